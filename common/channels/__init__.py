@@ -1,0 +1,1 @@
+"""Where channels come from: the generator and the readers for users' files."""

@@ -1,0 +1,149 @@
+"""CSV with one single-antenna channel per row, as people and spreadsheets save it."""
+
+import csv
+import itertools
+import re
+from array import array
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from common.channels.variables import Limits, Unusable, Variable, imaginary_partners
+from common.errors import ChannelFileError
+from common.text import detect_encoding
+
+_DELIMITERS = (";", "\t", "|", ",", " ")
+_LOOK_AHEAD, _LONGEST_LINE = 60, 2**20
+_UNKNOWN = (
+    "the file is not in a known format; save the channels as .npy, .npz, .mat (v5 to v7.3), HDF5, "
+    "or CSV with one row of complex numbers such as 0.08+2.92i per channel"
+)
+_Line = tuple[int, str]
+
+
+def _number(cell: str) -> complex | None:
+    """`0.08+2.92i`, `(0.08+2.92j)`, `0,08 + 2,92*I` or a plain number; None for other text."""
+    text = cell.lower().replace(",", ".").replace("\u2212", "-").replace("*", "")
+    text = re.sub(r"\s*([+-])\s*", r"\1", text).replace("+-", "-")
+    if "_" in text or text in ("i", "j"):
+        return None
+    try:
+        return complex(re.sub(r"\s*(?:im?|j)(?=\)?$)", "j", text))
+    except ValueError:
+        return None
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = " ".join(re.sub(r"(?<=\d)\s*([+-])\s+", r"\1", line).split())
+    cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter))]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _lines(path: Path) -> Iterator[_Line]:
+    """Numbered lines that hold more than separators."""
+    with path.open("rb") as raw:
+        encoding = detect_encoding(raw.read(4096))
+    # Numbers are ASCII in every code page, so a byte that is not UTF-8 can only spoil a title.
+    with path.open(encoding=encoding, errors="replace") as file:
+        for number, line in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), start=1):
+            if "\0" in line or len(line) == _LONGEST_LINE:
+                raise ChannelFileError(_UNKNOWN)
+            if line.strip(' \t\r\n;,|"\x1a\xa0\ufeff'):
+                yield number, line.strip("\r\n\ufeff")
+
+
+def _delimiter(lines: list[_Line]) -> str:
+    """The delimiter under which the largest share of the last lines' cells are numbers."""
+
+    def merit(delimiter: str) -> float:
+        rows = [_cells(line, delimiter) for _, line in lines[len(lines) // 2 :]]
+        cells = [cell for row in rows for cell in row]
+        return sum(_number(cell) is not None for cell in cells) / max(len(cells), 1)
+
+    return max(_DELIMITERS, key=merit)
+
+
+def _is_data(cells: list[str]) -> bool:
+    """Tell channels from titles and headers, which include pandas' 0, 1, 2, ..."""
+    filled = [cell for cell in cells if cell]
+    counting = ([str(n + start) for n in range(len(filled))] for start in (0, 1))
+    if not filled or filled[0].startswith(("#", "%")) or filled in counting:
+        return False
+    numbers = [_number(cell) for cell in filled]
+    readable = [number for number in numbers if number is not None]
+    return len(readable) > len(filled) / 2 or any(number.imag for number in readable)
+
+
+def _part_columns(header: list[str]) -> list[tuple[int, int]]:
+    """Pairs of columns, if the header names all of them as real and imaginary parts."""
+    at = {name.lower(): column for column, name in enumerate(header)}
+    pairs = {
+        (at[name], at[other]) for name in at for other in imaginary_partners(name) if other in at
+    }
+    return sorted(pairs) if 2 * len(pairs) == len(header) else []
+
+
+def _values(lines: Iterator[_Line], delimiter: str, limits: Limits) -> tuple["array[float]", int]:
+    """The real and imaginary parts of all cells, and how many cells a row has."""
+    parts, width = array("d"), 0
+    for number, line in lines:
+        if line.lstrip().startswith(("#", "%")):
+            continue
+        cells = _cells(line, delimiter)
+        width = width or len(cells)
+        if len(cells) != width:
+            raise ChannelFileError(
+                f"line {number} has {len(cells)} values, but the rows before it have {width}; give "
+                "every channel one value per antenna, and remove any other row"
+            )
+        for column, cell in enumerate(cells, start=1):
+            if (value := _number(cell)) is None:
+                raise ChannelFileError(
+                    f"line {number}, column {column}: {cell[:40]!r} is not a number; write values "
+                    "like 0.08+2.92i, and remove labels and notes from among them"
+                )
+            parts.extend((value.real, value.imag))
+        limits.check_size("table", len(parts) * parts.itemsize)
+    return parts, width
+
+
+def variables(path: Path, limits: Limits) -> list[Variable | Unusable]:
+    """The file's table, (rows, columns), under the name `table`."""
+    lines = _lines(path)
+    ahead = list(itertools.islice(lines, _LOOK_AHEAD))
+    try:
+        delimiter = _delimiter(ahead)
+        rows = [_cells(line, delimiter) for _, line in ahead]
+    except csv.Error as error:
+        raise ChannelFileError(_UNKNOWN) from error
+    first = next((at for at, cells in enumerate(rows) if _is_data(cells)), None)
+    if first is None:
+        raise ChannelFileError(_UNKNOWN)
+    notes = [f"skipped line {n} as a title or header: {line[:60]!r}" for n, line in ahead[:first]]
+    header = rows[first - 1] if first else []
+
+    parts, width = _values(itertools.chain(ahead[first:], lines), delimiter, limits)
+    table = np.frombuffer(parts, complex).reshape(-1, width)
+    counter = table[:, 0]
+    counts = (counter == counter.real.round()).all() and (np.diff(counter.real) > 0).all()
+    if counts and width > 1 and len(table) > 2:
+        table, header = table[:, 1:], header[1:]
+        notes.append("skipped the first column, which counts the rows")
+    is_complex = bool(table.imag.any())
+    if not is_complex:
+        table = table.real
+        if len(header) == table.shape[1] and (pairs := _part_columns(header)):
+            real, imag = np.array(pairs).T
+            table, is_complex = table[:, real] + 1j * table[:, imag], True
+            notes.append("read the columns as real and imaginary parts, as the header names them")
+    if not is_complex:
+        reason = (
+            "holds only real numbers, not complex channels; write cells like 0.08+2.92i, or add "
+            "a header that names the parts, like re0,im0,re1,im1"
+        )
+        return [Unusable("table", reason)]
+    return [Variable("table", table.shape, True, 16, lambda: table, "sample,bs", tuple(notes))]

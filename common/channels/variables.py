@@ -1,0 +1,184 @@
+"""The arrays in a file, and the choice of the one that holds the channels."""
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from common.errors import ChannelFileError, LimitError
+
+_PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
+_LISTED = 30
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What a reader refuses, before it takes the memory. None means no limit.
+
+    Attributes:
+        decoded_bytes: the size of the chosen array, as stored and as complex64 channels.
+        antennas: at either end.
+    """
+
+    decoded_bytes: int | None = 4 * 2**30
+    antennas: int | None = 512
+
+    def check_size(self, name: str, size: int) -> None:
+        """Refuse a variable that decodes to `size` bytes, if that is too many."""
+        if self.decoded_bytes is not None and size > self.decoded_bytes:
+            raise LimitError(
+                f"{name!r} decodes to at least {size:,} bytes, over the limit of "
+                f"{self.decoded_bytes:,}; use fewer samples or raise GMMFB_MAX_DECODED_BYTES"
+            )
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A numeric array that has not been loaded yet.
+
+    Attributes:
+        shape: as the tool that wrote the file shows it.
+        item_size: bytes per element once loaded.
+        axes: the reading that the format itself implies, if any.
+        notes: what the format's reader inferred.
+    """
+
+    name: str
+    shape: tuple[int, ...]
+    is_complex: bool
+    item_size: int
+    load: Callable[[], NDArray[Any]]
+    axes: str | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def __str__(self) -> str:
+        return f"{self.name!r} {self.shape}"
+
+
+@dataclass(frozen=True)
+class Unusable:
+    """A variable that cannot hold channels. The reason is shown if a user asks for it."""
+
+    name: str
+    reason: str
+
+
+def from_cells(name: str, cells: Sequence[Variable | Unusable]) -> Variable | Unusable:
+    """A MATLAB cell array as one array whose first axis runs over the cells."""
+    arrays = [cell for cell in cells if isinstance(cell, Variable)]
+    if not arrays or len(arrays) < len(cells):
+        return Unusable(name, "is a cell array that holds more than numeric arrays; save those")
+    shapes = [cell.shape for cell in arrays]
+    if len(set(shapes)) > 1:
+        found = ", ".join(
+            f"{shapes.count(one)} of {one}" for one in list(dict.fromkeys(shapes))[:8]
+        )
+        return Unusable(name, f"has cells of different shapes ({found}); keep those of one shape")
+    return Variable(
+        name,
+        (len(arrays), *shapes[0]),
+        any(cell.is_complex for cell in arrays),
+        max(cell.item_size for cell in arrays),
+        lambda: np.stack([cell.load() for cell in arrays]),
+        notes=(f"the {len(arrays)} cells of {name!r} are its first axis",),
+    )
+
+
+def _pair(real: Variable, imag: Variable) -> Variable:
+    if real.shape != imag.shape or real.is_complex or imag.is_complex:
+        raise ChannelFileError(
+            f"{real} and {imag} are not two real arrays of one shape; name the real part, then "
+            "the imaginary part"
+        )
+    precision = np.dtype("c8" if max(real.item_size, imag.item_size) <= 4 else "c16")
+
+    def load() -> NDArray[Any]:
+        whole = np.empty(real.shape, precision)
+        whole.real, whole.imag = real.load(), imag.load()
+        return whole
+
+    note = f"read {real.name!r} and {imag.name!r} as real and imaginary parts"
+    name = f"{real.name},{imag.name}"
+    return Variable(name, real.shape, True, precision.itemsize, load, notes=(note,))
+
+
+def imaginary_partners(name: str) -> list[str]:
+    """What the imaginary part may be called if `name` is a real part, in lower case."""
+    return [
+        re.sub(pattern, imag, name.lower())
+        for real, imag in _PARTS
+        for pattern in (rf"{real}(?=[\W_\d]*$)", rf"(?:^|(?<=[\W_])){real}(?=[\W_\d])")
+        if re.search(pattern, name.lower())
+    ]
+
+
+def _with_pairs_joined(variables: list[Variable]) -> list[Variable]:
+    reals = {one.name.lower(): one for one in variables if not one.is_complex}
+    joined: list[Variable] = []
+    used: set[str] = set()
+    for real in reals.values():
+        for imag in (reals[name] for name in imaginary_partners(real.name) if name in reals):
+            if imag.shape == real.shape and not used & {real.name, imag.name}:
+                joined.append(_pair(real, imag))
+                used |= {real.name, imag.name}
+    return [one for one in variables if one.name not in used] + joined
+
+
+def _listing(variables: Sequence[Variable]) -> str:
+    largest = sorted(variables, key=lambda one: (not one.is_complex, -one.size))
+    more = f" and {len(largest) - _LISTED} more" if len(largest) > _LISTED else ""
+    return ", ".join(map(str, largest[:_LISTED])) + more
+
+
+def _named(found: Sequence[Variable | Unusable], name: str) -> Variable:
+    for one in found:
+        if one.name.replace(".", "/") == name.strip().strip("/").replace(".", "/"):
+            if isinstance(one, Unusable):
+                raise ChannelFileError(f"{one.name!r} {one.reason}")
+            return one
+    if name.count(",") == 1:
+        return _pair(*(_named(found, part) for part in name.split(",")))
+    arrays = _with_pairs_joined([one for one in found if isinstance(one, Variable)])
+    for pair in arrays:
+        if "," in pair.name and re.fullmatch(rf"{re.escape(name)}[\W_]?\w{{1,4}},.*", pair.name):
+            return pair
+    raise ChannelFileError(
+        f"the file has no variable {name!r}; pass variable as one of: {_listing(arrays) or 'none'}"
+    )
+
+
+def choose(
+    found: Sequence[Variable | Unusable], name: str | None, prefer: str | None = None
+) -> tuple[Variable, list[str]]:
+    """The variable called `name`, or else the only one that can hold channels; and warnings."""
+    if name:
+        return _named(found, name), []
+    arrays = _with_pairs_joined([one for one in found if isinstance(one, Variable)])
+    tables = [one for one in arrays if sum(size > 1 for size in one.shape) > 1]
+    candidates = (
+        [one for one in tables if one.name == prefer]
+        or [one for one in tables if one.is_complex or (len(one.shape) > 2 and 2 in one.shape)]
+        or tables
+        or arrays
+    )
+    unusable = [f"{one.name!r} {one.reason}" for one in found if isinstance(one, Unusable)]
+    if not candidates:
+        reasons = "; ".join(unusable[:_LISTED]) or "save the channels as one complex array"
+        raise ChannelFileError(f"the file holds no usable array: {reasons}")
+    if len(candidates) > 1:
+        example = max(candidates, key=lambda one: (one.is_complex, one.size)).name
+        raise ChannelFileError(
+            f"the file holds several arrays that could be the channels: {_listing(candidates)}; "
+            f"pass variable, e.g. variable={example}"
+        )
+    chosen = candidates[0]
+    others = len(arrays) + len(unusable) - 1
+    return chosen, [f"took {chosen} and left {others} other variable(s)"] if others else []

@@ -1,0 +1,20 @@
+"""Tie a child process's life to its parent's."""
+
+import multiprocessing
+import os
+import threading
+
+
+def follow_parent() -> None:
+    """In a `multiprocessing` child: leave Ctrl-C to the parent, and end at once if it is killed."""
+    parent = multiprocessing.parent_process()
+    if parent is None:
+        return
+    if hasattr(os, "setpgrp"):
+        os.setpgrp()
+
+    def watch() -> None:
+        parent.join()
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

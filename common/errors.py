@@ -1,0 +1,46 @@
+"""The exceptions of the whole project. Every message names a cause and a remedy.
+
+GmmFeedbackError
+    InvalidInputError (also a ValueError)
+        ChannelFileError
+        LimitError
+        PayloadError
+    ClusterError
+    mt_client.FitFailedError
+    mt_client.RefusedError
+    mt_client.UnreachableError
+"""
+
+import difflib
+from collections.abc import Iterable
+
+
+class GmmFeedbackError(Exception):
+    """Base of every error that this project raises on purpose."""
+
+
+class InvalidInputError(GmmFeedbackError, ValueError):
+    """An argument, a setting or an array cannot be used as given."""
+
+
+class ChannelFileError(InvalidInputError):
+    """A file holds no usable channels, or can be read in more than one way."""
+
+
+class LimitError(InvalidInputError):
+    """The input is larger than a configured limit."""
+
+
+class PayloadError(InvalidInputError):
+    """Bytes do not follow the wire format, or follow a newer one."""
+
+
+class ClusterError(GmmFeedbackError):
+    """The Dask cluster cannot be reached or used."""
+
+
+def unknown_name(kind: str, name: str, valid: Iterable[str]) -> str:
+    """The message for a mistyped name: the nearest valid one, then all of them."""
+    names = list(valid)
+    nearest = difflib.get_close_matches(name, names, n=1, cutoff=0.0)[0]
+    return f"unknown {kind} {name!r}; did you mean {nearest!r}? Valid: {', '.join(names)}"

@@ -1,0 +1,1 @@
+"""Complex Gaussian mixtures: their fit, their scores and the estimators built on them."""

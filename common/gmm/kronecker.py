@@ -1,0 +1,118 @@
+"""The Gaussian mixture that a terminal holds."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from common.errors import InvalidInputError
+from common.types import Complex, Real
+
+
+@dataclass(frozen=True, eq=False)
+class KroneckerMixture:
+    """A mixture over (n_rx, d) matrices X, whose components share their factors.
+
+    Component (i, j) has index `i * k_rx + j`, covariance `Cov(vec X) = kron(C_tx[i], C_rx[j])`
+    and mean `outer(rx_means[j], tx_means[i])`.
+
+    Attributes:
+        log_weights: (k_tx, k_rx).
+        tx_covariances: (k_tx, d, d).
+        rx_covariances: (k_rx, n_rx, n_rx).
+        tx_means: (k_tx, d), or None for zero means.
+        rx_means: (k_rx, n_rx), or None for zero means.
+    """
+
+    log_weights: Real
+    tx_covariances: Complex
+    rx_covariances: Complex
+    tx_means: Complex | None = None
+    rx_means: Complex | None = None
+
+    @property
+    def components(self) -> int:
+        return self.log_weights.size
+
+    @property
+    def n_rx(self) -> int:
+        return self.rx_covariances.shape[-1]
+
+    @property
+    def covariance_parameters(self) -> int:
+        """Distinct covariance entries, as the paper counts them: d (d + 1) / 2 a matrix."""
+        k_tx, k_rx = self.log_weights.shape
+        return kronecker_parameters(k_tx, k_rx, self.tx_covariances.shape[-1], self.n_rx)
+
+    def through(self, pilots: Complex) -> "KroneckerMixture":
+        """The mixture of `X @ pilots`."""
+        if len(pilots) != self.tx_covariances.shape[-1]:
+            raise InvalidInputError(
+                f"pilots for {len(pilots)} antennas do not fit a mixture over "
+                f"{self.tx_covariances.shape[-1]}; use the pilots that came with the model"
+            )
+        pilots = pilots.astype(complex)
+        return replace(
+            self,
+            tx_covariances=pilots.T @ self.tx_covariances @ pilots.conj(),
+            tx_means=None if self.tx_means is None else self.tx_means @ pilots,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Gmm:
+    """Everything that a terminal downloads.
+
+    Attributes:
+        mixture: over channels H, or over `H @ pilots`, as `domain` says.
+        pilots: (n_tx, n_p), with unit-norm columns.
+        model: the id of the model on the base station; empty for a model fitted in the library.
+    """
+
+    mixture: KroneckerMixture
+    pilots: Complex
+    domain: Literal["channel", "pilot"]
+    model: str = ""
+
+    @property
+    def bits(self) -> int:
+        return self.mixture.components.bit_length() - 1
+
+    @property
+    def n_rx(self) -> int:
+        return self.mixture.n_rx
+
+    @property
+    def n_tx(self) -> int:
+        return len(self.pilots)
+
+    def observed(self) -> KroneckerMixture:
+        """The mixture of the noiseless observation `H @ pilots`."""
+        return self.mixture.through(self.pilots) if self.domain == "channel" else self.mixture
+
+
+def kronecker_parameters(k_tx: int, k_rx: int, n_tx: int, n_rx: int) -> int:
+    """Distinct entries of the covariance factors."""
+    return (k_tx * n_tx * (n_tx + 1) + k_rx * n_rx * (n_rx + 1)) // 2
+
+
+def split_bits(bits: int, n_rx: int, rx_bits: int | None = None) -> tuple[int, int]:
+    """(k_tx, k_rx). A third of the bits go to the receive side, as in the paper's 16 x 4."""
+    if rx_bits is None:
+        rx_bits = bits // 3 if n_rx > 1 else 0
+    if not 0 <= rx_bits <= bits:
+        raise InvalidInputError(f"rx_bits is {rx_bits}; give 0 to {bits}, the number of bits")
+    return 2 ** (bits - rx_bits), 2**rx_bits
+
+
+def normalize_log(log_values: Real) -> Real:
+    """Shift the last axis so that its exponentials sum to 1."""
+    shifted = log_values - log_values.max(axis=-1, keepdims=True)
+    return shifted - np.log(np.exp(shifted).sum(axis=-1, keepdims=True))
+
+
+def softmax(scores: Real) -> Real:
+    """Probabilities from log scores over the last axis."""
+    # The cut keeps results out of the subnormal range, where arithmetic is many times slower.
+    shares = np.exp(np.maximum(scores - scores.max(axis=-1, keepdims=True), -40))
+    return shares / shares.sum(axis=-1, keepdims=True)

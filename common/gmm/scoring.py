@@ -1,0 +1,103 @@
+"""Exact log densities of a Kronecker mixture in white noise, without its full covariances.
+
+With `C_tx[i] = U_i diag(a_i) U_i^H` and `C_rx[j] = W_j diag(b_j) W_j^H`, the entries of
+`Z = W_j^H Y conj(U_i)` are independent under component (i, j), with variances
+`D = outer(b_j, a_i) + noise`. Two matrix products therefore score all components.
+"""
+
+import numpy as np
+
+from common.gmm.kronecker import KroneckerMixture
+from common.mimo.hermitian import adjoint, flatten, from_eigen
+from common.parallel import blocks, parallel_map
+from common.types import Complex, Integers, Real
+
+_BLOCK_ELEMENTS = 2**17
+
+
+class Scorer:
+    """`log_weights + log CN(vec Y; mean, kron(C_tx, C_rx) + noise I)` for every component.
+
+    Observations in single precision are rotated in single precision.
+    """
+
+    def __init__(self, mixture: KroneckerMixture, noise_variance: float) -> None:
+        tx_values, self.tx_vectors = np.linalg.eigh(mixture.tx_covariances.astype(complex))
+        rx_values, self.rx_vectors = np.linalg.eigh(mixture.rx_covariances.astype(complex))
+        self.rx_values = np.maximum(rx_values, 0)
+        self.k_tx, self.width = tx_values.shape
+        self.k_rx, self.n_rx = rx_values.shape
+        variances = np.multiply.outer(self.rx_values, np.maximum(tx_values, 0)) + noise_variance
+        self.precisions = 1 / np.maximum(variances, 1e-30)
+        """1 / D, as (k_rx, n_rx, k_tx, width)."""
+        log_dets = np.log(self.precisions / np.pi).sum(axis=(1, 3)).T
+        self._offsets = (mixture.log_weights + log_dets).ravel()
+
+        left = adjoint(self.rx_vectors).reshape(-1, self.n_rx)
+        right = self.tx_vectors.conj().transpose(1, 0, 2).reshape(self.width, -1)
+        scales = np.repeat(self.precisions, 2, axis=-1).reshape(len(left), -1)
+        self._factors = {
+            np.dtype(complex): (left, right, scales),
+            np.dtype("c8"): (left.astype("c8"), right.astype("c8"), scales.astype("f4")),
+        }
+        self._means = None
+        if mixture.tx_means is not None and mixture.rx_means is not None:
+            self._means = np.outer(
+                np.einsum("jnm,jn->jm", self.rx_vectors.conj(), mixture.rx_means),
+                np.einsum("inm,in->im", self.tx_vectors.conj(), mixture.tx_means),
+            )
+
+        # Where C_rx is a multiple of I, the score is linear in Y^H Y, which is cheaper still.
+        self._linear = None
+        if self.k_rx == 1 and self._means is None and np.ptp(rx_values) == 0:
+            self._linear = flatten(from_eigen(self.precisions[0, 0], self.tx_vectors.conj()))
+        per_sample = self.precisions.size if self._linear is None else self.width**2 + self.k_tx
+        self.block_size = max(1, _BLOCK_ELEMENTS // per_sample)
+
+    def rotate(self, observations: Complex) -> Complex:
+        """Z less its mean for (samples, n_rx, width), as (samples, k_rx * n_rx, k_tx * width)."""
+        left, right, _ = self._factors[np.result_type(observations, np.complex64)]
+        rotated = (left @ observations).reshape(-1, self.width) @ right
+        rotated = rotated.reshape(len(observations), len(left), -1)
+        if self._means is not None:
+            rotated -= self._means
+        return rotated
+
+    def score_rotated(self, rotated: Complex) -> Real:
+        """(samples, components) from the result of `rotate`, which this overwrites."""
+        scales = self._factors[rotated.dtype][2]
+        terms = rotated.view(scales.dtype)
+        terms *= terms
+        terms *= scales
+        # Sums as products with ones: NumPy reduces short axes slowly.
+        ones = np.ones(max(self.n_rx, 2 * self.width), terms.dtype)
+        rows = ones[: self.n_rx] @ terms.reshape(-1, self.n_rx, terms.shape[-1])
+        distances = rows.reshape(-1, 2 * self.width) @ ones[: 2 * self.width]
+        by_index = distances.reshape(-1, self.k_rx, self.k_tx).swapaxes(1, 2)
+        return self._offsets - by_index.reshape(len(rotated), -1)
+
+    def _score_block(self, observations: Complex) -> Real:
+        if self._linear is None:
+            return self.score_rotated(self.rotate(observations))
+        exact = observations.astype(complex)
+        return self._offsets - flatten(adjoint(exact) @ exact) @ self._linear.T
+
+    def score_one(self, observation: Complex) -> Real:
+        """(components,) for one observation (n_rx, width): a terminal's hot path."""
+        if self._linear is None:
+            return self.score_rotated(self.rotate(observation[None]))[0]
+        exact = observation.astype(complex, copy=False)
+        return self._offsets - self._linear.dot(exact.conj().T.dot(exact).ravel().view(float))
+
+    def scores(self, observations: Complex) -> Real:
+        """(samples, components) for (samples, n_rx, width)."""
+        parts = blocks(len(observations), self.block_size)
+        return np.concatenate(parallel_map(lambda at: self._score_block(observations[at]), parts))
+
+    def best(self, observations: Complex) -> Integers:
+        """(samples,): the most responsible component of each observation."""
+
+        def of(block: slice) -> Integers:
+            return self._score_block(observations[block]).argmax(axis=1)
+
+        return np.concatenate(parallel_map(of, blocks(len(observations), self.block_size)))

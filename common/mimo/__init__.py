@@ -1,0 +1,1 @@
+"""Arrays, pilots, rates and water-filling."""

@@ -1,0 +1,1 @@
+"""What travels between the base station and its clients."""

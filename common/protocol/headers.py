@@ -1,0 +1,7 @@
+"""Header names and media types that both ends use."""
+
+MODEL_HEADER = "GMMFB-Model"
+"""On a report: the model that encoded it. On the answer: the model that the cell now serves."""
+SUM_RATE_HEADER = "GMMFB-Expected-Sum-Rate"
+MSGPACK = "application/msgpack"
+PROBLEM_JSON = "application/problem+json"

@@ -1,0 +1,188 @@
+"""The JSON bodies of the HTTP interface."""
+
+from typing import Annotated, Generic, Literal, TypeAlias, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, Strict
+
+from common.mimo.pilots import SNR_LIMIT_DB
+
+Item = TypeVar("Item")
+Snr: TypeAlias = Annotated[float, Strict(), Field(ge=-SNR_LIMIT_DB, le=SNR_LIMIT_DB)]
+Count: TypeAlias = Annotated[int, Strict(), Field(ge=1, le=2**20)]
+Id: TypeAlias = Annotated[str, Field(max_length=64, pattern=r"^[\x20-\x7e]+$")]
+Status: TypeAlias = Literal["queued", "fitting", "ready", "failed", "cancelled"]
+
+
+class _Request(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+class Problem(BaseModel):
+    """An error, as in RFC 9457. `detail` names the cause and the remedy."""
+
+    type: str = "about:blank"
+    title: str
+    status: int
+    detail: str
+
+
+class Page(BaseModel, Generic[Item]):
+    """Part of a list, oldest first."""
+
+    items: list[Item]
+    total: int
+
+
+class Dataset(BaseModel):
+    """An uploaded channel set, and how its file was read."""
+
+    id: str
+    name: str | None
+    created: float
+    samples: int
+    n_rx: int
+    n_tx: int
+    variable: str
+    axes: str
+    normalize: str
+    mean_power: float
+    estimation_snr_db: float | None
+    warnings: list[str]
+
+
+class PilotMatrix(_Request):
+    """A complex (n_tx, pilots) matrix, as rows. Its columns are scaled to unit norm."""
+
+    real: list[list[float]]
+    imag: list[list[float]]
+
+
+class FitRequest(_Request):
+    """What to fit, and on which dataset."""
+
+    dataset: Id
+    scheme: Literal["gmm", "tuned"] = "gmm"
+    bits: Count = 6
+    pilots: Count | None = Field(None, description="By default 8, or n_tx if that is fewer.")
+    snr_db: Snr | Annotated[list[Snr], Field(min_length=1, max_length=16)] = 0.0
+    array: tuple[Count, Count] | None = Field(None, description="[n_h, n_v]; default [n_tx, 1].")
+    seed: Annotated[int, Strict(), Field(ge=0, lt=2**63)] = 0
+    fixed_pilots: bool = Field(False, description="Keep the tuned scheme from learning pilots.")
+    pilot_split: tuple[Count, Count] | None = Field(None, description="DFT columns per axis.")
+    pilot_columns: Literal["even", "first"] | None = None
+    pilot_matrix: PilotMatrix | None = None
+    rx_bits: Annotated[int, Strict()] | None = None
+
+
+class OperatingPoint(BaseModel):
+    """What to expect at one SNR, measured on uplink channels that the codebook did not see."""
+
+    snr_db: float
+    expected_nse: float
+    no_feedback_nse: float
+    index_use: list[float]
+
+
+class ModelDescription(BaseModel):
+    """A fitted model in figures."""
+
+    scheme: str
+    bits: int
+    pilots: int
+    n_rx: int
+    n_tx: int
+    array: tuple[int, int]
+    training_samples: int
+    held_out_samples: int
+    download_bytes: int
+    fit_seconds: float
+    operating_points: list[OperatingPoint]
+
+
+class Model(BaseModel):
+    """A fit and, once it is ready, its result."""
+
+    id: str
+    created: float
+    status: Status
+    progress: float = Field(description="From 0 to 1.")
+    error: str | None
+    request: FitRequest
+    description: ModelDescription | None
+
+
+class Beams(BaseModel):
+    """Each entry's array gain against azimuth."""
+
+    snr_db: float
+    azimuth_deg: list[float]
+    gain_db: list[list[float]]
+
+
+class Activation(_Request):
+    """The model that a cell is to serve."""
+
+    model: Id
+    rotate_key: bool = Field(False, description="Replace the attach key.")
+
+
+class Drift(BaseModel):
+    """How far recent index use is from that of training, beyond what chance explains."""
+
+    state: Literal["collecting", "steady", "drifting"]
+    distance: float
+    threshold: float
+    reports: int
+
+
+class Cell(BaseModel):
+    """A cell as it is now. Index use is that of recent reports on the active model."""
+
+    name: str
+    model: str
+    attach_key: str
+    terminals: int
+    reports: int
+    reports_per_second: float
+    index_use: list[float]
+    expected_index_use: list[float]
+    drift: Drift
+
+
+class AttachRequest(_Request):
+    """A terminal's SNR; by default the lowest that the model was fitted for."""
+
+    snr_db: Snr | None = None
+
+
+class SnrUpdate(_Request):
+    """A terminal's new SNR."""
+
+    snr_db: Snr
+
+
+class Attachment(BaseModel):
+    """A new terminal. Its token is shown this once."""
+
+    id: str
+    token: str
+    model: str
+
+
+class Terminal(BaseModel):
+    """What the base station has recorded of a terminal."""
+
+    id: str
+    cell: str
+    model: str
+    snr_db: float
+    index: int | None
+    reports: int
+    last_seen: float
+
+
+class JointRequest(_Request):
+    """Terminals to serve at once."""
+
+    terminals: Annotated[list[Id], Field(min_length=1, max_length=64)]
+    method: Literal["wmmse", "rci"] | None = Field(None, description="By default wmmse.")

@@ -1,0 +1,147 @@
+"""Arrays and the GMM as msgpack. `docs/protocol.md` gives the format."""
+
+import math
+from typing import Any
+
+import msgpack
+import numpy as np
+from numpy.typing import NDArray
+
+from common.errors import PayloadError
+from common.gmm.kronecker import Gmm, KroneckerMixture
+from common.mimo import hermitian
+from common.types import Complex
+
+FORMAT = 1
+_REAL_TYPES = ("<f4", "<f8")
+_COMPLEX_TYPES = ("<c8", "<c16")
+
+
+def _malformed(cause: str) -> PayloadError:
+    return PayloadError(f"malformed payload: {cause}; download it again from the base station")
+
+
+def _array_map(array: NDArray[Any]) -> dict[str, Any]:
+    dtype = "<c8" if np.iscomplexobj(array) else "<f4"
+    return {"dtype": dtype, "shape": list(array.shape), "data": array.astype(dtype).tobytes()}
+
+
+def _read_array(value: object, name: str, dtypes: tuple[str, ...]) -> NDArray[Any]:
+    if not isinstance(value, dict):
+        raise _malformed(f"{name} is missing or is not a map of dtype, shape and data")
+    dtype, shape, data = value.get("dtype"), value.get("shape"), value.get("data")
+    if dtype not in dtypes:
+        raise _malformed(f"{name} has dtype {dtype!r}, not one of {', '.join(dtypes)}")
+    if not (
+        isinstance(shape, list)
+        and len(shape) <= 8
+        and all(type(size) is int and size > 0 for size in shape)
+    ):
+        raise _malformed(f"the shape of {name} is not a short list of positive integers")
+    if not isinstance(data, bytes) or len(data) != math.prod(shape) * np.dtype(dtype).itemsize:
+        raise _malformed(f"the data of {name} does not fill its shape {shape}")
+    return np.frombuffer(data, dtype).reshape(shape).copy()
+
+
+def _read_map(payload: bytes) -> dict[str, Any]:
+    try:
+        value = msgpack.unpackb(payload, max_array_len=64, max_map_len=64)
+    except (ValueError, TypeError, msgpack.UnpackException) as error:
+        raise _malformed(f"it is not one whole msgpack value ({error})") from error
+    if not isinstance(value, dict):
+        raise _malformed("it is not a msgpack map")
+    return value
+
+
+def pack_array(array: NDArray[Any]) -> bytes:
+    """One array, in single precision."""
+    return msgpack.packb(_array_map(array))
+
+
+def unpack_array(payload: bytes) -> NDArray[Any]:
+    """The inverse of `pack_array`."""
+    return _read_array(_read_map(payload), "the array", _REAL_TYPES + _COMPLEX_TYPES)
+
+
+def pack_gmm(gmm: Gmm) -> bytes:
+    """The GMM in wire format 1."""
+    mixture = gmm.mixture
+    fields = {
+        "format": FORMAT,
+        "model": gmm.model,
+        "bits": gmm.bits,
+        "n_rx": gmm.n_rx,
+        "n_tx": gmm.n_tx,
+        "domain": gmm.domain,
+        "pilots": _array_map(gmm.pilots.astype(complex)),
+        "log_weights": _array_map(mixture.log_weights),
+        "tx_covariances": _array_map(hermitian.pack(mixture.tx_covariances)),
+        "rx_covariances": _array_map(hermitian.pack(mixture.rx_covariances)),
+    }
+    if mixture.tx_means is not None and mixture.rx_means is not None:
+        fields["tx_means"] = _array_map(mixture.tx_means.astype(complex))
+        fields["rx_means"] = _array_map(mixture.rx_means.astype(complex))
+    return msgpack.packb(fields)
+
+
+def _field(
+    fields: dict[str, Any], name: str, dtypes: tuple[str, ...], *shape: int | None
+) -> NDArray[Any]:
+    """A finite array of the given shape, in double precision. None stands for any size."""
+    array = _read_array(fields.get(name), name, dtypes)
+    if array.ndim != len(shape) or any(
+        wanted not in (None, size) for wanted, size in zip(shape, array.shape, strict=True)
+    ):
+        raise _malformed(f"{name} has shape {array.shape}, where the other fields imply {shape}")
+    usable = np.isfinite(array)
+    if name == "log_weights" and usable.any():
+        usable |= np.isneginf(array)
+    if not usable.all():
+        raise _malformed(f"{name} holds NaN or infinite values")
+    return array.astype(np.result_type(array, float))
+
+
+def _covariances(fields: dict[str, Any], name: str, count: int, size: int) -> Complex:
+    matrices = hermitian.unpack(_field(fields, name, _REAL_TYPES, count, size, size))
+    values = np.linalg.eigvalsh(matrices)
+    if not (values[:, 0] >= -1e-4 * np.abs(values[:, -1])).all():
+        raise _malformed(f"{name} is not positive semidefinite")
+    return matrices
+
+
+def unpack_gmm(payload: bytes) -> Gmm:
+    """Read and check a GMM. Keys that this release does not know are ignored."""
+    fields = _read_map(payload)
+    version = fields.get("format")
+    if type(version) is int and version > FORMAT:
+        raise PayloadError(
+            f"the GMM is in format {version}, newer than format {FORMAT} that this release "
+            "reads; upgrade gmm-feedback"
+        )
+    for name in ("format", "bits", "n_rx", "n_tx"):
+        if type(fields.get(name)) is not int or fields[name] < 1:
+            raise _malformed(f"{name} is missing or is not a positive integer")
+    if not isinstance(fields.get("model"), str):
+        raise _malformed("model is missing or is not text")
+    if fields.get("domain") not in ("channel", "pilot"):
+        raise _malformed("domain is neither 'channel' nor 'pilot'")
+
+    n_rx, n_tx = fields["n_rx"], fields["n_tx"]
+    pilots = _field(fields, "pilots", _COMPLEX_TYPES, n_tx, None)
+    log_weights = _field(fields, "log_weights", _REAL_TYPES, None, None)
+    if fields["bits"] > 32 or log_weights.size != 2 ** fields["bits"]:
+        raise _malformed(f"{log_weights.size} components do not match {fields['bits']} bits")
+    k_tx, k_rx = log_weights.shape
+    size = n_tx if fields["domain"] == "channel" else pilots.shape[1]
+    tx_means = rx_means = None
+    if "tx_means" in fields or "rx_means" in fields:
+        tx_means = _field(fields, "tx_means", _COMPLEX_TYPES, k_tx, size)
+        rx_means = _field(fields, "rx_means", _COMPLEX_TYPES, k_rx, n_rx)
+    mixture = KroneckerMixture(
+        log_weights,
+        _covariances(fields, "tx_covariances", k_tx, size),
+        _covariances(fields, "rx_covariances", k_rx, n_rx),
+        tx_means,
+        rx_means,
+    )
+    return Gmm(mixture, pilots, fields["domain"], fields["model"])

@@ -1,0 +1,1 @@
+"""Codebooks, schemes and multi-user precoders: arrays in, arrays out."""

@@ -1,0 +1,132 @@
+"""From uplink channels to a model. The service, the studies and the library all come here."""
+
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from bs_server.design.codebook import clusters_from_scores, single_entry
+from bs_server.design.denoise import denoise
+from bs_server.design.model import FeedbackModel
+from bs_server.design.paper import design_paper_scheme
+from bs_server.design.settings import FitSettings, Scheme, check_settings
+from bs_server.design.training_set import Estimates, TrainingSet
+from bs_server.design.tuned.training import design_tuned_scheme
+from common.channels.scaling import unit_power
+from common.gmm.kronecker import Gmm
+from common.mimo.pilots import noise_variance
+from common.parallel import single_threaded_blas
+from common.protocol.messages import ModelDescription, OperatingPoint
+from common.protocol.wire import pack_gmm, unpack_gmm
+from common.types import Complex, Integers, Progress, Real, no_progress, part_of
+
+_SCHEMES = {"gmm": design_paper_scheme, "tuned": design_tuned_scheme}
+_SURVEYED = 40_000
+_EXAMPLE_BYTES, _EXAMPLES_PER_INDEX = 2**24, (8, 256)
+_MODEL_ID_BYTES = 16
+
+
+def _survey(
+    data: TrainingSet, gmm: Gmm, snr_db: Sequence[float], rng: np.random.Generator
+) -> tuple[Real, Complex, Integers]:
+    """Run the encoder on training channels: each index's share, and examples of its channels."""
+    members = rng.permutation(len(data.channels))[:_SURVEYED]
+    room = _EXAMPLE_BYTES // (data.entries * data.channels[0].nbytes)
+    most = int(np.clip(room, *_EXAMPLES_PER_INDEX))
+    use, ids = np.empty((len(snr_db), data.entries)), np.full((len(snr_db), data.entries, most), -1)
+    for level, snr in enumerate(snr_db):
+        scores = data.scores(gmm, snr, members, rng)
+        use[level] = np.bincount(scores.argmax(axis=1), minlength=data.entries) / len(members)
+        for index, cluster in enumerate(clusters_from_scores(scores)):
+            ids[level, index, : len(cluster.members)] = members[cluster.members[:most]]
+    taken, positions = np.unique(ids[ids >= 0], return_inverse=True)
+    ids[ids >= 0] = positions
+    return use, data.channels[taken], ids.astype(np.int32)
+
+
+@single_threaded_blas()
+def fit_checked(channels: Complex, settings: FitSettings, progress: Progress) -> FeedbackModel:
+    """`fit`, for channels at unit power and settings from `check_settings`."""
+    started, rng = time.perf_counter(), np.random.default_rng([settings.seed, 1])
+    estimates, done = None, 0.02
+    if settings.estimation_snr_db is not None:
+        # The noise has a share in the set's unit power. Scale so that the channels alone have it.
+        noise, done = noise_variance(settings.estimation_snr_db), 0.4
+        estimates = Estimates(channels * np.float32((1 + noise) ** 0.5), noise)
+        channels = denoise(*estimates, rng, part_of(progress, 0, done))
+    data = TrainingSet(channels, 2**settings.bits, rng, estimates)
+    design = _SCHEMES[settings.scheme](data, settings, part_of(progress, done, 0.95))
+    # From here on use the GMM as the wire rounds it, so that the library and a terminal agree.
+    payload = pack_gmm(design.gmm)
+    gmm = unpack_gmm(payload)
+    use, examples, example_ids = _survey(data, gmm, settings.snr_db, rng)
+    blind = [single_entry(data.channels, noise_variance(snr), data.kept) for snr in settings.snr_db]
+    points = [
+        OperatingPoint(
+            snr_db=snr,
+            expected_nse=design.expected_nse[level],
+            no_feedback_nse=data.check_entry(blind[level], snr),
+            index_use=use[level].tolist(),
+        )
+        for level, snr in enumerate(settings.snr_db)
+    ]
+    description = ModelDescription(
+        scheme=settings.scheme,
+        bits=settings.bits,
+        pilots=gmm.pilots.shape[1],
+        n_rx=gmm.n_rx,
+        n_tx=gmm.n_tx,
+        array=settings.array,
+        training_samples=len(channels),
+        held_out_samples=len(data.held_out),
+        download_bytes=len(payload) + _MODEL_ID_BYTES,
+        fit_seconds=round(time.perf_counter() - started, 2),
+        operating_points=points,
+    )
+    progress(1)
+    codebooks = np.array(design.codebooks)
+    return FeedbackModel(gmm, description, codebooks, np.array(blind), examples, example_ids)
+
+
+def fit(
+    channels: Complex,
+    *,
+    scheme: Scheme = "gmm",
+    bits: int = 6,
+    pilots: int | Complex | None = None,
+    snr_db: float | Sequence[float] = 0.0,
+    array: Sequence[int] | None = None,
+    seed: int = 0,
+    fixed_pilots: bool = False,
+    rx_bits: int | None = None,
+    estimation_snr_db: float | None = None,
+    progress: Progress = no_progress,
+) -> FeedbackModel:
+    """Fit a GMM and its precoder codebooks to uplink channels.
+
+    Args:
+        channels: (samples, n_rx, n_tx), transposed into the downlink orientation, at any scale.
+        scheme: `gmm` is the paper's; `tuned` trains the GMM and the pilots for rate.
+        bits: B. The GMM has 2^B components.
+        pilots: a count, by default 8 or n_tx if that is fewer; or a matrix (n_tx, n_p) to keep.
+        snr_db: one SNR or several. There is one GMM, and one codebook per SNR.
+        array: (n_h, n_v), by default (n_tx, 1).
+        fixed_pilots: keep DFT pilots under the `tuned` scheme too.
+        rx_bits: the `gmm` scheme's bits for the receive side; by default a third.
+        estimation_snr_db: the SNR of the channels, if they are estimates in white noise.
+        progress: called with the share of the work that is done.
+    """
+    channels = unit_power(channels)
+    settings = check_settings(
+        channels.shape,
+        scheme=scheme,
+        bits=bits,
+        pilots=pilots,
+        snr_db=snr_db,
+        array=array,
+        seed=seed,
+        fixed_pilots=fixed_pilots,
+        rx_bits=rx_bits,
+        estimation_snr_db=estimation_snr_db,
+    )
+    return fit_checked(channels, settings, progress)

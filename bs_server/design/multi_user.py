@@ -1,0 +1,172 @@
+"""Joint precoders for terminals that are known only by their indices and SNRs."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from bs_server.design.model import FeedbackModel
+from common.errors import InvalidInputError, unknown_name
+from common.mimo.fast_rates import MeanRate
+from common.mimo.hermitian import adjoint, strongest_eigen
+from common.mimo.pilots import noise_variance
+from common.parallel import single_threaded_blas
+from common.types import Complex
+
+JointMethod: TypeAlias = Literal["wmmse", "rci"]
+
+
+@dataclass(frozen=True, eq=False)
+class JointPrecoders:
+    """Precoders (terminals, n_tx, streams) of total power 1.
+
+    Attributes:
+        sum_rates: the mean sum rate over the likely channels in bit/s/Hz, at the start and after
+            each iteration.
+    """
+
+    precoders: Complex
+    sum_rates: tuple[float, ...]
+
+    @property
+    def expected_sum_rate(self) -> float:
+        return self.sum_rates[-1]
+
+
+def _unit_power(precoders: Complex) -> Complex:
+    return precoders / np.linalg.norm(precoders)
+
+
+def _side_by_side(precoders: Complex) -> Complex:
+    return precoders.transpose(1, 0, 2).reshape(precoders.shape[1], -1)
+
+
+def regularised_inversion(directions: Complex, grams: Complex) -> Complex:
+    """`(sum(grams) + streams I)^-1 directions`, with equal power for every terminal.
+
+    Args:
+        directions: (terminals, n_tx, streams): where each terminal is thought to be.
+        grams: (terminals, n_tx, n_tx): each terminal's mean `H^H H` over its noise variance.
+    """
+    terminals, n_tx, streams = directions.shape
+    precoders = np.linalg.solve(grams.sum(axis=0) + terminals * streams * np.eye(n_tx), directions)
+    return precoders / np.linalg.norm(precoders, axis=(1, 2), keepdims=True) / terminals**0.5
+
+
+def _inversion_start(terminals: Sequence[MeanRate], indices: Sequence[int]) -> Complex:
+    n_tx = terminals[0].n_tx
+    streams = min(terminals[0].n_rx, n_tx)
+    grams = np.array([terminal.mean_gram() / terminal.noise_variance for terminal in terminals])
+    values, vectors = strongest_eigen(grams, n_tx)
+    modes = vectors * np.sqrt(np.maximum(values, 1e-9 * values[:, :1]))[:, None, :]
+    # Terminals that share an index take turns at its eigenmodes. With equal precoders they would
+    # jam each other, at a saddle point that WMMSE cannot leave.
+    sharers = Counter(indices)
+    directions = [
+        modes[at][:, (indices[:at].count(index) + sharers[index] * np.arange(streams)) % n_tx]
+        for at, index in enumerate(indices)
+    ]
+    return regularised_inversion(np.array(directions), grams)
+
+
+def _evaluate(terminals: Sequence[MeanRate], precoders: Complex) -> tuple[float, Complex, Complex]:
+    """The mean sum rate, and A and B of the weighted-MSE problem `min tr(M^H A M - 2 Re B^H M)`.
+
+    With T a terminal's received covariance and N the same without its own signal, the MMSE filter
+    U and the weight W satisfy `U W U^H = N^-1 - T^-1` and `U W = N^-1 H M`. So both terms come
+    from the gradient of the single-user rate, taken with and without the terminal's own precoder.
+    """
+    rate, everyone = 0.0, _side_by_side(precoders)
+    quadratic, linear = np.zeros((len(everyone),) * 2, complex), np.empty_like(precoders)
+    for at, terminal in enumerate(terminals):
+        total, with_own = terminal(everyone)
+        others, without_own = terminal(_side_by_side(np.delete(precoders, at, axis=0)))
+        rate += total - others
+        quadratic += without_own - with_own
+        linear[at] = without_own @ precoders[at]
+    return rate / np.log(2), quadratic, linear
+
+
+def _minimiser(quadratic: Complex, linear: Complex) -> Complex:
+    """`(A + mu I)^-1 B` with the smallest mu that keeps the power limit, scaled up to the limit."""
+    values, vectors = np.linalg.eigh(quadratic)
+    values = np.maximum(values, 1e-7 * abs(values[-1]) + 1e-100)
+    rotated = adjoint(vectors) @ linear
+    energies = (np.abs(rotated) ** 2).sum(axis=(0, 2))
+    for _ in range(50):
+        # Newton's method on 1 / sqrt(power), which is nearly linear in mu, rises to the root.
+        power = (energies / values**2).sum()
+        if power < 1 + 1e-6:
+            break
+        values = values + (power**0.5 - 1) * power / (energies / values**3).sum()
+    return _unit_power(vectors @ (rotated / values[:, None]))
+
+
+def wmmse(
+    terminals: Sequence[MeanRate], start: Complex, iterations: int = 25, tolerance: float = 1e-4
+) -> JointPrecoders:
+    """WMMSE on the sample average over each terminal's likely channels.
+
+    Each iteration first tries to overshoot along its last move, since plain WMMSE creeps at high
+    SNR, and takes the plain step if that does not raise the sum rate.
+    """
+    precoders = previous = start
+    rate, quadratic, linear = _evaluate(terminals, start)
+    rates, streak = [float(rate)], 0
+    for _ in range(iterations):
+        plain = _minimiser(quadratic, linear)
+        candidate = _unit_power(plain + streak / (streak + 2) * (plain - previous))
+        rate, quadratic, linear = _evaluate(terminals, candidate)
+        if streak and rate < rates[-1]:
+            candidate, streak = plain, 0
+            rate, quadratic, linear = _evaluate(terminals, candidate)
+        if not rate >= rates[-1]:  # A plain step only falls by rounding, at a stationary point.
+            break
+        precoders, previous, streak = candidate, plain, streak + 1
+        rates.append(float(rate))
+        if rate - rates[-2] < tolerance * rate:
+            break
+    return JointPrecoders(precoders, tuple(rates))
+
+
+@single_threaded_blas()
+def precoders_for(
+    likely_channels: Sequence[Complex],
+    indices: Sequence[int],
+    snr_db: Sequence[float],
+    method: JointMethod = "wmmse",
+) -> JointPrecoders:
+    """Joint precoders from each terminal's likely channels, (count, n_rx, n_tx)."""
+    if method not in ("wmmse", "rci"):
+        raise InvalidInputError(unknown_name("method", method, ["wmmse", "rci"]))
+    terminals = [
+        MeanRate(channels, noise_variance(snr))
+        for channels, snr in zip(likely_channels, snr_db, strict=True)
+    ]
+    start = _inversion_start(terminals, list(indices))
+    return wmmse(terminals, start) if method == "wmmse" else wmmse(terminals, start, iterations=0)
+
+
+def joint_precoders(
+    model: FeedbackModel,
+    indices: Sequence[int],
+    snr_db: float | Sequence[float],
+    method: JointMethod = "wmmse",
+) -> JointPrecoders:
+    """Precoders to serve several terminals at once.
+
+    Args:
+        indices: each terminal's last index. Terminals may share one.
+        snr_db: one for all terminals, or one each.
+        method: `wmmse`, or `rci` for the regularised inversion that it starts from.
+    """
+    if not len(indices) or np.size(snr_db) not in (1, len(indices)):
+        raise InvalidInputError(
+            f"{len(indices)} indices came with {np.size(snr_db)} SNRs; give at least one index, "
+            "and one SNR for all or one each"
+        )
+    levels = np.broadcast_to(snr_db, len(indices)).tolist()
+    likely = [model.channels_behind(*pair) for pair in zip(indices, levels, strict=True)]
+    return precoders_for(likely, indices, levels, method)

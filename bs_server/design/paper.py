@@ -1,0 +1,45 @@
+"""The paper's scheme: a Kronecker mixture fitted for likelihood, and one entry per component."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bs_server.design.codebook import clusters_from_scores, design_codebook
+from bs_server.design.settings import FitSettings
+from bs_server.design.training_set import TrainingSet
+from common.gmm.kronecker import Gmm
+from common.gmm.two_stage import fit_kronecker
+from common.mimo.pilots import noise_variance
+from common.types import Complex, Progress, part_of
+
+
+class Design(NamedTuple):
+    """A scheme's result: the GMM, and per SNR a codebook and the mean nSE to expect of it."""
+
+    gmm: Gmm
+    codebooks: list[Complex]
+    expected_nse: list[float]
+
+
+def design_paper_scheme(data: TrainingSet, settings: FitSettings, progress: Progress) -> Design:
+    """Fit on all channels, as the paper does.
+
+    The nSE to expect is that of a second codebook, designed without the held-out channels.
+    """
+    rng = np.random.default_rng(settings.seed)
+    channels, noise = data.estimates or (data.channels, 0.0)
+    mixture, scores = fit_kronecker(
+        channels,
+        *settings.components,
+        rng,
+        noise_variance=noise,
+        progress=part_of(progress, 0, 0.8),
+    )
+    gmm = Gmm(mixture, settings.pilots, "channel")
+    whole, partial = clusters_from_scores(scores), data.clusters(scores[data.kept], data.kept)
+    codebooks, trials = [], []
+    for snr_db in settings.snr_db:
+        codebooks.append(design_codebook(data.channels, whole, noise_variance(snr_db)))
+        trials.append(design_codebook(data.channels, partial, noise_variance(snr_db)))
+        progress(0.8 + 0.2 * len(codebooks) / len(settings.snr_db))
+    return Design(gmm, codebooks, data.check(gmm, trials, settings.snr_db))

@@ -1,0 +1,1 @@
+"""The tuned scheme: mixture, pilots and codebook trained together for rate."""

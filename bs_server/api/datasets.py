@@ -1,0 +1,59 @@
+"""/v1/datasets"""
+
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Query, Request
+
+from bs_server.api.access import OPERATOR_ONLY, TheStation
+from bs_server.api.paging import Paging
+from common.mimo.pilots import SNR_LIMIT_DB
+from common.protocol.messages import Dataset, Page
+
+UPLOAD_PATH = "/v1/datasets"
+router = APIRouter(prefix=UPLOAD_PATH, tags=["datasets"], dependencies=OPERATOR_ONLY)
+
+Text = Annotated[str | None, Query(max_length=256)]
+RAW_BODY = {
+    "requestBody": {
+        "required": True,
+        "content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}},
+    }
+}
+
+
+@router.post("", status_code=201, openapi_extra=RAW_BODY)
+async def upload_dataset(
+    request: Request,
+    station: TheStation,
+    variable: Text = None,
+    axes: Text = None,
+    normalize: Literal["dataset", "sample", ""] = "dataset",
+    name: Text = None,
+    estimation_snr_db: Annotated[float | None, Query(ge=-SNR_LIMIT_DB, le=SNR_LIMIT_DB)] = None,
+) -> Dataset:
+    """Upload uplink channels: the bytes of a .npy, .npz, .mat, HDF5 or CSV file.
+
+    `axes` names each stored axis `sample`, `bs`, `mt` or `reim`. Give `estimation_snr_db` if the
+    channels are noisy estimates.
+    """
+    options = {"variable": variable, "axes": axes, "normalize": normalize or "dataset"}
+    labels = {"name": name, "estimation_snr_db": estimation_snr_db}
+    return await station.datasets.add(request.stream(), options, labels)
+
+
+@router.get("")
+async def list_datasets(station: TheStation, page: Paging) -> Page[Dataset]:
+    datasets = station.datasets.all.values()
+    return Page(items=page.of(datasets), total=len(datasets))
+
+
+@router.get("/{dataset}")
+async def get_dataset(dataset: str, station: TheStation) -> Dataset:
+    return station.datasets.get(dataset)
+
+
+@router.delete("/{dataset}", status_code=204)
+async def delete_dataset(dataset: str, station: TheStation) -> None:
+    """Refused while a fit needs the dataset. Finished models do not."""
+    async with station.changing:
+        await station.delete_dataset(dataset)

@@ -1,0 +1,64 @@
+"""Prometheus metrics. The station's own figures are read when Prometheus asks for them."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import get_args
+
+from prometheus_client import CollectorRegistry, Histogram, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from bs_server.station.station import Station
+from common.protocol.messages import Status
+
+_BUCKETS = (1e-4, 1e-3, 0.01, 0.1, 1.0, 10.0)
+
+
+class Metrics(Collector):
+    """The metrics of one server."""
+
+    def __init__(self, station: Station) -> None:
+        self._station = station
+        self._registry = CollectorRegistry()
+        self._registry.register(self)
+        ProcessCollector(registry=self._registry)
+        self._seconds = Histogram(
+            "gmmfb_request_seconds",
+            "Time to answer a request",
+            ["route", "status"],
+            buckets=_BUCKETS,
+            registry=self._registry,
+        )
+        self._series: dict[tuple[str, int], Histogram] = {}
+
+    def observe(self, route: str, status: int, seconds: float) -> None:
+        if (route, status) not in self._series:  # labels() is too slow for every report.
+            self._series[route, status] = self._seconds.labels(route, status)
+        self._series[route, status].observe(seconds)
+
+    def collect(self) -> Iterator[Metric]:
+        station = self._station
+        reports = CounterMetricFamily("gmmfb_reports", "Indices recorded", labels=["cell"])
+        terminals, distance, drifting = (
+            GaugeMetricFamily(f"gmmfb_{name}", text, labels=["cell"])
+            for name, text in (
+                ("terminals", "Terminals attached"),
+                ("drift_distance", "Distance of recent index use from that of training"),
+                ("drifting", "1 if the cell should be fitted again"),
+            )
+        )
+        for name, cell in station.cells.all.items():
+            drift = cell.window.summary(station.settings.drift_threshold)[2]
+            reports.add_metric([name], cell.reports)
+            terminals.add_metric([name], cell.terminals)
+            distance.add_metric([name], drift.distance)
+            drifting.add_metric([name], drift.state == "drifting")
+        models = GaugeMetricFamily("gmmfb_models", "Models", labels=["status"])
+        counts = Counter(model.status for model in station.models.all.values())
+        for status in get_args(Status):
+            models.add_metric([status], counts[status])
+        yield from (reports, terminals, distance, drifting, models)
+        yield GaugeMetricFamily("gmmfb_datasets", "Datasets", len(station.datasets.all))
+
+    def render(self) -> bytes:
+        return generate_latest(self._registry)

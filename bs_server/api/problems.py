@@ -1,0 +1,67 @@
+"""Every error as `application/problem+json`."""
+
+from http import HTTPStatus
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+
+from bs_server.errors import StationError
+from common.errors import GmmFeedbackError, InvalidInputError, LimitError
+from common.protocol.headers import PROBLEM_JSON
+from common.protocol.messages import Problem
+
+DOCUMENTED: dict[int | str, dict[str, Any]] = {
+    "4XX": {
+        "description": "`detail` names the cause and the remedy.",
+        "content": {PROBLEM_JSON: {"schema": Problem.model_json_schema()}},
+    }
+}
+_REMEDIES = {404: "/docs lists the routes", 405: "/docs lists each route's methods"}
+
+
+def _invalid_request(error: RequestValidationError) -> str:
+    faults = []
+    for fault in error.errors()[:5]:
+        place = ".".join(str(part) for part in fault["loc"][1:3]) or fault["loc"][0]
+        if fault["type"] == "json_invalid":
+            place = "body"
+        faults.append(f"{place}: {fault['msg']}")
+    return f"{'; '.join(faults)}. Correct the request; /docs shows its form"
+
+
+def problem(error: Exception) -> Response:
+    """The answer that reports `error`."""
+    headers: dict[str, str] = {}
+    detail = str(error)
+    if isinstance(error, StationError):
+        status = error.status
+    elif isinstance(error, InvalidInputError):
+        status = 413 if isinstance(error, LimitError) else 422
+    elif isinstance(error, RequestValidationError):
+        status, detail = 422, _invalid_request(error)
+    elif isinstance(error, HTTPException):
+        if isinstance(error.__cause__, LimitError):  # FastAPI wraps errors in reading a body.
+            return problem(error.__cause__)
+        status, headers = error.status_code, dict(error.headers or {})
+        detail = f"{error.detail}; {_REMEDIES.get(status, '/docs shows the form of a request')}"
+    elif isinstance(error, ClientDisconnect):
+        status, detail = 400, "the body broke off and nothing was stored; send it again"
+    else:
+        status, detail = 500, "the base station has a fault; its log has the details"
+    if status == 401:
+        headers["WWW-Authenticate"] = "Bearer"
+    printable = detail.encode("utf-8", "replace").decode()
+    body = Problem(title=HTTPStatus(status).phrase, status=status, detail=printable)
+    return Response(body.model_dump_json(), status, headers, PROBLEM_JSON)
+
+
+def install(app: FastAPI) -> None:
+    async def handle(request: Request, error: Exception) -> Response:
+        return problem(error)
+
+    kinds = (GmmFeedbackError, RequestValidationError, HTTPException, ClientDisconnect, Exception)
+    for kind in kinds:
+        app.add_exception_handler(kind, handle)

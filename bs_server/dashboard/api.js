@@ -1,0 +1,34 @@
+// Calls to the base station. The token lasts as long as the tab.
+
+export const token = {
+  get: () => sessionStorage.getItem("token"),
+  set: (value) => sessionStorage.setItem("token", value),
+  forget: () => sessionStorage.removeItem("token"),
+};
+
+// XMLHttpRequest, because fetch cannot report the progress of an upload.
+export function call(method, path, body = null, onProgress = null) {
+  return new Promise((resolve, reject) => {
+    const request = new XMLHttpRequest();
+    request.open(method, `v1/${path}`);
+    request.responseType = "json";
+    if (token.get()) request.setRequestHeader("Authorization", `Bearer ${token.get()}`);
+    if (onProgress) request.upload.onprogress = (event) => onProgress(event.loaded / event.total);
+    request.onerror = () => reject(new Error("The base station does not answer."));
+    request.onload = () => {
+      const { status, response } = request;
+      if (status < 400) resolve(response);
+      else reject(Object.assign(new Error(response?.detail ?? `HTTP ${status}`), { status }));
+    };
+    request.send(body === null || body instanceof File ? body : JSON.stringify(body));
+  });
+}
+
+export async function list(kind) {
+  const items = [];
+  for (;;) {
+    const page = await call("GET", `${kind}?limit=1000&offset=${items.length}`);
+    items.push(...page.items);
+    if (items.length >= page.total) return items;
+  }
+}

@@ -1,0 +1,66 @@
+// The live view of one cell.
+
+import { call } from "./api.js";
+import { beamChart, lobe, useChart } from "./charts.js";
+import { byId, html, offer, render, svg } from "./dom.js";
+import { title } from "./models.js";
+
+let beams = null;
+let justActivated = null;
+
+document.addEventListener("activated", ({ detail }) => (justActivated = detail.name));
+byId("entry").addEventListener("input", showEntry);
+for (const id of ["cell", "beam-snr"]) {
+  byId(id).addEventListener("change", () => document.dispatchEvent(new Event("changed")));
+}
+
+function pick(index) {
+  byId("entry").value = index;
+  showEntry();
+}
+
+function showEntry() {
+  const chosen = Number(byId("entry").value);
+  if (!beams?.gain_db[chosen]) return;
+  byId("beam").replaceChildren(...beamChart(beams.azimuth_deg, beams.gain_db[chosen], beams.peak));
+  [...byId("beams").children].forEach((button, at) => button.setAttribute("aria-pressed", at === chosen));
+}
+
+async function showBeams(model) {
+  offer(byId("beam-snr"), model.description.operating_points.map(({ snr_db }) => [snr_db, `${snr_db} dB`]));
+  const path = `models/${model.id}/beams?snr_db=${byId("beam-snr").value}`;
+  if (beams?.path === path) return;
+  const { azimuth_deg, gain_db } = await call("GET", path);
+  const peak = Math.ceil(Math.max(...gain_db.map((gains) => Math.max(...gains))));
+  beams = { path, azimuth_deg, gain_db, peak };
+  byId("entry").max = gain_db.length - 1;
+  render(byId("beams"), path, () => gain_db.map((gains, index) =>
+    html("button", { class: "quiet", "aria-label": `Entry ${index}`, onclick: () => pick(index) },
+      svg("svg", { viewBox: "0 0 100 56" }, lobe(azimuth_deg, gains, peak, [50, 54], 52),
+        svg("text", { x: 1, y: 14 }, String(index))))));
+  pick(Math.min(Number(byId("entry").value), gain_db.length - 1));
+}
+
+export async function showCell(cells, models) {
+  const select = byId("cell");
+  offer(select, cells.map(({ name }) => [name, name]));
+  if (cells.some(({ name }) => name === justActivated)) [select.value, justActivated] = [justActivated, null];
+  const cell = cells.find(({ name }) => name === select.value);
+  const model = models.find(({ id, description }) => id === cell?.model && description);
+  byId("no-cell").hidden = Boolean(model);
+  byId("cell-view").hidden = select.hidden = !model;
+  byId("cell-model").textContent = model ? `${title(model)} · ${model.id}` : "";
+  if (!model) return;
+
+  const figures = { terminals: cell.terminals, rate: cell.reports_per_second, reports: cell.reports };
+  for (const [id, value] of Object.entries(figures)) {
+    byId(id).textContent = value.toLocaleString("en", { maximumFractionDigits: value < 10 ? 1 : 0 });
+  }
+  const { state, distance, threshold } = cell.drift;
+  byId("drift").className = state;
+  byId("drift").textContent = state === "collecting" ? state : `${state} (${distance.toFixed(2)})`;
+  byId("drift").title = `Fit again when the distance stays above ${threshold}`;
+  const shares = [cell.index_use, cell.expected_index_use];
+  render(byId("use"), shares, () => useChart(...shares, pick));
+  await showBeams(model);
+}

@@ -1,0 +1,51 @@
+// Poll the base station, and ask for the token when it wants one.
+
+import { list, token } from "./api.js";
+import { showCell } from "./cell.js";
+import { showDatasets } from "./datasets.js";
+import { action, byId } from "./dom.js";
+import { showModels } from "./models.js";
+
+const POLL_MS = 1000;
+let timer = null;
+let latest = 0;
+
+function lock(locked) {
+  byId("sign-in").hidden = !locked;
+  document.querySelector("main").hidden = locked;
+  byId("sign-out").hidden = locked || !token.get();
+}
+
+async function refresh() {
+  clearTimeout(timer);
+  const turn = ++latest;
+  try {
+    const [datasets, models, cells] = await Promise.all(["datasets", "models", "cells"].map(list));
+    if (turn !== latest) return;
+    lock(false);
+    byId("connection").textContent = "";
+    showDatasets(datasets);
+    showModels(models, datasets, cells);
+    await showCell(cells, models);
+  } catch (error) {
+    if (turn !== latest) return;
+    if ([401, 403].includes(error.status)) {
+      if (token.get()) byId("sign-in-error").textContent = "That is not the operator's token.";
+      token.forget();
+      lock(true);
+      return;
+    }
+    byId("connection").textContent = error.message;
+  }
+  if (turn === latest) timer = setTimeout(refresh, POLL_MS);
+}
+
+byId("sign-in").addEventListener("submit", action(byId("sign-in-error"), () => {
+  const typed = byId("token").value.trim();
+  if (!/^[ -~]+$/.test(typed)) throw new Error("A token has only ASCII characters; copy it again.");
+  token.set(typed);
+  byId("token").value = "";
+}));
+byId("sign-out").addEventListener("click", action(byId("sign-in-error"), token.forget));
+document.addEventListener("changed", refresh);
+refresh();

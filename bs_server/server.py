@@ -1,0 +1,68 @@
+"""Start the base station on uvicorn."""
+
+import gc
+import socket
+
+import uvicorn
+
+from bs_server.api.app import create_app
+from bs_server.credentials import operator_token
+from bs_server.errors import StationError
+from bs_server.executors import open_executor
+from bs_server.logs import configure_logging, log_event
+from bs_server.settings import Settings
+from bs_server.station.station import Station
+
+_SHUTDOWN_SECONDS = 2
+_KEEP_ALIVE_SECONDS = 75
+
+
+def _listen(settings: Settings) -> socket.socket:
+    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+    try:
+        listener = socket.create_server((settings.host, settings.port), family=family, backlog=4096)
+    except OSError as error:
+        raise StationError(
+            f"cannot listen on {settings.host}:{settings.port} ({error.strerror}); give another "
+            "--host or --port"
+        ) from error
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def serve(settings: Settings) -> None:
+    """Run until SIGTERM or Ctrl-C."""
+    configure_logging(settings.log_format)
+    if (settings.tls_cert is None) != (settings.tls_key is None):
+        raise StationError("TLS needs a certificate and its key; give --tls-cert and --tls-key")
+    if settings.scheduler:
+        with open_executor(settings.scheduler):
+            log_event("fits run on Dask", scheduler=settings.scheduler)
+    station = Station(settings)
+    config = uvicorn.Config(
+        create_app(station, operator_token(settings)),
+        ssl_certfile=settings.tls_cert,
+        ssl_keyfile=settings.tls_key,
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        proxy_headers=False,
+        ws="none",
+        lifespan="on",
+        timeout_keep_alive=_KEEP_ALIVE_SECONDS,
+        timeout_graceful_shutdown=_SHUTDOWN_SECONDS,
+    )
+    try:
+        config.load()
+    except OSError as error:
+        raise StationError(
+            f"cannot load the TLS certificate and key ({error}); give two matching PEM files"
+        ) from error
+    listener = _listen(settings)
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.host, settings.host)
+    address = f"{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+    url = settings.public_url or f"{'https' if settings.tls_cert else 'http'}://{address}"
+    log_event("serving", page=f"{url.rstrip('/')}/", data_dir=station.folder.root)
+    # A full collection would stall feedback while it walks every object of every import.
+    gc.freeze()
+    uvicorn.Server(config).run([listener])

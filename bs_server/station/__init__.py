@@ -1,0 +1,1 @@
+"""The running base station. Its state changes on the event loop only."""

@@ -1,0 +1,83 @@
+"""Uploaded channel sets."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator
+from pathlib import Path
+from typing import Any
+
+from bs_server.errors import NotFoundError, ProcessDiedError
+from bs_server.logs import log_event
+from bs_server.settings import Settings
+from bs_server.station import jobs
+from bs_server.station.processes import run_once
+from bs_server.store import schema
+from bs_server.store.database import Database
+from bs_server.store.folder import DataFolder, StoredFile, new_id
+from common.errors import ChannelFileError
+from common.protocol.messages import Dataset
+
+_PARALLEL_READS = 2
+
+
+async def _receive(chunks: AsyncIterator[bytes], path: Path) -> None:
+    with path.open("wb") as file:
+        async for chunk in chunks:
+            await asyncio.to_thread(file.write, chunk)
+
+
+class Datasets:
+    """The datasets of one data folder, by id, oldest first."""
+
+    def __init__(self, settings: Settings, folder: DataFolder, database: Database) -> None:
+        self._settings, self._folder, self._database = settings, folder, database
+        self._reading = asyncio.Semaphore(_PARALLEL_READS)
+        self._checksums: dict[str, str] = {}
+        self.all: dict[str, Dataset] = {}
+        for row in database.rows(schema.datasets):
+            self._remember(row)
+
+    def _remember(self, row: dict[str, Any]) -> Dataset:
+        self._checksums[row["id"]] = row["sha256"]
+        self.all[row["id"]] = Dataset(id=row["id"], created=row["created"], **row["description"])
+        return self.all[row["id"]]
+
+    def get(self, dataset: str) -> Dataset:
+        if dataset not in self.all:
+            raise NotFoundError(f"there is no dataset {dataset!r}; GET /v1/datasets lists them")
+        return self.all[dataset]
+
+    def file(self, dataset: str) -> StoredFile:
+        return StoredFile(self._folder.dataset_path(self.get(dataset).id), self._checksums[dataset])
+
+    async def add(
+        self, chunks: AsyncIterator[bytes], options: dict[str, Any], labels: dict[str, Any]
+    ) -> Dataset:
+        """Read an upload with the `options` of `read_channels`, and store it with `labels`."""
+        with self._folder.staged() as upload, self._folder.staged() as staged:
+            await _receive(chunks, upload)
+            try:
+                async with self._reading:
+                    reading, sha256 = await run_once(
+                        jobs.read_upload, upload, staged, options, self._settings.limits
+                    )
+            except ProcessDiedError as error:
+                raise ChannelFileError(
+                    f"the file could not be read: {error}. It is damaged or too large for this "
+                    "machine's memory; save it again, or with fewer samples"
+                ) from error
+            finally:
+                await asyncio.to_thread(upload.unlink)  # Freeing a large file takes a while.
+            row = {"id": new_id(), "created": time.time(), "sha256": sha256}
+            row["description"] = reading | labels
+            async with self._folder.placed(staged, self._folder.dataset_path(row["id"])):
+                await self._database.write(schema.datasets.insert().values(row))
+        log_event("dataset stored", dataset=row["id"], samples=reading["samples"])
+        return self._remember(row)
+
+    async def delete(self, dataset: str) -> None:
+        path = self.file(dataset).path
+        await self._database.write(schema.datasets.delete().where(schema.datasets.c.id == dataset))
+        del self.all[dataset], self._checksums[dataset]
+        await asyncio.to_thread(path.unlink, missing_ok=True)
+        log_event("dataset deleted", dataset=dataset)

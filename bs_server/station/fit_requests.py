@@ -1,0 +1,57 @@
+"""From a fit request to checked settings, before anything is queued."""
+
+import numpy as np
+
+from bs_server.design.settings import DEFAULT_PILOTS, FitSettings, check_settings
+from bs_server.settings import Settings
+from common.errors import InvalidInputError
+from common.mimo.antennas import resolve_array
+from common.mimo.pilots import dft_pilots
+from common.protocol.messages import Dataset, FitRequest
+from common.types import Complex
+
+
+def _pilots(request: FitRequest, n_tx: int) -> int | Complex | None:
+    split, columns, matrix = request.pilot_split, request.pilot_columns, request.pilot_matrix
+    if matrix is None:
+        if split is None and columns is None:
+            return request.pilots
+        count = request.pilots or (split[0] * split[1] if split else min(DEFAULT_PILOTS, n_tx))
+        return dft_pilots(resolve_array(request.array, n_tx), count, split, columns or "even")
+    if split or columns:
+        raise InvalidInputError(
+            "pilot_matrix replaces the DFT pilots; drop their split and columns"
+        )
+    widths = {len(row) for row in matrix.real + matrix.imag}
+    if len(widths) != 1 or len(matrix.real) != len(matrix.imag):
+        raise InvalidInputError("pilot_matrix is ragged; give real and imag as (n_tx, pilots) each")
+    if request.pilots not in (None, *widths):
+        raise InvalidInputError(
+            f"pilots is {request.pilots} but pilot_matrix has {widths.pop()} columns; drop pilots"
+        )
+    return np.array(matrix.real) + 1j * np.array(matrix.imag)
+
+
+def settings_for(request: FitRequest, dataset: Dataset, limits: Settings) -> FitSettings:
+    """The settings that `request` asks for, if they suit the dataset and the server's limits."""
+    if request.bits > limits.max_bits:
+        raise InvalidInputError(
+            f"{request.bits} bits are over the limit of {limits.max_bits}; use fewer, or raise "
+            "GMMFB_MAX_BITS"
+        )
+    settings = check_settings(
+        (dataset.samples, dataset.n_rx, dataset.n_tx),
+        pilots=_pilots(request, dataset.n_tx),
+        estimation_snr_db=dataset.estimation_snr_db,
+        **request.model_dump(
+            exclude={"dataset", "pilots", "pilot_split", "pilot_columns", "pilot_matrix"}
+        ),
+    )
+    size = len(settings.snr_db) * 2**settings.bits * dataset.n_tx**2 * np.dtype(complex).itemsize
+    if size > limits.max_decoded_bytes:
+        raise InvalidInputError(
+            f"the codebooks would take {size:,} bytes, over the limit of "
+            f"{limits.max_decoded_bytes:,}; use fewer bits or SNRs, or raise "
+            "GMMFB_MAX_DECODED_BYTES"
+        )
+    return settings

@@ -1,0 +1,161 @@
+"""Models, and the queue of fits that makes them."""
+
+import asyncio
+import logging
+import time
+from typing import Any
+
+from bs_server.design.model import FeedbackModel
+from bs_server.errors import (
+    BusyError,
+    ConflictError,
+    NotFoundError,
+    ProcessDiedError,
+    StorageError,
+)
+from bs_server.logs import log_event
+from bs_server.settings import Settings
+from bs_server.station import jobs
+from bs_server.station.datasets import Datasets
+from bs_server.station.fit_requests import settings_for
+from bs_server.station.processes import run_once
+from bs_server.store import schema
+from bs_server.store.database import Database
+from bs_server.store.folder import DataFolder, StoredFile, new_id
+from common.errors import GmmFeedbackError
+from common.protocol.messages import FitRequest, Model, ModelDescription, Status
+
+
+class Models:
+    """The models of one data folder, by id, oldest first.
+
+    On disk a fit stays `queued` until it ends, so one that a restart cuts off simply runs again.
+    """
+
+    def __init__(
+        self, settings: Settings, folder: DataFolder, database: Database, datasets: Datasets
+    ) -> None:
+        self._settings, self._folder, self._database = settings, folder, database
+        self._datasets = datasets
+        self._slots = asyncio.Semaphore(settings.parallel_fits)
+        self._fits: dict[str, asyncio.Task[None]] = {}
+        self._ending = asyncio.Lock()
+        self._checksums: dict[str, str] = {}
+        self.all: dict[str, Model] = {}
+        for row in database.rows(schema.models):
+            self._checksums[row["id"]] = row.pop("sha256")
+            self.all[row["id"]] = Model(progress=float(row["status"] == "ready"), **row)
+
+    def unfinished(self) -> list[Model]:
+        return [model for model in self.all.values() if model.status in ("queued", "fitting")]
+
+    def get(self, model: str) -> Model:
+        if model not in self.all:
+            raise NotFoundError(f"there is no model {model!r}; GET /v1/models lists them")
+        return self.all[model]
+
+    def description(self, model: str) -> ModelDescription:
+        """The description of a model, which must be ready."""
+        record = self.get(model)
+        if record.description is None:
+            remedy = "wait for it" if model in self._fits else "fit another"
+            raise ConflictError(f"model {model} is {record.status}, not ready; {remedy}")
+        return record.description
+
+    def file(self, model: str) -> StoredFile:
+        self.description(model)
+        return StoredFile(self._folder.model_path(model), self._checksums[model])
+
+    async def load(self, model: str) -> FeedbackModel:
+        return await asyncio.to_thread(jobs.load_model, self.file(model))
+
+    async def submit(self, request: FitRequest) -> Model:
+        settings_for(request, self._datasets.get(request.dataset), self._settings)
+        if (waiting := len(self.unfinished())) >= self._settings.max_queued_fits:
+            raise BusyError(
+                f"{waiting} fits are already queued or running; wait for one, cancel one, or "
+                "raise GMMFB_MAX_QUEUED_FITS"
+            )
+        row: dict[str, Any] = {"id": new_id(), "created": time.time(), "status": "queued"}
+        row |= {"request": request.model_dump(mode="json"), "error": None, "description": None}
+        await self._database.write(schema.models.insert().values(row))
+        model = self.all[row["id"]] = Model(progress=0, **row)
+        self._schedule(model)
+        return model
+
+    def _schedule(self, model: Model) -> None:
+        self._fits[model.id] = asyncio.create_task(self._run(model))
+        self._fits[model.id].add_done_callback(lambda _: self._fits.pop(model.id))
+        log_event("fit queued", model=model.id)
+
+    async def _record(self, model: Model, status: Status, **values: Any) -> None:
+        update = schema.models.update().where(schema.models.c.id == model.id)
+        await self._database.write(update.values(status=status, **values))
+        model.status = status
+        log_event(f"fit {status}", model=model.id)
+
+    async def _fit(self, model: Model) -> None:
+        def show(share: float) -> None:
+            model.progress = max(model.progress, round(min(share, 0.99), 3))
+
+        dataset = model.request.dataset
+        settings = settings_for(model.request, self._datasets.get(dataset), self._settings)
+        with self._folder.staged() as staged:
+            work = (self._datasets.file(dataset), settings, model.id, staged)
+            description, sha256 = await run_once(
+                jobs.fit_model, *work, self._settings.scheduler, progress=show
+            )
+            async with self._ending, self._folder.placed(staged, self._folder.model_path(model.id)):
+                stored = description.model_dump(mode="json")
+                await self._record(model, "ready", description=stored, sha256=sha256)
+                model.description, model.progress = description, 1
+                self._checksums[model.id] = sha256
+
+    async def _run(self, model: Model) -> None:
+        async with self._slots:
+            model.status = "fitting"
+            try:
+                return await self._fit(model)
+            except ProcessDiedError as error:
+                reason = f"{error}, perhaps for lack of memory; fit again, or on fewer samples"
+            except GmmFeedbackError as error:
+                reason = str(error)
+            async with self._ending:
+                model.error = f"the fit failed: {reason}"
+                log_event("fit error", logging.WARNING, model=model.id, error=model.error)
+                try:
+                    await self._record(model, "failed", error=model.error)
+                except StorageError:
+                    model.status = "failed"
+        return None
+
+    async def cancel(self, model: str) -> Model:
+        record = self.get(model)
+        async with self._ending:
+            if record.status not in ("queued", "fitting"):
+                raise ConflictError(f"model {model} is already {record.status}; delete it instead")
+            await self._record(record, "cancelled")
+            fit = self._fits[model]
+            fit.cancel()
+        await asyncio.wait([fit])
+        record.status = "cancelled"  # Its turn may have come while the record was being written.
+        return record
+
+    async def delete(self, model: str) -> None:
+        if (record := self.get(model)).status in ("queued", "fitting"):
+            raise ConflictError(f"model {model} is {record.status}; cancel its fit first")
+        await self._database.write(schema.models.delete().where(schema.models.c.id == model))
+        del self.all[model]
+        self._checksums.pop(model, None)
+        await asyncio.to_thread(self._folder.model_path(model).unlink, missing_ok=True)
+        log_event("model deleted", model=model)
+
+    def resume(self) -> None:
+        for model in self.unfinished():
+            self._schedule(model)
+
+    async def stop(self) -> None:
+        fits = list(self._fits.values())
+        for fit in fits:
+            fit.cancel()
+        await asyncio.gather(*fits, return_exceptions=True)

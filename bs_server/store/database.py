@@ -1,0 +1,76 @@
+"""SQLite behind one thread, so that writes keep their order and never block the event loop."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from alembic import command
+from alembic.config import Config
+from alembic.util import CommandError
+from sqlalchemy import URL, Connection, Executable, Table, create_engine, event, select
+from sqlalchemy.exc import DatabaseError, OperationalError
+
+from bs_server.errors import StationError, StorageError
+
+
+def _configure(connection: Any, record: object) -> None:
+    # The driver's own BEGIN skips schema changes, which would let a migration stop half way.
+    connection.isolation_level = None
+    for pragma in ("journal_mode = WAL", "synchronous = FULL", "foreign_keys = ON"):
+        connection.execute(f"PRAGMA {pragma}")
+
+
+class Database:
+    """The records of one data folder, migrated to the current schema."""
+
+    def __init__(self, path: Path) -> None:
+        path.touch(mode=0o600)  # It holds the attach keys.
+        self._engine = create_engine(URL.create("sqlite", database=str(path)))
+        event.listen(self._engine, "connect", _configure)
+        event.listen(self._engine, "begin", lambda connection: connection.exec_driver_sql("BEGIN"))
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix="database")
+        config = Config()
+        config.set_main_option("script_location", "bs_server.store:migrations")
+        try:
+            with self._engine.begin() as connection:
+                config.attributes["connection"] = connection
+                command.upgrade(config, "head")
+        except CommandError as error:
+            raise StationError(
+                f"{path} was written by a newer release ({error}); upgrade gmm-feedback"
+            ) from error
+        except DatabaseError as error:
+            raise StationError(
+                f"cannot open {path} ({error.orig}); check the disk, or restore it from a backup"
+            ) from error
+
+    def rows(self, table: Table) -> list[dict[str, Any]]:
+        """A whole table, oldest first. For start-up; afterwards memory has the truth."""
+        with self._engine.connect() as connection:
+            found = connection.execute(select(table).order_by(table.c.created))
+            return [dict(row) for row in found.mappings()]
+
+    async def _transact(self, work: Callable[[Connection], object]) -> None:
+        def run() -> None:
+            try:
+                with self._engine.begin() as connection:
+                    work(connection)
+            except OperationalError as error:
+                raise StorageError.of(error.orig) from error
+
+        await asyncio.get_running_loop().run_in_executor(self._thread, run)
+
+    async def write(self, *statements: Executable) -> None:
+        """Run `statements` as one transaction. It is on disk when this returns."""
+        await self._transact(lambda connection: [connection.execute(one) for one in statements])
+
+    async def write_rows(self, batches: dict[str, Sequence[tuple[Any, ...]]]) -> None:
+        """Like `write`, for SQL with many rows of parameters, and far lighter on the GIL."""
+        work = [(sql, list(rows)) for sql, rows in batches.items() if rows]
+        await self._transact(lambda connection: [connection.exec_driver_sql(*one) for one in work])
+
+    def close(self) -> None:
+        self._thread.shutdown()
+        self._engine.dispose()

@@ -1,0 +1,103 @@
+"""The data folder: its lock, and files that are whole and checked.
+
+A file is written in `staging/`, moved to its place, and only then recorded with its checksum. A
+crash therefore leaves no record without a whole file, and the next start empties `staging/`.
+"""
+
+import asyncio
+import hashlib
+import secrets
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from bs_server.errors import DamagedError, StationError, StorageError
+from common.atomic import sync_folder
+
+
+def new_id() -> str:
+    """A name for a new record. Only such names, never a user's, become paths."""
+    return secrets.token_hex(8)
+
+
+def checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@dataclass(frozen=True)
+class StoredFile:
+    """A file, and the checksum that it was recorded with."""
+
+    path: Path
+    sha256: str
+
+    def verified(self) -> Path:
+        """The path, once the content is known to be what was stored."""
+        try:
+            if checksum(self.path) == self.sha256:
+                return self.path
+            fault = "is damaged: it does not match its checksum"
+        except OSError as error:
+            fault = f"is missing or damaged: {error.strerror}"
+        raise DamagedError(
+            f"the stored file {self.path.parent.name}/{self.path.name} {fault}; restore it from a "
+            "backup, or delete the record and upload or fit again"
+        )
+
+
+class DataFolder:
+    """Held by one server at a time."""
+
+    def __init__(self, root: Path) -> None:
+        self.root = root.resolve()
+        self.root.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self._lock = FileLock(self.root / "lock", thread_local=False)
+        try:
+            self._lock.acquire(blocking=False)
+        except Timeout as error:
+            raise StationError(
+                f"another server is using {self.root}; stop it, or give another --data-dir"
+            ) from error
+        for name in ("datasets", "models", "staging"):
+            (self.root / name).mkdir(mode=0o700, exist_ok=True)
+        self._clear("gmmfb-")
+
+    def _clear(self, prefix: str) -> None:
+        for leftover in (self.root / "staging").glob(f"{prefix}*"):
+            leftover.unlink(missing_ok=True)
+
+    def dataset_path(self, dataset: str) -> Path:
+        return self.root / "datasets" / f"{dataset}.npy"
+
+    def model_path(self, model: str) -> Path:
+        return self.root / "models" / f"{model}.npz"
+
+    @contextmanager
+    def staged(self) -> Iterator[Path]:
+        """A path to write to. Whatever is still there afterwards is removed."""
+        path = self.root / "staging" / f"gmmfb-{new_id()}"
+        try:
+            yield path
+        except OSError as error:
+            raise StorageError.of(error.strerror or error) from error
+        finally:
+            self._clear(path.name)
+
+    @staticmethod
+    @asynccontextmanager
+    async def placed(staged: Path, target: Path) -> AsyncIterator[None]:
+        """Move a file to its place, and remove it again if recording it fails."""
+        staged.replace(target)
+        try:
+            await asyncio.to_thread(sync_folder, target.parent)
+            yield
+        except Exception:
+            target.unlink()
+            raise
+
+    def close(self) -> None:
+        self._lock.release()

@@ -1,0 +1,138 @@
+"""HTTP to the base station, with retries and errors that carry the server's own words."""
+
+import os
+import random
+import ssl
+import time
+from functools import cache
+from typing import Any
+from urllib.parse import quote
+
+import httpx
+
+from common.errors import GmmFeedbackError, InvalidInputError
+
+DEFAULT_URL = "http://127.0.0.1:8000"
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0
+_GATEWAY_TROUBLE = (502, 503, 504)
+
+
+class RefusedError(GmmFeedbackError):
+    """The base station answered with an error. The message is its `detail`."""
+
+    def __init__(self, status: int, detail: str) -> None:
+        super().__init__(status, detail)
+        self.status, self.detail = status, detail
+
+    def __str__(self) -> str:
+        return f"{self.detail} (HTTP {self.status})"
+
+
+class UnreachableError(GmmFeedbackError):
+    """The base station gave no answer, however often it was tried."""
+
+
+def segment(name: str) -> str:
+    """A name as one segment of a path."""
+    return quote(name, safe="").replace(".", "%2E") or "%20"
+
+
+def _refusal(response: httpx.Response) -> RefusedError:
+    try:
+        return RefusedError(response.status_code, str(response.json()["detail"]))
+    except (ValueError, KeyError, TypeError):
+        detail = f"{response.url} did not answer like a base station; check the URL"
+        return RefusedError(response.status_code, detail)
+
+
+@cache
+def _trust(ca_file: str | None) -> ssl.SSLContext:
+    # Building a context takes tens of milliseconds, too long to repeat for every terminal.
+    return ssl.create_default_context(cafile=ca_file)
+
+
+def _checked_url(url: str) -> httpx.URL:
+    try:
+        parsed = httpx.URL(url)
+        if parsed.scheme in ("http", "https") and parsed.host:
+            return parsed
+    except httpx.InvalidURL:
+        pass
+    raise InvalidInputError(f"{url!r} is not a base station's URL; write it like {DEFAULT_URL}")
+
+
+class Connection:
+    """A pool of connections to one base station. Proxy variables are ignored.
+
+    Attributes:
+        bytes_sent, bytes_received: HTTP bytes so far, with headers and without TCP or TLS.
+    """
+
+    def __init__(self, url: str, retry_seconds: float, ca_file: str | None = None) -> None:
+        self.url, self.retry_seconds = url, retry_seconds
+        self.bytes_sent = self.bytes_received = 0
+        self._http = httpx.Client(
+            base_url=_checked_url(url),
+            timeout=httpx.Timeout(30, connect=5),
+            verify=_trust(ca_file or os.environ.get("GMMFB_CA_FILE") or None),
+            trust_env=False,
+        )
+        self._http.headers.clear()  # They would outweigh a report several times over.
+
+    def _count(self, response: httpx.Response) -> None:
+        def size(first_line: int, headers: httpx.Headers) -> int:
+            return first_line + sum(len(name) + len(value) + 4 for name, value in headers.raw) + 4
+
+        request = response.request
+        line = len(request.method) + len(request.url.raw_path) + len("  HTTP/1.1")
+        body = int(request.headers.get("content-length", 0))
+        self.bytes_sent += size(line, request.headers) + body
+        line = len("HTTP/1.1 200 ") + len(response.reason_phrase)
+        self.bytes_received += size(line, response.headers) + len(response.content)
+
+    def request(
+        self,
+        method: str,
+        path: str,
+        secret: str | None,
+        *,
+        repeatable: bool = True,
+        retry_seconds: float | None = None,
+        headers: dict[str, str] | None = None,
+        **options: Any,
+    ) -> httpx.Response:
+        """Send, and try again with growing, jittered pauses for up to `retry_seconds`.
+
+        A request that is not `repeatable` is only sent again if it cannot have arrived.
+        """
+        headers = (headers or {}) | ({"Authorization": f"Bearer {secret}"} if secret else {})
+        patience = self.retry_seconds if retry_seconds is None else retry_seconds
+        deadline, pause = time.monotonic() + patience, _FIRST_PAUSE
+        while True:
+            try:
+                response = self._http.request(method, path, headers=headers, **options)
+            except httpx.TransportError as error:
+                cause = str(error) or type(error).__name__
+                unsent = isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
+                if "CERTIFICATE_VERIFY_FAILED" in cause:
+                    raise UnreachableError(
+                        f"the certificate of {self.url} is not trusted ({cause}); name its "
+                        "authority's PEM file in GMMFB_CA_FILE"
+                    ) from error
+            else:
+                self._count(response)
+                if response.status_code < 400:
+                    return response
+                if response.status_code not in _GATEWAY_TROUBLE:
+                    raise _refusal(response)
+                cause, unsent = f"HTTP {response.status_code}", False
+            if not (repeatable or unsent) or time.monotonic() + pause > deadline:
+                raise UnreachableError(
+                    f"no answer from {self.url} ({cause}); check the URL, and that `gmmfb serve` "
+                    "is running there"
+                )
+            time.sleep(random.uniform(pause / 2, pause))
+            pause = min(2 * pause, _LONGEST_PAUSE)
+
+    def close(self) -> None:
+        self._http.close()

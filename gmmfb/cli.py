@@ -1,0 +1,90 @@
+"""The `gmmfb` command."""
+
+import os
+import signal
+import sys
+import threading
+from typing import Annotated
+
+import typer
+
+from gmmfb.commands import files, load, operate, research, serve
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+_PANELS = {
+    "Try and compare": (research.demo, research.compare, research.study, research.reproduce),
+    "Channel files": (files.generate, files.inspect),
+    "Run a cell": (serve.serve, operate.setup, load.fleet),
+    "Operate a base station": (
+        operate.upload,
+        operate.fit,
+        operate.activate,
+        operate.list_,
+        operate.export,
+        operate.cancel,
+        operate.delete,
+    ),
+}
+for panel, commands in _PANELS.items():
+    for command in commands:
+        app.command(command.__name__.rstrip("_"), rich_help_panel=panel)(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(version("gmm-feedback"))
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Limited feedback for FDD MIMO with Gaussian mixtures."""
+
+
+def _message(error: Exception) -> str | None:
+    """What to tell the user, if the error is theirs to mend and not a fault of ours."""
+    from pydantic import ValidationError
+
+    from common import GmmFeedbackError
+
+    if isinstance(error, ValidationError):
+        fault = error.errors()[0]
+        return f"{fault['loc'][0]}: {fault['msg']}; correct that flag or its GMMFB_ variable"
+    if isinstance(error, MemoryError):
+        return f"out of memory ({error}); use fewer samples, antennas or bits"
+    if isinstance(error, OSError):
+        return f"{error}; check the path, its permissions and the free space"
+    return str(error) if isinstance(error, GmmFeedbackError) else None
+
+
+def main() -> None:
+    """Run the command line. Errors that the user can mend are one line, with exit code 1."""
+    # Let SIGTERM clean up as Ctrl-C does: stop the demo's server, detach the fleet's terminals.
+    if sys.argv[1:2] != ["serve"]:
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        app()
+    except SystemExit as stop:
+        if stop.code == 130:
+            _leave(130)
+        raise
+    except Exception as error:
+        if (message := _message(error)) is None:
+            raise
+        print(f"error: {message}", file=sys.stderr)
+        _leave(1)
+
+
+def _leave(code: int) -> None:
+    """Exit without waiting for the fits that a study's threads are still running."""
+    if any(thread.name.startswith("study") for thread in threading.enumerate()):
+        sys.stdout.flush()
+        os._exit(code)
+    sys.exit(code)

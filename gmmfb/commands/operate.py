@@ -1,0 +1,205 @@
+"""The operator's commands, against a running base station."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from gmmfb.commands import options
+from gmmfb.commands.files import show_reading
+from gmmfb.commands.options import LOCAL_URL
+
+Levels = Annotated[str, Option("--snr-db", help="One SNR or several, such as 0,10,20.")]
+
+
+class Kind(StrEnum):
+    datasets = "datasets"
+    models = "models"
+    cells = "cells"
+    terminals = "terminals"
+
+
+_COLUMNS = {
+    Kind.datasets: ("id", "name", "samples", "n_rx", "n_tx", "axes"),
+    Kind.models: ("id", "status", "progress", "scheme", "bits", "pilots", "snr_db", "error"),
+    Kind.cells: ("name", "model", "terminals", "reports", "reports_per_second", "state"),
+    Kind.terminals: ("id", "cell", "model", "snr_db", "index", "reports"),
+}
+
+
+def _levels(text: str) -> list[float]:
+    from common import InvalidInputError
+
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError as error:
+        raise InvalidInputError(f"cannot read --snr-db {text}; write it as 0 or 0,10,20") from error
+
+
+def upload(
+    file: Path,
+    variable: options.Variable = None,
+    axes: options.Axes = None,
+    normalize: options.Normalize = "dataset",
+    estimation_snr_db: Annotated[float | None, Option(help="If the channels are noisy.")] = None,
+    url: options.Url = LOCAL_URL,
+    as_json: options.AsJson = False,
+) -> None:
+    """Upload uplink channels as a dataset."""
+    from gmmfb.console import progress_bar
+    from mt_client import Operator
+
+    reading = {"variable": variable, "axes": axes, "normalize": normalize}
+    with Operator(url) as operator, progress_bar("Uploading") as progress:
+        dataset = operator.upload(
+            file, progress=progress, estimation_snr_db=estimation_snr_db, **reading
+        )
+    show_reading(dataset, as_json)
+
+
+def fit(
+    dataset: str,
+    scheme: options.Scheme = "gmm",
+    bits: options.Bits = 6,
+    pilots: options.Pilots = None,
+    snr_db: Levels = "0",
+    array: options.Array = None,
+    seed: options.Seed = 0,
+    fixed_pilots: Annotated[bool, Option("--fixed-pilots", help="Keep DFT pilots.")] = False,
+    pilot_split: Annotated[str | None, Option(help="DFT columns per axis, such as 4x2.")] = None,
+    pilot_file: Annotated[Path | None, Option(help="Your own pilots: .npy, (n_tx, n_p).")] = None,
+    wait: Annotated[bool, Option(help="Wait for the fit to end.")] = True,
+    url: options.Url = LOCAL_URL,
+    as_json: options.AsJson = False,
+) -> None:
+    """Fit a model to a dataset."""
+    import numpy as np
+
+    from common import InvalidInputError
+    from common.mimo.antennas import parse_array
+    from gmmfb.console import print_json, print_table, progress_bar
+    from mt_client import Operator
+
+    settings: dict[str, Any] = {"scheme": scheme, "bits": bits, "pilots": pilots, "seed": seed}
+    settings |= {"snr_db": _levels(snr_db), "fixed_pilots": fixed_pilots}
+    for name, text in (("array", array), ("pilot_split", pilot_split)):
+        settings[name] = parse_array(text) if text else None
+    if pilot_file:
+        try:
+            matrix = np.load(pilot_file, allow_pickle=False)
+            settings["pilots"] = matrix.astype(complex).reshape(len(matrix), -1)
+        except (ValueError, EOFError, AttributeError, TypeError) as error:
+            raise InvalidInputError(
+                f"{pilot_file} is not a matrix; save it with np.save"
+            ) from error
+    with Operator(url) as operator:
+        model = operator.fit(dataset, wait=False, **settings)
+        if wait:
+            with progress_bar(f"Fitting {model['id']}") as progress:
+                model = operator.wait(model["id"], progress=progress)
+    if as_json:
+        return print_json(model)
+    described = model["description"] or {"operating_points": []}
+    points = described.pop("operating_points")
+    rows = [("id", model["id"]), ("status", model["status"]), *described.items()]
+    for point in points:
+        figures = "{expected_nse:.3f} (no feedback: {no_feedback_nse:.3f})".format(**point)
+        rows.append((f"expected nSE at {point['snr_db']:g} dB", figures))
+    return print_table(None, rows)
+
+
+def activate(
+    cell: str,
+    model: str,
+    rotate_key: Annotated[bool, Option("--rotate-key", help="Make a new attach key.")] = False,
+    url: options.Url = LOCAL_URL,
+    as_json: options.AsJson = False,
+) -> None:
+    """Create a cell, or move it to another model."""
+    from gmmfb.console import print_json, print_table
+    from mt_client import Operator
+
+    with Operator(url) as operator:
+        answer = operator.activate(cell, model, rotate_key=rotate_key)
+    if as_json:
+        return print_json(answer)
+    return print_table(None, [(key, answer[key]) for key in ("name", "model", "attach_key")])
+
+
+def list_(kind: Kind, url: options.Url = LOCAL_URL, as_json: options.AsJson = False) -> None:
+    """List datasets, models, cells or terminals."""
+    from gmmfb.console import print_json, print_table
+    from mt_client import Operator
+
+    with Operator(url) as operator:
+        items = operator.list(kind.value)
+    if as_json:
+        return print_json(items)
+    rows = []
+    for item in items:
+        for nested in ("request", "description", "drift"):
+            item.update(item.get(nested) or {})
+        rows.append(["" if item[key] is None else item[key] for key in _COLUMNS[kind]])
+    return print_table(_COLUMNS[kind], rows)
+
+
+def export(
+    model: str,
+    out: Annotated[Path, Argument(help="The .npz or .mat file to write.")],
+    url: options.Url = LOCAL_URL,
+) -> None:
+    """Save a model's codebooks and pilots."""
+    from mt_client import Operator
+
+    with Operator(url) as operator:
+        operator.export_codebook(model, out)
+    print(out)
+
+
+def cancel(model: str, url: options.Url = LOCAL_URL) -> None:
+    """Stop a queued or running fit."""
+    from mt_client import Operator
+
+    with Operator(url) as operator:
+        print(f"{model}: {operator.cancel(model)['status']}")
+
+
+def delete(kind: Kind, name: str, url: options.Url = LOCAL_URL) -> None:
+    """Delete a dataset, model, cell or terminal that is not in use."""
+    from mt_client import Operator
+
+    with Operator(url) as operator:
+        operator.delete(kind.value, name)
+    print(f"{name}: deleted")
+
+
+def setup(
+    cell: Annotated[str, Option(envvar="GMMFB_CELL")] = "default",
+    samples: Annotated[int, Option(min=64, envvar="GMMFB_SETUP_SAMPLES")] = 20_000,
+    scheme: options.Scheme = "tuned",
+    pilots: options.Pilots = 4,
+    snr_db: Levels = "0,10",
+    url: options.Url = LOCAL_URL,
+) -> None:
+    """Set up a cell on generated channels, unless it exists."""
+    import tempfile
+
+    import numpy as np
+
+    from common import generate_channels
+    from gmmfb.console import progress_bar
+    from mt_client import Operator
+
+    settings: dict[str, Any] = {"scheme": scheme, "pilots": pilots, "snr_db": _levels(snr_db)}
+    with Operator(url, retry_seconds=30) as operator:
+        if any(found["name"] == cell for found in operator.list("cells")):
+            return print(f"cell {cell} exists")
+        with tempfile.TemporaryDirectory() as folder, progress_bar("Generating, uploading"):
+            path = Path(folder) / "generated-uma.npy"
+            np.save(path, generate_channels(samples, np.random.default_rng(0)).uplink)
+            dataset = operator.upload(path, axes="sample,mt,bs")
+        with progress_bar("Fitting") as progress:
+            model = operator.fit(dataset["id"], array=(8, 4), progress=progress, **settings)
+        operator.activate(cell, model["id"])
+    return print(f"cell {cell} serves model {model['id']}")

@@ -1,0 +1,48 @@
+"""Terminal output. Results go to standard output; progress and notes go to standard error."""
+
+import json
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table
+
+from common.types import Progress
+
+_results = Console(markup=False, highlight=False, width=None if sys.stdout.isatty() else 200)
+_notes = Console(stderr=True, markup=False, highlight=False)
+
+
+def note(text: str) -> None:
+    _notes.print(text, soft_wrap=True)
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(value, indent=2))
+
+
+def print_table(header: Sequence[str] | None, rows: Iterable[Sequence[object]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_header=header is not None)
+    for title in header or ("", ""):
+        table.add_column(title, overflow="fold")
+    for row in rows:
+        table.add_row(*(f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row))
+    _results.print(table)
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Progress]:
+    """A bar that the yielded callback moves."""
+    columns = (
+        progress.TextColumn("{task.description:<22}"),
+        progress.BarColumn(24),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+    )
+    with progress.Progress(*columns, console=_notes, redirect_stdout=False) as bar:
+        task = bar.add_task(label, total=1)
+        yield lambda share: bar.update(task, completed=share)
+        bar.update(task, completed=1)

@@ -1,0 +1,1 @@
+"""Studies: sweeps of methods over operating points, with shared fits and kept results."""

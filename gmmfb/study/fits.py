@@ -1,0 +1,82 @@
+"""The fits that the built-in methods share. Each returns plain arrays, to be kept on disk."""
+
+import numpy as np
+
+from bs_server.design.codebook import (
+    Update,
+    clusters_from_scores,
+    design_codebook,
+    lloyd_codebook,
+    single_entry,
+)
+from bs_server.design.fitting import fit
+from bs_server.design.settings import Scheme
+from common.gmm.full import FullMixture, fit_full, sample_covariance
+from common.gmm.kronecker import KroneckerMixture, split_bits
+from common.gmm.two_stage import fit_kronecker
+from common.mimo.pilots import noise_variance
+from gmmfb.study.case import Arrays, Case, Training, named_dft_pilots
+
+
+def fit_mixture(training: Training, bits: int, kind: str) -> Arrays:
+    """A mixture's parameters, and its `scores` for the training channels."""
+    channels, rng = training.train, np.random.default_rng(training.seed)
+    means = kind.endswith("means")
+    if kind.startswith("full"):
+        full = fit_full(channels, 2**bits, rng, means=means)
+        return vars(full) | {"scores": full.scores(channels, np.eye(channels.shape[2]), 0)}
+    mixture, scores = fit_kronecker(
+        channels, *split_bits(bits, channels.shape[1]), rng, means=means
+    )
+    return {k: v for k, v in vars(mixture).items() if v is not None} | {"scores": scores}
+
+
+def mixture_of(case: Case) -> KroneckerMixture | FullMixture:
+    """The mixture of a point."""
+    arrays = case.fit(fit_mixture, bits=case.point.bits, kind=case.point.mixture)
+    parameters = {name: values for name, values in arrays.items() if name != "scores"}
+    return (FullMixture if "covariances" in arrays else KroneckerMixture)(**parameters)
+
+
+def fit_gmm_codebook(
+    training: Training, bits: int, kind: str, snr_db: float, update: Update
+) -> Arrays:
+    clusters = clusters_from_scores(training.fit(fit_mixture, bits=bits, kind=kind)["scores"])
+    return {"codebook": design_codebook(training.train, clusters, noise_variance(snr_db), update)}
+
+
+def fit_lloyd(training: Training, bits: int, snr_db: float, update: Update) -> Arrays:
+    rng = np.random.default_rng(training.seed)
+    result = lloyd_codebook(training.train, 2**bits, noise_variance(snr_db), rng, update)
+    return {"codebook": result.codebook}
+
+
+def fit_single_entry(training: Training, snr_db: float) -> Arrays:
+    return {"entry": single_entry(training.train, noise_variance(snr_db))}
+
+
+def fit_sample_covariance(training: Training) -> Arrays:
+    return vars(sample_covariance(training.train))
+
+
+def fit_model(
+    training: Training, scheme: Scheme, bits: int, pilots: int, pilot_set: str, snr_db: float
+) -> Arrays:
+    """The service's own fit. `pilot_set` is `learned`, or names DFT pilots to keep."""
+    sent = pilots if pilot_set == "learned" else named_dft_pilots(training.array, pilots, pilot_set)
+    return fit(
+        training.train,
+        scheme=scheme,
+        bits=bits,
+        pilots=sent,
+        snr_db=snr_db,
+        array=training.array,
+        seed=training.seed,
+    ).to_arrays()
+
+
+def model_arrays(case: Case, scheme: Scheme, pilot_set: str) -> Arrays:
+    """The service's model for a point."""
+    point = case.point
+    settings = {"bits": point.bits, "pilots": point.pilots, "snr_db": point.snr_db}
+    return case.fit(fit_model, scheme=scheme, pilot_set=pilot_set, **settings)

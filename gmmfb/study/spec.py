@@ -1,0 +1,198 @@
+"""A study file: what it may say, and how it is read."""
+
+import itertools
+import re
+import tomllib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeAlias, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    NonNegativeInt,
+    PositiveInt,
+    ValidationError,
+    model_validator,
+)
+
+from common.errors import InvalidInputError, unknown_name
+from common.mimo.antennas import parse_array
+from common.protocol.messages import Snr
+from common.text import detect_encoding
+
+Value = TypeVar("Value")
+Axis: TypeAlias = Annotated[
+    list[Value],
+    BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value]),
+    Field(min_length=1),
+    AfterValidator(lambda values: list(dict.fromkeys(values))),
+]
+MixtureKind: TypeAlias = Literal["kronecker", "kronecker-means", "full", "full-means"]
+AXES = ("snr_db", "pilots", "bits", "terminals", "pilot_set", "mixture", "scheme")
+
+
+def _pilot_set(text: str) -> str:
+    if not re.fullmatch(r"learned|(even|first)(:[1-9]\d*x[1-9]\d*)?", text):
+        raise ValueError(unknown_name("pilot_set", text, ["even", "first", "even:4x2", "learned"]))
+    return text
+
+
+@dataclass(frozen=True)
+class Point:
+    """One method at one operating point, with one seed."""
+
+    method: str
+    snr_db: float
+    pilots: int
+    bits: int
+    terminals: int
+    pilot_set: str
+    mixture: MixtureKind
+    scheme: Literal["gmm", "tuned"]
+    seed: int
+
+
+def _refuse_unknown_keys(values: Any, valid: list[str]) -> Any:
+    for key in values if isinstance(values, dict) else ():
+        if key not in valid:
+            raise ValueError(unknown_name("key", key, valid))
+    return values
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, values: Any) -> Any:
+        return _refuse_unknown_keys(values, list(cls.model_fields))
+
+
+class Source(_Table):
+    """A channel file, and how to read it. A bare path is short for `{ file = path }`."""
+
+    file: Path
+    variable: str | None = None
+    axes: str | None = None
+    normalize: Literal["dataset", "sample"] = "dataset"
+
+
+_File: TypeAlias = Annotated[
+    Source | None,
+    BeforeValidator(lambda value: {"file": value} if isinstance(value, str) else value),
+]
+
+
+class Channels(_Table):
+    """The `[channels]` table: files, or else the sizes of a generated cell."""
+
+    array: Annotated[
+        tuple[PositiveInt, PositiveInt] | None,
+        BeforeValidator(lambda value: parse_array(value) if isinstance(value, str) else value),
+    ] = None
+    rx: PositiveInt | None = None
+    train_samples: PositiveInt | None = None
+    eval_samples: PositiveInt | None = None
+    seed: NonNegativeInt = 0
+    train: _File = None
+    eval: _File = None
+    train_downlink: _File = None
+
+    @model_validator(mode="after")
+    def _both_or_neither(self) -> Self:
+        if (self.train is None) != (self.eval is None) or (self.train_downlink and not self.train):
+            raise ValueError("give both a train and an eval file, or neither to generate channels")
+        return self
+
+
+class Sweep(_Table):
+    """All combinations of some settings, and how to plot them."""
+
+    name: Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$")] = "sweep"
+    title: str = ""
+    methods: Axis[str]
+    snr_db: Axis[Snr] = Field(default_factory=lambda: [0.0])
+    pilots: Axis[PositiveInt] = Field(default_factory=lambda: [8])
+    bits: Axis[Annotated[int, Field(ge=1, le=16)]] = Field(default_factory=lambda: [6])
+    seeds: Axis[NonNegativeInt] = Field(default_factory=lambda: [0])
+    terminals: Axis[PositiveInt] = Field(default_factory=lambda: [4])
+    pilot_set: Axis[Annotated[str, AfterValidator(_pilot_set)]] = Field(["even"])
+    mixture: Axis[MixtureKind] = Field(["kronecker"])
+    scheme: Axis[Literal["gmm", "tuned"]] = Field(["gmm"])
+    plot: Literal["ccdf", "snr_db", "pilots", "bits", "terminals"] | None = None
+    metric: Literal["mean_nse", "p_above"] = "mean_nse"
+    threshold: Annotated[float, Field(gt=0, lt=1)] = 0.8
+
+    def curves(self) -> Iterator[list[Point]]:
+        """The points, grouped so that those of a group differ in their seed alone."""
+        for values in itertools.product(self.methods, *(getattr(self, axis) for axis in AXES)):
+            settings = dict(zip(("method", *AXES), values, strict=True))
+            yield [Point(**settings, seed=seed) for seed in self.seeds]
+
+
+@dataclass(frozen=True)
+class Study:
+    """The channels, and the sweeps to run on them."""
+
+    channels: Channels
+    sweeps: list[Sweep]
+
+
+def _explained(error: ValidationError) -> str:
+    fault = error.errors()[0]
+    place = ".".join(part for part in fault["loc"] if isinstance(part, str))
+    if fault["type"] == "literal_error":
+        valid = re.findall(r"'([^']*)'", fault["ctx"]["expected"])
+        return unknown_name(place, str(fault["input"]), valid)
+    if fault["type"] == "missing":
+        return f"{place} is missing; add it"
+    if fault["type"] == "value_error":
+        return f"{place}{': ' * bool(place)}{fault['msg'].removeprefix('Value error, ')}"
+    return f"{place or 'a table'} is {fault['input']!r}: {fault['msg']}"
+
+
+def parse_study(document: dict[str, Any]) -> Study:
+    """A study from the content of its file. Top-level settings are the defaults of each sweep."""
+    try:
+        _refuse_unknown_keys(document, ["channels", "sweep", *Sweep.model_fields])
+        shared = {key: value for key, value in document.items() if key in Sweep.model_fields}
+        tables = document.get("sweep") or [{}]
+        if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+            raise ValueError("sweep must be a list of tables; start each with [[sweep]]")
+        sweeps = [
+            Sweep.model_validate({"name": f"sweep-{number}"} | shared | table)
+            for number, table in enumerate(tables, start=1)
+        ]
+        channels = Channels.model_validate(document.get("channels", {}))
+    except ValidationError as error:
+        raise InvalidInputError(_explained(error)) from error
+    except ValueError as error:
+        raise InvalidInputError(str(error)) from error
+    names = [sweep.name.lower() for sweep in sweeps]
+    if len({*names, "overview"}) <= len(names):
+        raise InvalidInputError(
+            "sweep names are file names; make them differ from each other and from 'overview'"
+        )
+    return Study(channels, sweeps)
+
+
+def read_study(path: Path) -> dict[str, Any]:
+    """The content of a TOML file, in any of the Unicode encodings that editors save."""
+    if not path.is_file():
+        raise InvalidInputError(f"there is no study file {path}; check the path")
+    raw = path.read_bytes()
+    try:
+        return tomllib.loads("\n".join(raw.decode(detect_encoding(raw[:4096])).splitlines()))
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise InvalidInputError(f"line {line} of {path} is not UTF-8; save it as UTF-8") from error
+    except tomllib.TOMLDecodeError as error:
+        raise InvalidInputError(
+            f"{path} is not valid TOML: {error}; correct that line (text needs straight quotes, "
+            "and Windows paths single ones)"
+        ) from error

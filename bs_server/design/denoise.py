@@ -38,7 +38,7 @@ def _block_size(groups: Complex) -> int:
 
 
 def _without_noise(values: Real, counts: Real, noise: float) -> Real:
-    """A sample covariance's eigenvalues (k, d), less the noise and its spread over `counts` vectors.
+    """Eigenvalues (k, d) of sample covariances of `counts` vectors, less the noise's part.
 
     Noise alone fills the Marchenko-Pastur bulk. Eigenvalues above it are mapped back by the spiked
     model, and those inside it share what is left of the trace.

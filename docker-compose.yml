@@ -1,0 +1,71 @@
+# docker-compose up                    a base station, a first cell, and 100 terminals for an hour
+# docker-compose up --scale fleet=5    500 terminals
+# GMMFB_SCHEDULER=tcp://scheduler:8786 docker-compose --profile cluster up    fits on Dask
+
+x-service: &service
+  build: .
+  init: true
+
+x-client: &client
+  <<: *service
+  environment:
+    GMMFB_URL: http://base-station:8000
+    GMMFB_TOKEN_FILE: /secrets/token
+    GMMFB_SETUP_SAMPLES: ${GMMFB_SETUP_SAMPLES:-20000}
+    GMMFB_FLEET_TERMINALS: ${GMMFB_FLEET_TERMINALS:-100}
+    GMMFB_FLEET_DURATION: ${GMMFB_FLEET_DURATION:-3600}
+  volumes:
+    - secrets:/secrets:ro
+  depends_on:
+    base-station:
+      condition: service_healthy
+
+services:
+  base-station:
+    <<: *service
+    command: [gmmfb, serve, --host, 0.0.0.0, --port, "8000", --data-dir, /data]
+    environment:
+      # The server makes the token on its first start.
+      GMMFB_TOKEN_FILE: /secrets/token
+      GMMFB_PUBLIC_URL: http://127.0.0.1:${GMMFB_PORT:-8000}
+      GMMFB_SCHEDULER: ${GMMFB_SCHEDULER:-}
+    ports:
+      - 127.0.0.1:${GMMFB_PORT:-8000}:8000
+    volumes:
+      - data:/data
+      - secrets:/secrets
+    healthcheck:
+      test:
+        - CMD
+        - python
+        - -c
+        - import httpx; httpx.get('http://127.0.0.1:8000/healthz', trust_env=False).raise_for_status()
+      interval: 5s
+      timeout: 5s
+      retries: 5
+      start_period: 60s
+    restart: unless-stopped
+
+  setup:
+    <<: *client
+    command: [gmmfb, setup]
+
+  fleet:
+    <<: *client
+    command: [gmmfb, fleet, --wait, "900", --lifetime, "300", --snr-db, "0:10"]
+
+  # Dask has no authentication, so its port is not published.
+  scheduler:
+    <<: *service
+    profiles: [cluster]
+    command: [dask, scheduler, --host, 0.0.0.0, --port, "8786", --no-dashboard, --dashboard-address, "127.0.0.1:0"]
+
+  worker:
+    <<: *service
+    profiles: [cluster]
+    command: [dask, worker, "tcp://scheduler:8786", --nthreads, "1", --no-dashboard]
+    depends_on: [scheduler]
+
+volumes:
+  data:
+  secrets:

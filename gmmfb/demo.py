@@ -10,6 +10,7 @@ from bs_server.credentials import new_secret
 from bs_server.design.settings import check_settings
 from common import normalized_se, observe
 from common.errors import InvalidInputError
+from common.parallel import single_threaded_blas
 from common.protocol.index import index_size
 from common.types import Complex
 from gmmfb.console import note, print_table, progress_bar
@@ -26,6 +27,7 @@ _TERMINALS = 50
 _CELL = "demo"
 
 
+@single_threaded_blas()
 def _report_all(
     terminals: list[Terminal], link: Connection, channels: Complex, seed: int
 ) -> tuple[list[Recorded], int, int]:
@@ -33,10 +35,8 @@ def _report_all(
     rng, recorded, sent, received = np.random.default_rng(seed), [], 0, 0
     with progress_bar(f"{len(channels)} reports") as progress:
         for number, channel in enumerate(channels):
-            terminal, before = (
-                terminals[number % len(terminals)],
-                (link.bytes_sent, link.bytes_received),
-            )
+            terminal = terminals[number % len(terminals)]
+            before = link.bytes_sent, link.bytes_received
             terminal.report(observe(channel, terminal.pilots, terminal.snr_db, rng))
             sent += link.bytes_sent - before[0]
             received += link.bytes_received - before[1]

@@ -37,11 +37,11 @@ def segment(name: str) -> str:
     return quote(name, safe="").replace(".", "%2E") or "%20"
 
 
-def _refusal(response: httpx.Response) -> RefusedError:
+def _refusal(response: httpx.Response, url: str) -> RefusedError:
     try:
         return RefusedError(response.status_code, str(response.json()["detail"]))
     except (ValueError, KeyError, TypeError):
-        detail = f"{response.url} did not answer like a base station; check the URL"
+        detail = f"{url} did not answer like a base station; check the URL"
         return RefusedError(response.status_code, detail)
 
 
@@ -71,24 +71,31 @@ class Connection:
     def __init__(self, url: str, retry_seconds: float, ca_file: str | None = None) -> None:
         self.url, self.retry_seconds = url, retry_seconds
         self.bytes_sent = self.bytes_received = 0
+        self._trust = _trust(ca_file or os.environ.get("GMMFB_CA_FILE") or None)
         self._http = httpx.Client(
             base_url=_checked_url(url),
             timeout=httpx.Timeout(30, connect=5),
-            verify=_trust(ca_file or os.environ.get("GMMFB_CA_FILE") or None),
+            verify=self._trust,
             trust_env=False,
         )
         self._http.headers.clear()  # They would outweigh a report several times over.
 
-    def _count(self, response: httpx.Response) -> None:
+    def _send(
+        self, method: str, path: str, headers: dict[str, str], **options: Any
+    ) -> httpx.Response:
+        """One attempt."""
+
         def size(first_line: int, headers: httpx.Headers) -> int:
             return first_line + sum(len(name) + len(value) + 4 for name, value in headers.raw) + 4
 
+        response = self._http.request(method, path, headers=headers, **options)
         request = response.request
         line = len(request.method) + len(request.url.raw_path) + len("  HTTP/1.1")
         body = int(request.headers.get("content-length", 0))
         self.bytes_sent += size(line, request.headers) + body
         line = len("HTTP/1.1 200 ") + len(response.reason_phrase)
         self.bytes_received += size(line, response.headers) + len(response.content)
+        return response
 
     def request(
         self,
@@ -110,7 +117,7 @@ class Connection:
         deadline, pause = time.monotonic() + patience, _FIRST_PAUSE
         while True:
             try:
-                response = self._http.request(method, path, headers=headers, **options)
+                response = self._send(method, path, headers, **options)
             except httpx.TransportError as error:
                 cause = str(error) or type(error).__name__
                 unsent = isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
@@ -120,11 +127,10 @@ class Connection:
                         "authority's PEM file in GMMFB_CA_FILE"
                     ) from error
             else:
-                self._count(response)
                 if response.status_code < 400:
                     return response
                 if response.status_code not in _GATEWAY_TROUBLE:
-                    raise _refusal(response)
+                    raise _refusal(response, self.url)
                 cause, unsent = f"HTTP {response.status_code}", False
             if not (repeatable or unsent) or time.monotonic() + pause > deadline:
                 raise UnreachableError(

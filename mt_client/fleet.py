@@ -21,7 +21,7 @@ from common.errors import GmmFeedbackError
 from common.mimo.pilots import observe
 from common.parallel import single_threaded_blas
 from common.types import Complex, Progress, no_progress
-from mt_client.connection import Connection
+from mt_client.lean import LeanConnection
 from mt_client.terminal import Terminal
 
 _RETRY_SECONDS = 10
@@ -92,7 +92,7 @@ class _Crew:
     def __init__(self, plan: Plan, channels: Complex, number: int, stop: threading.Event) -> None:
         self._plan, self._channels, self._stop = plan, channels, stop
         self._rng = np.random.default_rng(None if plan.seed is None else [plan.seed, number])
-        self._connection = Connection(plan.url, _RETRY_SECONDS)
+        self._connection = LeanConnection(plan.url, _RETRY_SECONDS)
         self._slots = range(number, plan.terminals, plan.processes * plan.connections)
         self._terminals: dict[int, tuple[Terminal, float]] = {}
         self.tally = Tally()

@@ -59,11 +59,8 @@ class TerminalUser(FastHttpUser):
 
     def on_start(self) -> None:
         self.options: Any = self.environment.parsed_options
-        self.secret, self.rng, self.path = (
-            self.options.attach_key or "-",
-            np.random.default_rng(),
-            "",
-        )
+        self.secret, self.path = self.options.attach_key or "-", ""
+        self.rng = np.random.default_rng()
         path = f"/v1/cells/{self.options.cell}/terminals"
         answer = self._call("POST", path, "attach", json={"snr_db": self.options.snr_db})
         if answer.status_code != 201:

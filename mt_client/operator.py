@@ -156,10 +156,8 @@ class Operator:
         self, cell: str, terminals: Sequence[str], method: Literal["wmmse", "rci"] = "wmmse"
     ) -> tuple[Complex, float]:
         """Precoders (terminals, n_tx, streams), and their expected sum rate in bit/s/Hz."""
-        path, body = (
-            f"cells/{segment(cell)}/precoders",
-            {"terminals": [*terminals], "method": method},
-        )
+        path = f"cells/{segment(cell)}/precoders"
+        body = {"terminals": [*terminals], "method": method}
         answer = self._request("POST", path, json=body, repeatable=True, timeout=_PATIENT)
         return unpack_array(answer.content), float(answer.headers[SUM_RATE_HEADER])
 

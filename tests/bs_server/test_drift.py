@@ -1,0 +1,33 @@
+import numpy as np
+
+from bs_server.station.drift import IndexWindow
+from common import generate_channels, observe, unit_power
+from mt_client import Encoder
+from tests.servers import ARRAY
+
+
+def drift(model, channels, repeats=1, window=None):
+    seen = observe(channels, model.gmm.pilots, 0, np.random.default_rng(0))
+    window, indices = (
+        window or IndexWindow(model.description),
+        Encoder(model.gmm, 0).encode_batch(seen),
+    )
+    for terminal, index in list(enumerate(indices.tolist())) * repeats:
+        window.add(terminal, 0, index)
+    return window.summary(0.25)[2].state
+
+
+def test_it_is_quiet_on_the_cells_downlink(model, downlink):
+    assert drift(model, downlink[:50]) == "collecting"
+    assert drift(model, downlink) == "steady"
+
+
+def test_a_few_terminals_that_stand_still_are_no_drift(model, downlink):
+    assert drift(model, downlink[:10], repeats=100) == "steady"
+
+
+def test_it_fires_on_a_crowd_and_calms_down_afterwards(model, downlink, rng):
+    crowd = generate_channels(1000, rng, array=ARRAY, n_rx=2, sector=(20, 40)).downlink
+    window = IndexWindow(model.description)
+    assert drift(model, unit_power(crowd), 5, window) == "drifting"
+    assert drift(model, downlink, 5, window) == "steady"

@@ -1,0 +1,36 @@
+"""`python -m benchmarks [SUITE ...]`. It exits with 1 if a figure misses its target."""
+
+import argparse
+import importlib
+import os
+import platform
+import sys
+from pathlib import Path
+
+from benchmarks import harness
+
+SPEED = ["pairs", "scale", "service"]
+QUALITY = ["generator", "methods", "tuned", "cells", "noisy", "joint", "drift"]
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    parser.add_argument("suites", nargs="*", help=f"Default: {SPEED}. Also: {QUALITY}")
+    parser.add_argument("--train", type=Path, help="Uplink channels of an 8x4 array")
+    parser.add_argument("--eval", type=Path, help="Downlink channels; both default to generated")
+    options = parser.parse_args()
+    if unknown := set(options.suites) - {*SPEED, *QUALITY}:
+        parser.error(f"unknown suite {unknown.pop()}; choose from {SPEED + QUALITY}")
+    if (options.train is None) != (options.eval is None):
+        parser.error("give both --train and --eval, or neither")
+    harness.files.update(train=options.train, eval=options.eval)
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    for suite in options.suites or SPEED:
+        print(f"\n== {suite}", flush=True)
+        importlib.import_module(f"benchmarks.{suite}").run()
+    if harness.missed:
+        sys.exit(f"\nMissed: {'; '.join(harness.missed)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,10 @@
+"""The yardstick for the feedback route: a FastAPI route that does nothing."""
+
+from fastapi import FastAPI, Response
+
+app = FastAPI()
+
+
+@app.post("/empty")
+async def empty():
+    return Response(status_code=204)

@@ -1,0 +1,87 @@
+import json
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.io
+
+from tests.servers import TOKEN, gmmfb
+
+
+def figure(output, label):
+    return float(re.search(rf"{label}\D*\s([\d.,]+)", output)[1].replace(",", ""))
+
+
+def test_an_operators_day(start, tmp_path):
+    server, file = start(empty=True), tmp_path / "cell.npz"
+
+    def run(*arguments):
+        return gmmfb(*arguments, GMMFB_URL=server.url, GMMFB_TOKEN=TOKEN).stdout
+
+    run("generate", "--samples", 200, "--array", "4x2", "--rx", 2, "--seed", 3, "--out", file)
+    with np.load(file) as arrays:
+        assert (arrays["H_ul"].shape, arrays["H_dl"].shape) == ((200, 8, 2), (200, 2, 8))
+    reading = json.loads(run("inspect", file, "--variable", "H_ul", "--json"))
+    dataset = json.loads(run("upload", file, "--variable", "H_ul", "--json"))
+    assert reading.items() <= dataset.items()
+    assert reading["axes"] == "sample,bs,mt"
+    printed = run("fit", dataset["id"], "--bits", 2, "--array", "4x2", "--snr-db", "0,10")
+    assert 0.5 < figure(printed, "expected nSE at 10 dB") < 1
+    [model] = json.loads(run("list", "models", "--json"))
+    assert server.operator.activate("a", model["id"])["attach_key"] in run(
+        "activate", "a", model["id"]
+    )
+    assert model["id"] in run("list", "cells")
+    run("export", model["id"], tmp_path / "codebook.mat")
+    assert scipy.io.loadmat(tmp_path / "codebook.mat")["Q"].shape == (2, 4, 8, 8)
+    run("delete", "datasets", dataset["id"])
+    assert server.operator.list("datasets") == []
+
+
+def test_the_demo_on_generated_channels(tmp_path):
+    sizes = ["--array", "4x2", "--rx", 2, "--train-samples", 1000, "--eval-samples", 300]
+    output = gmmfb("demo", "--scheme", "tuned", "--bits", 3, *sizes, cwd=tmp_path).stdout
+    assert figure(output, "8 pilots") > figure(output, "no feedback") > figure(output, "uniform")
+    assert [path.name for path in tmp_path.iterdir()] == ["demo-ccdf.png"]
+
+
+def test_the_demo_reaches_the_papers_figure_on_quadriga_channels(shared, tmp_path):
+    files = ["--train", "uma_ul_train.mat", "--eval", "uma_dl_eval.npz", "--array", "8x4"]
+    output = gmmfb("demo", *files, "--plot", tmp_path / "plot.pdf", cwd=shared / "reference").stdout
+    assert figure(output, "6 bits from 8 pilots") >= 0.83
+    assert figure(output, "the GMM, once") <= 75_000
+    assert figure(output, "a report's body") == 1
+
+
+def test_compare_prints_every_method_as_json():
+    sizes = ["--array", "4x2", "--rx", 2, "--train-samples", 2000, "--eval-samples", 1000]
+    results = json.loads(gmmfb("compare", *sizes, "--bits", 4, "--pilots", 2, "--json").stdout)
+    assert len(results) == 12
+    assert all(set(figures) == {"mean_nse", "p_above"} for figures in results.values())
+    order = ["uniform", "no-feedback", "gmm-pgd-y", "tuned", "lloyd-pgd-h"]
+    assert sorted(order, key=lambda name: results[name]["mean_nse"]) == order
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("inspect missing.mat", "there is no file missing.mat"),
+        ("generate --out a.txt", "end it in .npz or .mat"),
+        ("generate --out a.npz --array 8y4", "write it as 8x4"),
+        ("compare --methods tunde", "did you mean 'tuned'"),
+        ("demo --train a.mat", "both a train and an eval file"),
+        ("list cells --url 127.0.0.1", "write it like http://"),
+        ("serve --tls-cert a.pem", "give --tls-cert and --tls-key"),
+    ],
+)
+def test_a_mistake_is_one_line_and_leaves_no_file(tmp_path, arguments, message):
+    [line] = gmmfb(*arguments.split(), status=1, cwd=tmp_path).stderr.splitlines()
+    assert message in line
+    assert not list(tmp_path.iterdir())
+
+
+def test_help_loads_no_numerics():
+    code = "import sys, gmmfb.cli; print({'numpy', 'pydantic', 'httpx'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

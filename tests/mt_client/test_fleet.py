@@ -1,0 +1,52 @@
+import csv
+import json
+import subprocess
+import sys
+
+import pytest
+
+from tests.servers import ROOT, TOKEN, gmmfb
+
+
+def fleet(server, cell, *flags, **variables):
+    done = gmmfb("fleet", "--url", server.url, "--cell", cell, "--json", *flags, **variables)
+    return json.loads(done.stdout)
+
+
+def test_a_fleet_in_two_processes_with_churn(server, stock, tmp_path):
+    server.operator.activate("fleet", stock.gmm)
+    flags = ["--terminals", 40, "--rate", 5, "--duration", 2, "--lifetime", 1, "--processes", 2]
+    flags += ["--snr-db", 0, "--seed", 1, "--out", tmp_path / "fleet.json"]
+    summary = fleet(server, "fleet", *flags, GMMFB_TOKEN=TOKEN)
+    assert json.loads((tmp_path / "fleet.json").read_text()) == summary
+    cell = server.operator.get("cells", "fleet")
+    assert (summary["reports"], cell["reports"], summary["errors"]) == (400, 400, 0)
+    assert summary["attachments"] > 60
+    assert cell["terminals"] == 0
+    described = server.operator.get("models", stock.gmm)["description"]
+    expected = described["operating_points"][0]["expected_nse"]
+    assert summary["mean_nse"] == pytest.approx(expected, abs=0.06)
+    ledger = summary["overhead"]
+    assert (ledger["payload_bits_per_report"], ledger["pilots_per_report"]) == (4, 4)
+    spread = described["download_bytes"] * summary["attachments"] / 400
+    assert ledger["gmm_bytes_per_report"] == pytest.approx(spread)
+
+
+def test_an_attach_key_is_enough_to_run_on_a_file(server, stock, uplink_file):
+    flags = ["--terminals", 3, "--duration", 1, "--channels", uplink_file]
+    summary = fleet(server, "main", "--attach-key", stock.attach_key, *flags)
+    assert (summary["reports"], summary["errors"], summary["mean_nse"]) == (3, 0, None)
+
+
+def test_the_locust_file_sends_real_reports(server, stock, tmp_path):
+    key = server.operator.activate("locust", stock.gmm)["attach_key"]
+    command = [sys.executable, "-m", "locust", "-f", ROOT / "mt_client/locustfile.py", "--headless"]
+    command += ["--host", server.url, "-u", "4", "-r", "4", "-t", "4s", "--csv", tmp_path / "run"]
+    command += ["--cell", "locust", "--attach-key", key, "--array", "4x2", "--report-rate", "10"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert done.returncode == 0, done.stderr
+    with (tmp_path / "run_stats.csv").open() as file:
+        assert {row["Failure Count"] for row in csv.DictReader(file)} == {"0"}
+    cell = server.operator.get("cells", "locust")
+    assert sum(share > 0 for share in cell["index_use"]) > 1
+    assert cell["terminals"] == 0

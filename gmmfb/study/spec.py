@@ -36,6 +36,15 @@ MixtureKind: TypeAlias = Literal["kronecker", "kronecker-means", "full", "full-m
 AXES = ("snr_db", "pilots", "bits", "terminals", "pilot_set", "mixture", "scheme")
 
 
+def _file_name(text: str) -> str:
+    if not re.fullmatch(r"\w[\w. -]{0,63}", text):
+        raise ValueError(
+            f"{text!r} cannot name a file; use up to 64 letters, digits, spaces, dots and dashes, "
+            "and put other text in title"
+        )
+    return text
+
+
 def _pilot_set(text: str) -> str:
     if not re.fullmatch(r"learned|(even|first)(:[1-9]\d*x[1-9]\d*)?", text):
         raise ValueError(unknown_name("pilot_set", text, ["even", "first", "even:4x2", "learned"]))
@@ -113,7 +122,7 @@ class Channels(_Table):
 class Sweep(_Table):
     """All combinations of some settings, and how to plot them."""
 
-    name: Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$")] = "sweep"
+    name: Annotated[str, AfterValidator(_file_name)] = "sweep"
     title: str = ""
     methods: Axis[str]
     snr_db: Axis[Snr] = Field(default_factory=lambda: [0.0])

@@ -19,7 +19,7 @@ FORMS = {
     "blank rows and CRLF": f"\n{MATLAB},\n".replace("\n", "\r\n\r\n").encode(),
     "spaces in numbers": MATLAB.replace("+", " + ").encode(),
     "pandas": b",0,1\n0,(0.08+2.92j),(-1.5-0.25j)\n1,(3+0j),(0.001-2j)\n2,0.5j,(-4+1j)\n",
-    "named parts": b"re0,im0,re1,im1\n0.08,2.92,-1.5,-0.25\n3,0,0.001,-2\n0,0.5,-4,1\n",
+    "named parts": b"re0,im0,re1,im1\nV,V,V,V\n0.08,2.92,-1.5,-0.25\n3,0,0.001,-2\n0,0.5,-4,1\n",
 }
 
 
@@ -28,6 +28,14 @@ def test_every_form_gives_the_same_values(tmp_path, form):
     (path := tmp_path / "channels.csv").write_bytes(FORMS[form])
     found = read_channels(path)
     assert_allclose(found.channels * found.mean_power**0.5, VALUES[:, None], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("header", "warning"), [("ant2,ant1", "order of the columns"), ("a,b,c", "only 2 hold values")]
+)
+def test_a_header_that_disagrees_gets_a_warning(tmp_path, header, warning):
+    (path := tmp_path / "channels.csv").write_text(f"{header}\n{MATLAB}")
+    assert warning in read_channels(path).warnings[-1]
 
 
 def test_what_is_skipped_is_reported(tmp_path):
@@ -41,6 +49,8 @@ def test_what_is_skipped_is_reported(tmp_path):
         (MATLAB + "1+1i\n", "line 4 has 1 values"),
         (MATLAB + "1+1i,n/a\n", "line 4, column 2: 'n/a'"),
         (MATLAB + "1+1i,NaN\n", "sample 3 .* NaN"),
+        (MATLAB + "#DIV/0!,1+1i\n", "line 4, column 1: '#DIV/0!'"),
+        ("re0,im0\n(0.3),2.5\n-1.5,0.2\n0.1,(4)\n", r"line 2, column 1: '\(0.3\)'"),
         ("0.3,2.5\n-1.5,0.2\n", "only real numbers"),
     ],
 )

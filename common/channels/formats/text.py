@@ -19,6 +19,8 @@ _UNKNOWN = (
     "the file is not in a known format; save the channels as .npy, .npz, .mat (v5 to v7.3), HDF5, "
     "or CSV with one row of complex numbers such as 0.08+2.92i per channel"
 )
+# A spreadsheet's #N/A or #DIV/0! is a faulty value, not a comment.
+_COMMENT = re.compile(r"\s*(%|#(?!N/?[AV]\b|[A-Z/0]+[!?]))")
 _Line = tuple[int, str]
 
 
@@ -26,7 +28,8 @@ def _number(cell: str) -> complex | None:
     """`0.08+2.92i`, `(0.08+2.92j)`, `0,08 + 2,92*I` or a plain number; None for other text."""
     text = cell.lower().replace(",", ".").replace("\u2212", "-").replace("*", "")
     text = re.sub(r"\s*([+-])\s*", r"\1", text).replace("+-", "-")
-    if "_" in text or text in ("i", "j"):
+    # A real number in brackets is negative to a spreadsheet and positive to Python.
+    if "_" in text or text in ("i", "j") or re.fullmatch(r"\([^ij]*\)", text):
         return None
     try:
         return complex(re.sub(r"\s*(?:im?|j)(?=\)?$)", "j", text))
@@ -71,10 +74,13 @@ def _is_data(cells: list[str]) -> bool:
     """Tell channels from titles and headers, which include pandas' 0, 1, 2, ..."""
     filled = [cell for cell in cells if cell]
     counting = ([str(n + start) for n in range(len(filled))] for start in (0, 1))
-    if not filled or filled[0].startswith(("#", "%")) or filled in counting:
+    if not filled or _COMMENT.match(filled[0]) or filled in counting:
         return False
     numbers = [_number(cell) for cell in filled]
     readable = [number for number in numbers if number is not None]
+    # A row that is numeric but for a faulty cell must be refused, not skipped as a title.
+    if len(filled) > 1 and all(re.fullmatch(r"\(?[+-]?\d[\d.,]*\)?", cell) for cell in filled):
+        return True
     return len(readable) > len(filled) / 2 or any(number.imag for number in readable)
 
 
@@ -87,11 +93,21 @@ def _part_columns(header: list[str]) -> list[tuple[int, int]]:
     return sorted(pairs) if 2 * len(pairs) == len(header) else []
 
 
+def _header_notes(header: list[str], width: int) -> list[str]:
+    """Where a header casts doubt on taking the columns as they come."""
+    if len(header) > width:
+        return [f"the header names {len(header)} columns, but only {width} hold values"]
+    numbers = [[int(part) for part in re.findall(r"\d{1,9}", name)] for name in header]
+    if len(header) == width and all(numbers) and numbers != sorted(numbers):
+        return ["the header's numbers do not rise; antennas are taken in the order of the columns"]
+    return []
+
+
 def _values(lines: Iterator[_Line], delimiter: str, limits: Limits) -> tuple["array[float]", int]:
     """The real and imaginary parts of all cells, and how many cells a row has."""
     parts, width = array("d"), 0
     for number, line in lines:
-        if line.lstrip().startswith(("#", "%")):
+        if _COMMENT.match(line):
             continue
         cells = _cells(line, delimiter)
         width = width or len(cells)
@@ -124,7 +140,8 @@ def variables(path: Path, limits: Limits) -> list[Variable | Unusable]:
     if first is None:
         raise ChannelFileError(_UNKNOWN)
     notes = [f"skipped line {n} as a title or header: {line[:60]!r}" for n, line in ahead[:first]]
-    header = rows[first - 1] if first else []
+    named = [cells for cells in rows[:first] if any(map(imaginary_partners, cells))]
+    header = max(named or rows[:first], key=len, default=[])
 
     parts, width = _values(itertools.chain(ahead[first:], lines), delimiter, limits)
     table = np.frombuffer(parts, complex).reshape(-1, width)
@@ -133,12 +150,13 @@ def variables(path: Path, limits: Limits) -> list[Variable | Unusable]:
     if counts and width > 1 and len(table) > 2:
         table, header = table[:, 1:], header[1:]
         notes.append("skipped the first column, which counts the rows")
-    is_complex = bool(table.imag.any())
+    is_complex, names = bool(table.imag.any()), header
     if not is_complex:
         table = table.real
         if len(header) == table.shape[1] and (pairs := _part_columns(header)):
             real, imag = np.array(pairs).T
             table, is_complex = table[:, real] + 1j * table[:, imag], True
+            names = [header[column] for column in real]
             notes.append("read the columns as real and imaginary parts, as the header names them")
     if not is_complex:
         reason = (
@@ -146,4 +164,5 @@ def variables(path: Path, limits: Limits) -> list[Variable | Unusable]:
             "a header that names the parts, like re0,im0,re1,im1"
         )
         return [Unusable("table", reason)]
+    notes += _header_notes(names, table.shape[1])
     return [Variable("table", table.shape, True, 16, lambda: table, "sample,bs", tuple(notes))]

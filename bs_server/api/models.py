@@ -12,7 +12,6 @@ from bs_server.api.access import OPERATOR_ONLY, TheCaller, TheStation
 from bs_server.api.paging import Paging
 from bs_server.design.model import nearest_level
 from bs_server.station import jobs
-from bs_server.station.processes import run_once
 from common.mimo.antennas import azimuth_pattern
 from common.protocol.headers import MSGPACK
 from common.protocol.messages import Beams, FitRequest, Model, Page
@@ -78,7 +77,8 @@ async def export_codebook(
 ) -> Response:
     """`Q` (n_snr, 2^B, n_tx, n_tx), its factors `V`, `snr_db` and `pilots`."""
     with station.folder.staged() as staged:
-        await run_once(jobs.export_codebook, station.models.file(model), format, staged)
+        source = station.models.file(model)
+        await station.background.run(jobs.export_codebook, source, format, staged)
         size, file = staged.stat().st_size, staged.open("rb")
     headers = {
         "Content-Length": str(size),

@@ -10,7 +10,7 @@ from bs_server.errors import NotFoundError, ProcessDiedError
 from bs_server.logs import log_event
 from bs_server.settings import Settings
 from bs_server.station import jobs
-from bs_server.station.processes import run_once
+from bs_server.station.processes import Background
 from bs_server.store import schema
 from bs_server.store.database import Database
 from bs_server.store.folder import DataFolder, StoredFile, new_id
@@ -20,17 +20,14 @@ from common.protocol.messages import Dataset
 _PARALLEL_READS = 2
 
 
-async def _receive(chunks: AsyncIterator[bytes], path: Path) -> None:
-    with path.open("wb") as file:
-        async for chunk in chunks:
-            await asyncio.to_thread(file.write, chunk)
-
-
 class Datasets:
     """The datasets of one data folder, by id, oldest first."""
 
-    def __init__(self, settings: Settings, folder: DataFolder, database: Database) -> None:
+    def __init__(
+        self, settings: Settings, folder: DataFolder, database: Database, background: Background
+    ) -> None:
         self._settings, self._folder, self._database = settings, folder, database
+        self._background = background
         self._reading = asyncio.Semaphore(_PARALLEL_READS)
         self._checksums: dict[str, str] = {}
         self.all: dict[str, Dataset] = {}
@@ -39,7 +36,7 @@ class Datasets:
 
     def _remember(self, row: dict[str, Any]) -> Dataset:
         self._checksums[row["id"]] = row["sha256"]
-        self.all[row["id"]] = Dataset(id=row["id"], created=row["created"], **row["description"])
+        self.all[row["id"]] = Dataset(id=row["id"], **row["description"])
         return self.all[row["id"]]
 
     def get(self, dataset: str) -> Dataset:
@@ -50,15 +47,21 @@ class Datasets:
     def file(self, dataset: str) -> StoredFile:
         return StoredFile(self._folder.dataset_path(self.get(dataset).id), self._checksums[dataset])
 
+    async def _receive(self, chunks: AsyncIterator[bytes], path: Path) -> None:
+        with path.open("wb") as file:
+            async for chunk in chunks:
+                await asyncio.to_thread(file.write, chunk)
+                await self._background.pause()
+
     async def add(
         self, chunks: AsyncIterator[bytes], options: dict[str, Any], labels: dict[str, Any]
     ) -> Dataset:
         """Read an upload with the `options` of `read_channels`, and store it with `labels`."""
         with self._folder.staged() as upload, self._folder.staged() as staged:
-            await _receive(chunks, upload)
+            await self._receive(chunks, upload)
             try:
                 async with self._reading:
-                    reading, sha256 = await run_once(
+                    reading, sha256 = await self._background.run(
                         jobs.read_upload, upload, staged, options, self._settings.limits
                     )
             except ProcessDiedError as error:

@@ -18,7 +18,7 @@ from bs_server.settings import Settings
 from bs_server.station import jobs
 from bs_server.station.datasets import Datasets
 from bs_server.station.fit_requests import settings_for
-from bs_server.station.processes import run_once
+from bs_server.station.processes import Background
 from bs_server.store import schema
 from bs_server.store.database import Database
 from bs_server.store.folder import DataFolder, StoredFile, new_id
@@ -33,10 +33,15 @@ class Models:
     """
 
     def __init__(
-        self, settings: Settings, folder: DataFolder, database: Database, datasets: Datasets
+        self,
+        settings: Settings,
+        folder: DataFolder,
+        database: Database,
+        datasets: Datasets,
+        background: Background,
     ) -> None:
         self._settings, self._folder, self._database = settings, folder, database
-        self._datasets = datasets
+        self._datasets, self._background = datasets, background
         self._slots = asyncio.Semaphore(settings.parallel_fits)
         self._fits: dict[str, asyncio.Task[None]] = {}
         self._ending = asyncio.Lock()
@@ -102,7 +107,7 @@ class Models:
         settings = settings_for(model.request, self._datasets.get(dataset), self._settings)
         with self._folder.staged() as staged:
             work = (self._datasets.file(dataset), settings, model.id, staged)
-            description, sha256 = await run_once(
+            description, sha256 = await self._background.run(
                 jobs.fit_model, *work, self._settings.scheduler, progress=show
             )
             async with self._ending, self._folder.placed(staged, self._folder.model_path(model.id)):

@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import traceback
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from bs_server.errors import ProcessDiedError, StationError
@@ -14,6 +15,7 @@ from common.errors import GmmFeedbackError
 from common.types import Progress, no_progress
 
 _CONTEXT = multiprocessing.get_context("spawn")
+_PAUSE_SECONDS = 0.004
 
 
 def _serve_calls(pipe: Any) -> None:
@@ -31,12 +33,14 @@ def _serve_calls(pipe: Any) -> None:
                 pipe.send(("error", StationError(f"{type(error).__name__}: {error}")))
 
 
-def _set_apart(process_id: int, background: bool) -> None:
-    """Lower a child's priority from outside, so that its imports already yield to feedback."""
-    with contextlib.suppress(OSError, AttributeError):  # Not every platform has these.
-        os.setpriority(os.PRIO_PROCESS, process_id, 19 if background else 5)
-        if background:
-            os.sched_setscheduler(process_id, os.SCHED_IDLE, os.sched_param(0))
+def _lower_priority(process_id: int, idle: bool) -> None:
+    """From outside, so that a child's imports already yield. Linux keeps priorities per thread."""
+    threads = [int(task.name) for task in Path(f"/proc/{process_id}/task").glob("*")]
+    for thread in threads or [process_id]:
+        with contextlib.suppress(OSError, AttributeError):  # Not every platform has these.
+            os.setpriority(os.PRIO_PROCESS, thread, 19 if idle else 5)
+            if idle:
+                os.sched_setscheduler(thread, os.SCHED_IDLE, os.sched_param(0))
 
 
 class Worker:
@@ -45,11 +49,11 @@ class Worker:
     Unlike with a process pool, one call can be stopped: cancelling `run` kills the process.
 
     Args:
-        background: take only the processor time that nothing else wants.
+        idle: take only the processor time that nothing else wants.
     """
 
-    def __init__(self, background: bool) -> None:
-        self._background = background
+    def __init__(self, idle: bool = False) -> None:
+        self._idle = idle
         self._process: Any = None
         self._pipe: Any = None
         self._turn = asyncio.Lock()
@@ -59,7 +63,13 @@ class Worker:
         self._process = _CONTEXT.Process(target=_serve_calls, args=(theirs,), daemon=True)
         self._process.start()
         theirs.close()
-        _set_apart(self._process.pid, self._background)
+        _lower_priority(self._process.pid, self._idle)
+
+    def give_way(self) -> None:
+        """Be `idle` from now on."""
+        self._idle = True
+        if self._process is not None:
+            _lower_priority(self._process.pid, idle=True)
 
     async def run(
         self, function: Callable[..., Any], *arguments: Any, progress: Progress = no_progress
@@ -92,12 +102,36 @@ class Worker:
             await asyncio.to_thread(process.join, 2)
 
 
-async def run_once(
-    function: Callable[..., Any], *arguments: Any, progress: Progress = no_progress
-) -> Any:
-    """`function(*arguments, progress)` in a background process of its own."""
-    worker = Worker(background=True)
-    try:
-        return await worker.run(function, *arguments, progress=progress)
-    finally:
-        await worker.stop()
+class Background:
+    """Long jobs, each in a process of its own.
+
+    While there is feedback to protect, they take only the processor time that nothing else wants.
+    They do not always run like that, because any other busy program would then starve them.
+    """
+
+    def __init__(self) -> None:
+        self._workers: set[Worker] = set()
+        self._yielding = False
+
+    def give_way(self, needed: bool) -> None:
+        """A job that has given way does so to its end: only root could raise its priority again."""
+        if needed and not self._yielding:
+            for worker in self._workers:
+                worker.give_way()
+        self._yielding = needed
+
+    async def pause(self) -> None:
+        """Between the steps of bulk work on the event loop, leave most of its time to feedback."""
+        if self._yielding:
+            await asyncio.sleep(_PAUSE_SECONDS)
+
+    async def run(
+        self, function: Callable[..., Any], *arguments: Any, progress: Progress = no_progress
+    ) -> Any:
+        """`function(*arguments, progress)` in a new process."""
+        self._workers.add(worker := Worker(idle=self._yielding))
+        try:
+            return await worker.run(function, *arguments, progress=progress)
+        finally:
+            self._workers.remove(worker)
+            await worker.stop()

@@ -14,7 +14,7 @@ from bs_server.station import jobs
 from bs_server.station.cells import Cells
 from bs_server.station.datasets import Datasets
 from bs_server.station.models import Models
-from bs_server.station.processes import Worker
+from bs_server.station.processes import Background, Worker
 from bs_server.station.terminals import Terminals
 from bs_server.store.database import Database
 from bs_server.store.folder import DataFolder
@@ -36,12 +36,13 @@ class Station:
         self.settings = settings
         self.folder = DataFolder(settings.data_dir)
         self._database = Database(self.folder.root / "station.sqlite")
-        self.datasets = Datasets(settings, self.folder, self._database)
-        self.models = Models(settings, self.folder, self._database, self.datasets)
+        self.background = Background()
+        self.datasets = Datasets(settings, self.folder, self._database, self.background)
+        self.models = Models(settings, self.folder, self._database, self.datasets, self.background)
         self.cells = Cells(self._database, self.models)
         self.terminals = Terminals(settings, self._database, self.models, self.cells)
         self.changing = asyncio.Lock()
-        self._designer = Worker(background=False)
+        self._designer = Worker()
         self._drifting: set[str] = set()
 
     async def delete_dataset(self, dataset: str) -> None:
@@ -107,6 +108,7 @@ class Station:
         reviewed, failing = time.monotonic(), False
         review_every = min(_REVIEW_SECONDS, self.settings.terminal_idle_seconds / 2)
         while True:
+            self.background.give_way(bool(self.terminals.all))
             await asyncio.sleep(_FLUSH_SECONDS)
             self.cells.sample_rates()
             try:

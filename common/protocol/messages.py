@@ -38,7 +38,6 @@ class Dataset(BaseModel):
 
     id: str
     name: str | None
-    created: float
     samples: int
     n_rx: int
     n_tx: int

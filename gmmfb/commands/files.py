@@ -13,10 +13,8 @@ def show_reading(description: dict[str, Any], as_json: bool) -> None:
 
     if as_json:
         return print_json(description)
-    hidden = ("warnings", "created")
-    print_table(
-        None, [row for row in description.items() if row[0] not in hidden and row[1] is not None]
-    )
+    rows = [row for row in description.items() if row[0] != "warnings" and row[1] is not None]
+    print_table(None, rows)
     for warning in description["warnings"]:
         note(f"warning: {warning}")
     return None
@@ -35,7 +33,7 @@ def inspect(
 
     how: Any = normalize
     found = read_channels(file, variable, axes, how, limits=ReadLimits().limits)
-    show_reading(found.describe(), as_json)
+    show_reading({"name": None, "estimation_snr_db": None} | found.describe(), as_json)
 
 
 def generate(

@@ -1,5 +1,6 @@
 """What survives, shown with real processes."""
 
+import os
 import resource
 import shutil
 import socket
@@ -19,7 +20,7 @@ from mt_client import FitFailedError
 from tests.servers import SLOW_FIT, TOKEN, eventually, gmmfb, refusal
 
 KINDS = ("datasets", "models", "cells", "terminals")
-linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
 
 
 def stored_reports(server):
@@ -76,6 +77,20 @@ def test_a_dead_or_cancelled_fit_does_not_harm_the_next(start, stock):
     server.restart()
     statuses = [model["status"] for model in server.operator.list("models")[2:]]
     assert statuses == ["failed", "cancelled", "cancelled", "ready"]
+
+
+@linux_only
+def test_a_fit_gives_way_once_there_are_terminals(start, stock):
+    server = start()
+    server.running_fit(stock.dataset, **SLOW_FIT)
+    [worker] = server.workers()
+
+    def policies():
+        return {os.sched_getscheduler(thread.id) for thread in worker.threads()}
+
+    assert policies() == {os.SCHED_OTHER}
+    server.attach()
+    eventually(lambda: policies() == {os.SCHED_IDLE})
 
 
 def open_upload(server):

@@ -25,7 +25,7 @@ def test_an_operators_day(start, tmp_path):
         assert (arrays["H_ul"].shape, arrays["H_dl"].shape) == ((200, 8, 2), (200, 2, 8))
     reading = json.loads(run("inspect", file, "--variable", "H_ul", "--json"))
     dataset = json.loads(run("upload", file, "--variable", "H_ul", "--json"))
-    assert reading.items() <= dataset.items()
+    assert reading | {"id": dataset["id"], "name": "cell.npz"} == dataset
     assert reading["axes"] == "sample,bs,mt"
     printed = run("fit", dataset["id"], "--bits", 2, "--array", "4x2", "--snr-db", "0,10")
     assert 0.5 < figure(printed, "expected nSE at 10 dB") < 1

@@ -42,4 +42,4 @@ class Settings(ReadLimits):
     max_terminals: PositiveInt = 100_000
     parallel_fits: PositiveInt = 1
     terminal_idle_seconds: PositiveFloat = 3600
-    drift_threshold: PositiveFloat = 0.25
+    drift_threshold: PositiveFloat = 0.12

@@ -23,7 +23,7 @@ class Kind(StrEnum):
 _COLUMNS = {
     Kind.datasets: ("id", "name", "samples", "n_rx", "n_tx", "axes"),
     Kind.models: ("id", "status", "progress", "scheme", "bits", "pilots", "snr_db", "error"),
-    Kind.cells: ("name", "model", "terminals", "reports", "reports_per_second", "state"),
+    Kind.cells: ("name", "model", "terminals", "reports", "reports_per_second", "drift"),
     Kind.terminals: ("id", "cell", "model", "snr_db", "index", "reports"),
 }
 
@@ -138,8 +138,8 @@ def list_(kind: Kind, url: options.Url = LOCAL_URL, as_json: options.AsJson = Fa
         return print_json(items)
     rows = []
     for item in items:
-        for nested in ("request", "description", "drift"):
-            item.update(item.get(nested) or {})
+        item |= item.get("request", {}) | (item.get("description") or {})
+        item["drift"] = item.get("drift", {}).get("state")
         rows.append(["" if item[key] is None else item[key] for key in _COLUMNS[kind]])
     return print_table(_COLUMNS[kind], rows)
 

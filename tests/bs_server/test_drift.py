@@ -1,5 +1,6 @@
 import numpy as np
 
+from bs_server.settings import Settings
 from bs_server.station.drift import IndexWindow
 from common import generate_channels, observe, unit_power
 from mt_client import Encoder
@@ -14,7 +15,7 @@ def drift(model, channels, repeats=1, window=None):
     )
     for terminal, index in list(enumerate(indices.tolist())) * repeats:
         window.add(terminal, 0, index)
-    return window.summary(0.25)[2].state
+    return window.summary(Settings().drift_threshold)[2].state
 
 
 def test_it_is_quiet_on_the_cells_downlink(model, downlink):

@@ -33,7 +33,7 @@ def test_an_operators_day(start, tmp_path):
     assert server.operator.activate("a", model["id"])["attach_key"] in run(
         "activate", "a", model["id"]
     )
-    assert model["id"] in run("list", "cells")
+    assert run("list", "cells").split()[-6:] == ["a", model["id"], "0", "0", "0", "collecting"]
     run("export", model["id"], tmp_path / "codebook.mat")
     assert scipy.io.loadmat(tmp_path / "codebook.mat")["Q"].shape == (2, 4, 8, 8)
     run("delete", "datasets", dataset["id"])

@@ -16,7 +16,6 @@ from common.gmm.full import vec
 from common.gmm.kronecker import softmax
 from common.gmm.scoring import Scorer
 from common.mimo.fast_rates import rate_table
-from common.parallel import single_threaded_blas
 from mt_client import Encoder
 from tests.twins import dense_covariances, peer_estimator, peer_iteration, peer_mixture
 
@@ -91,7 +90,6 @@ def estimator(gmm, downlink):
     report("  largest difference", np.abs(vec(ours) - theirs).max(), at_most=1e-6)
 
 
-@single_threaded_blas()
 def encoding(scheme, gmm, downlink, least):
     observations = observe(downlink[:500], gmm.pilots, 0, np.random.default_rng(0)).astype(complex)
     covariances = dense_covariances(gmm.observed()) + np.eye(observations[0].size)
@@ -104,8 +102,12 @@ def encoding(scheme, gmm, downlink, least):
         return int((offsets - np.vecdot(white, white).real).argmax())
 
     encoder = Encoder(gmm, 0)
-    slow, theirs = timed(lambda: [dense(one) for one in observations], 5)
-    fast, ours = timed(lambda: [encoder.encode(one) for one in observations], 9)
+    spells = []
+    for _ in range(15):  # In turns, since a shared machine's speed drifts.
+        slow, theirs = timed(lambda: [dense(one) for one in observations])
+        fast, ours = timed(lambda: [encoder.encode(one) for one in observations])
+        spells.append((slow, fast))
+    slow, fast = np.median(spells, axis=0)
     detail = f"{fast / 500e-6:.1f} us against {slow / 500e-6:.0f} us"
     report(f"Encoding, {scheme}: times faster than dense", slow / fast, detail, at_least=least)
     report("  indices that differ", np.not_equal(ours, theirs).sum(), at_most=0)

@@ -59,15 +59,15 @@ def throughput(port, requests, folder):
     ours, empty = map(statistics.median, zip(*runs, strict=True))
     detail = f"{ours:,.0f} against {empty:,.0f} a second"
     report("Feedback: share of an empty FastAPI route's rate", ours / empty, detail, at_least=0.7)
-    return ours
 
 
-def latency(operator, port, requests, rate, dataset, upload):
+def latency(operator, port, requests, dataset, upload):
     """Quiet and busy spells take turns. Each busy one has a fit throughout, and an upload."""
-    quiet, busy = [], []
+    quiet, busy, rates = [], [], []
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as sender:
-        spell = (paced_latencies, port, requests, rate, SECONDS)
-        for _ in range(3):
+        for _ in range(5):
+            rates.append(top_rate(port, requests, 3, upload.parent) / 2)
+            spell = (paced_latencies, port, requests, rates[-1], SECONDS)
             quiet += sender.submit(*spell).result()
             model = operator.fit(dataset, scheme="tuned", array=ARRAY, wait=False)["id"]
             while operator.get("models", model)["progress"] == 0:
@@ -77,7 +77,7 @@ def latency(operator, port, requests, rate, dataset, upload):
             busy += running.result()
             operator.cancel(model)  # This is refused if the fit did not last through the spell.
     before, during = (1e3 * np.percentile(spells, 99) for spells in (quiet, busy))
-    detail = f"{during:.2f} against {before:.2f} ms at {rate:,.0f} a second"
+    detail = f"{during:.2f} against {before:.2f} ms at {np.mean(rates):,.0f} a second"
     report(
         "p99 latency: times that without a fit and an upload", during / before, detail, at_most=3
     )
@@ -120,8 +120,8 @@ def run():
                 for name in ("wrk", "soak"):
                     operator.activate(name, model)
                 port, requests = http.base_url.port, attach(http, 1000)
-                rate = throughput(port, requests, folder) / 2
-                latency(operator, port, requests, rate, dataset, upload)
+                throughput(port, requests, folder)
+                latency(operator, port, requests, dataset, upload)
                 soak(operator, url, server)
         finally:
             stop_server(server)

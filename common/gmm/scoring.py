@@ -5,6 +5,8 @@ With `C_tx[i] = U_i diag(a_i) U_i^H` and `C_rx[j] = W_j diag(b_j) W_j^H`, the en
 `D = outer(b_j, a_i) + noise`. Two matrix products therefore score all components.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from common.gmm.kronecker import KroneckerMixture
@@ -13,6 +15,7 @@ from common.parallel import blocks, parallel_map
 from common.types import Complex, Integers, Real
 
 _BLOCK_ELEMENTS = 2**17
+_CACHED_COEFFICIENTS = 2**18
 
 
 class Scorer:
@@ -82,12 +85,29 @@ class Scorer:
         exact = observations.astype(complex)
         return self._offsets - flatten(adjoint(exact) @ exact) @ self._linear.T
 
+    @cached_property
+    def _row_forms(self) -> Real | None:
+        """The distance is linear in `G = z^T conj(z)` of each row z of `W_j^H Y`.
+
+        For Hermitian matrices, `sum(G * A) = sum((Re G + Im G) * (Re A - Im A))`. These are the
+        second factors, (k_rx, k_tx, n_rx * width^2). They take a quarter of the arithmetic of
+        `rotate`, which pays while they fit in the cache.
+        """
+        if self._means is not None or self.precisions.size * self.width > _CACHED_COEFFICIENTS:
+            return None
+        forms = from_eigen(self.precisions, self.tx_vectors.conj()).swapaxes(1, 2)
+        return (forms.real - forms.imag).reshape(self.k_rx, self.k_tx, -1)
+
     def score_one(self, observation: Complex) -> Real:
         """(components,) for one observation (n_rx, width): a terminal's hot path."""
-        if self._linear is None:
-            return self.score_rotated(self.rotate(observation[None]))[0]
         exact = observation.astype(complex, copy=False)
-        return self._offsets - self._linear.dot(exact.conj().T.dot(exact).ravel().view(float))
+        if self._linear is not None:
+            return self._offsets - self._linear.dot(exact.conj().T.dot(exact).ravel().view(float))
+        if self._row_forms is None:
+            return self.score_rotated(self.rotate(observation[None]))[0]
+        rows = self._factors[exact.dtype][0].dot(exact)[:, :, None]
+        features = rows.view(float) @ (rows * (1 + 1j)).view(float).swapaxes(1, 2)
+        return self._offsets - (self._row_forms @ features.reshape(self.k_rx, -1, 1)).T.ravel()
 
     def scores(self, observations: Complex) -> Real:
         """(samples, components) for (samples, n_rx, width)."""

@@ -26,6 +26,8 @@ def test_scores_are_the_dense_formula(seed, k_tx, k_rx, n_tx, n_rx, count, means
     assert_allclose(scorer.scores(seen), expected, rtol=1e-8, atol=1e-8)
     assert_allclose(scorer.score_one(seen[0]), expected[0], rtol=1e-8, atol=1e-8)
     assert_allclose(scorer.scores(seen.astype("c8")), expected, rtol=1e-4, atol=1e-3)
+    single = np.asfortranarray(seen[0], "c8")
+    assert_allclose(scorer.score_one(single), expected[0], rtol=1e-4, atol=1e-3)
 
 
 @pytest.mark.parametrize("gain", [1, 2.5])

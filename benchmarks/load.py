@@ -45,6 +45,9 @@ def top_rate(port, requests, seconds, folder):
 def paced_latencies(port, requests, rate, seconds):
     """Send at `rate` whatever the server does. Latency counts from when a request was due."""
     idle = [socket.create_connection(("127.0.0.1", port)) for _ in range(CONNECTIONS)]
+    for link in idle:  # Accepting a connection is not part of a report's latency.
+        link.send(requests[0])
+        link.recv(4096)
     busy, latencies, bodies = {}, array("d"), itertools.cycle(requests)
     sent, total, start = 0, int(rate * seconds), time.perf_counter()
     gc.disable()

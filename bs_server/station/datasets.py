@@ -69,8 +69,6 @@ class Datasets:
                     f"the file could not be read: {error}. It is damaged or too large for this "
                     "machine's memory; save it again, or with fewer samples"
                 ) from error
-            finally:
-                await asyncio.to_thread(upload.unlink)  # Freeing a large file takes a while.
             row = {"id": new_id(), "created": time.time(), "sha256": sha256}
             row["description"] = reading | labels
             async with self._folder.placed(staged, self._folder.dataset_path(row["id"])):

@@ -24,7 +24,10 @@ def read_upload(
     upload: Path, target: Path, options: dict[str, Any], limits: Limits, progress: Progress
 ) -> tuple[dict[str, Any], str]:
     """Store an uploaded file's channels as .npy. Returns their description and the checksum."""
-    channel_set = read_channels(upload, **options, limits=limits)
+    try:
+        channel_set = read_channels(upload, **options, limits=limits)
+    finally:
+        upload.unlink()  # Freeing a large file takes a while, so it is done at this low priority.
     with atomic_write(target) as file:
         np.save(file, channel_set.channels)
     return channel_set.describe(), checksum(target)

@@ -136,6 +136,7 @@ def start_up():
     commands = {
         "gmmfb --help": ["-m", "gmmfb", "--help"],
         "import mt_client": ["-c", "import mt_client"],
+        "from mt_client import Terminal": ["-c", "from mt_client import Terminal"],
     }
     for name, arguments in commands.items():
         command = [sys.executable, *arguments]

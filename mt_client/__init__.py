@@ -1,8 +1,6 @@
 """The terminal, and the operator's client. Nothing here imports the base station."""
 
-from mt_client.connection import RefusedError, UnreachableError
-from mt_client.encoder import Encoder
-from mt_client.operator import FitFailedError, Operator
-from mt_client.terminal import Terminal
+import lazy_loader
 
-__all__ = ["Encoder", "FitFailedError", "Operator", "RefusedError", "Terminal", "UnreachableError"]
+# The names in __init__.pyi load on first use, so that encoding alone loads no HTTP client.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

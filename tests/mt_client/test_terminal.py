@@ -109,5 +109,5 @@ def test_errors_say_what_to_do(server):
 
 def test_the_client_loads_nothing_of_the_server():
     heavy = "{'bs_server', 'fastapi', 'sqlalchemy', 'numba', 'scipy', 'matplotlib'}"
-    code = f"import sys, mt_client; print({heavy} & set(sys.modules))"
+    code = f"import sys; from mt_client import *; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

@@ -1,0 +1,50 @@
+from .channels.generator import ChannelPairs, generate_channels
+from .channels.reader import ChannelSet, read_channels
+from .channels.scaling import unit_power
+from .channels.variables import Limits
+from .errors import (
+    ChannelFileError,
+    ClusterError,
+    GmmFeedbackError,
+    InvalidInputError,
+    LimitError,
+    PayloadError,
+)
+from .gmm.estimator import estimate_gmm
+from .gmm.full import FullMixture, fit_full, sample_covariance
+from .gmm.kronecker import Gmm, KroneckerMixture
+from .mimo.omp import estimate_omp
+from .mimo.pilots import dft_pilots, noise_variance, observe
+from .mimo.rates import capacity, normalized_se, spectral_efficiency, sum_rate
+from .protocol.wire import pack_gmm, unpack_gmm
+
+__all__ = [
+    "ChannelFileError",
+    "ChannelPairs",
+    "ChannelSet",
+    "ClusterError",
+    "FullMixture",
+    "Gmm",
+    "GmmFeedbackError",
+    "InvalidInputError",
+    "KroneckerMixture",
+    "LimitError",
+    "Limits",
+    "PayloadError",
+    "capacity",
+    "dft_pilots",
+    "estimate_gmm",
+    "estimate_omp",
+    "fit_full",
+    "generate_channels",
+    "noise_variance",
+    "normalized_se",
+    "observe",
+    "pack_gmm",
+    "read_channels",
+    "sample_covariance",
+    "spectral_efficiency",
+    "sum_rate",
+    "unit_power",
+    "unpack_gmm",
+]

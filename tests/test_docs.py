@@ -1,0 +1,62 @@
+"""The docs' examples run, and their links lead somewhere."""
+
+import os
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from gmmfb import compare, run_study
+from tests.servers import ROOT
+
+
+def blocks(page, language):
+    text = (ROOT / "docs" / page).read_text()
+    return "\n".join(re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL))
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")
+def test_the_curl_walkthrough(start, tmp_path):
+    server, path = (
+        start(empty=True, token=None),
+        f"{Path(sys.executable).parent}:{os.environ['PATH']}",
+    )
+    script, variables = blocks("walkthrough.md", "sh"), {"PATH": path, "GMMFB_URL": server.url}
+    output = subprocess.check_output(["sh", "-ec", script], cwd=tmp_path, env=variables, text=True)
+    assert '"index":42,"reports":1' in output
+    assert (tmp_path / "codebook.mat").read_bytes().startswith(b"MATLAB")
+    for name in ("gmm.msgpack", "precoder.msgpack"):
+        assert b"<c8" in (tmp_path / name).read_bytes()
+
+
+def test_the_library_page(start, tmp_path, monkeypatch, capsys):
+    server = start(empty=True, token=None)
+    monkeypatch.chdir(tmp_path)
+    exec(blocks("library.md", "python").replace("http://127.0.0.1:8000", server.url), {})
+    assert float(capsys.readouterr().out.split()[0]) > 0.75
+    assert server.operator.get("cells", "south")["reports"] == 1
+
+
+def test_the_studies_page(tmp_path, uplink, downlink):
+    assert len(run_study(tomllib.loads(blocks("studies.md", "toml")), tmp_path)) == 3 * 4 * 2
+    (plugin := tmp_path / "mine.py").write_text(blocks("studies.md", "python"))
+    runpy.run_path(plugin)
+    results = compare(uplink, downlink, array=(4, 2), methods=["best-pilot", "uniform"])
+    assert results["best-pilot"]["mean_nse"] > results["uniform"]["mean_nse"]
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists(), name
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]

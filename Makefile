@@ -10,7 +10,7 @@ demo: install
 install: .venv/.installed
 
 test: .venv/.dev-installed
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: .venv/.dev-installed
 	$(BIN)/ruff check .

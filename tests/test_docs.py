@@ -22,10 +22,8 @@ def blocks(page, language):
 
 @pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")
 def test_the_curl_walkthrough(start, tmp_path):
-    server, path = (
-        start(empty=True, token=None),
-        f"{Path(sys.executable).parent}:{os.environ['PATH']}",
-    )
+    server = start(empty=True, token=None)
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
     script, variables = blocks("walkthrough.md", "sh"), {"PATH": path, "GMMFB_URL": server.url}
     output = subprocess.check_output(["sh", "-ec", script], cwd=tmp_path, env=variables, text=True)
     assert '"index":42,"reports":1' in output

@@ -1,6 +1,7 @@
 """SQLite behind one thread, so that writes keep their order and never block the event loop."""
 
 import asyncio
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -13,6 +14,10 @@ from sqlalchemy import URL, Connection, Executable, Table, create_engine, event,
 from sqlalchemy.exc import DatabaseError, OperationalError
 
 from bs_server.errors import StationError, StorageError
+from common.parallel import blocks
+
+_SLICE_ROWS = 50
+_PAUSE_SECONDS = 0.0005
 
 
 def _configure(connection: Any, record: object) -> None:
@@ -67,9 +72,19 @@ class Database:
         await self._transact(lambda connection: [connection.execute(one) for one in statements])
 
     async def write_rows(self, batches: dict[str, Sequence[tuple[Any, ...]]]) -> None:
-        """Like `write`, for SQL with many rows of parameters, and far lighter on the GIL."""
-        work = [(sql, list(rows)) for sql, rows in batches.items() if rows]
-        await self._transact(lambda connection: [connection.exec_driver_sql(*one) for one in work])
+        """Like `write`, for SQL with many rows of parameters.
+
+        The driver lets go of the GIL for each row, but too briefly for the event loop to wake and
+        take it. So the rows go in slices, with a real pause after each.
+        """
+
+        def work(connection: Connection) -> None:
+            for sql, rows in batches.items():
+                for part in blocks(len(rows), _SLICE_ROWS):
+                    connection.exec_driver_sql(sql, list(rows[part]))
+                    time.sleep(_PAUSE_SECONDS)
+
+        await self._transact(work)
 
     def close(self) -> None:
         self._thread.shutdown()

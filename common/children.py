@@ -1,8 +1,13 @@
 """Tie a child process's life to its parent's."""
 
+import ctypes
 import multiprocessing
 import os
+import signal
+import sys
 import threading
+
+_PR_SET_PDEATHSIG = 1
 
 
 def follow_parent() -> None:
@@ -12,6 +17,8 @@ def follow_parent() -> None:
         return
     if hasattr(os, "setpgrp"):
         os.setpgrp()
+    if sys.platform == "linux":  # A child that its parent had suspended must wake up to end.
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGCONT))
 
     def watch() -> None:
         parent.join()

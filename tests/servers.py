@@ -12,6 +12,7 @@ from pathlib import Path
 
 import httpx
 import psutil
+import pytest
 
 from gmmfb.local_server import start_server, stop_server
 from mt_client import Operator
@@ -20,6 +21,7 @@ ARRAY = (4, 2)
 TOKEN = "operator-token-of-the-tests"
 ROOT = Path(__file__).parents[1]
 SLOW_FIT = {"scheme": "tuned", "bits": 10, "snr_db": list(range(16))}
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
 
 
 def eventually(condition, seconds=90):
@@ -29,6 +31,10 @@ def eventually(condition, seconds=90):
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(0.05)
     return result
+
+
+def has_ended(process):
+    return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
 
 
 def bearer(secret):

@@ -4,23 +4,25 @@ import asyncio
 import contextlib
 import multiprocessing
 import os
+import signal
 import traceback
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from bs_server.errors import ProcessDiedError, StationError
+from bs_server.station.pacing import catch_up, falls_behind
 from common.children import follow_parent
 from common.errors import GmmFeedbackError
 from common.types import Progress, no_progress
 
 _CONTEXT = multiprocessing.get_context("spawn")
-_PAUSE_SECONDS = 0.004
 
 
 def _serve_calls(pipe: Any) -> None:
     follow_parent()
     with contextlib.suppress(EOFError):
+        pipe.send(("started", None))
         while True:
             function, arguments = pipe.recv()
             try:
@@ -56,9 +58,11 @@ class Worker:
         self._idle = idle
         self._process: Any = None
         self._pipe: Any = None
+        self._started = False
         self._turn = asyncio.Lock()
 
     def _start(self) -> None:
+        self._started = False
         self._pipe, theirs = _CONTEXT.Pipe()
         self._process = _CONTEXT.Process(target=_serve_calls, args=(theirs,), daemon=True)
         self._process.start()
@@ -71,6 +75,12 @@ class Worker:
         if self._process is not None:
             _lower_priority(self._process.pid, idle=True)
 
+    def suspend(self, suspended: bool) -> None:
+        """Stop the child or let it go on. One that does not follow its parent yet is left alone."""
+        if self._started and self._process and self._process.is_alive() and os.name == "posix":
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(self._process.pid, signal.SIGSTOP if suspended else signal.SIGCONT)
+
     async def run(
         self, function: Callable[..., Any], *arguments: Any, progress: Progress = no_progress
     ) -> Any:
@@ -80,6 +90,9 @@ class Worker:
                 self._start()
             try:
                 self._pipe.send((function, arguments))
+                if not self._started:
+                    await asyncio.to_thread(self._pipe.recv)
+                    self._started = True
                 while (message := await asyncio.to_thread(self._pipe.recv))[0] == "progress":
                     progress(message[1])
             except (EOFError, ConnectionError) as error:
@@ -107,11 +120,33 @@ class Background:
 
     While there is feedback to protect, they take only the processor time that nothing else wants.
     They do not always run like that, because any other busy program would then starve them.
+
+    Priority alone is too weak. With every core in use, Linux stops looking for a better core for
+    the server, and may leave it sharing one with another program while a job has one to itself.
+    So the jobs are also suspended for a moment whenever the event loop falls behind.
     """
 
     def __init__(self) -> None:
         self._workers: set[Worker] = set()
         self._yielding = False
+        self._pacing: asyncio.Task[None] | None = None
+
+    def _suspend(self, suspended: bool) -> None:
+        for worker in self._workers:
+            worker.suspend(suspended)
+
+    async def _pace(self) -> None:
+        while self._workers and self._yielding:
+            if await falls_behind():
+                self._suspend(True)
+                try:
+                    await catch_up()
+                finally:
+                    self._suspend(False)
+
+    def _start_pacing(self) -> None:
+        if self._workers and self._yielding and (self._pacing is None or self._pacing.done()):
+            self._pacing = asyncio.create_task(self._pace())
 
     def give_way(self, needed: bool) -> None:
         """A job that has given way does so to its end: only root could raise its priority again."""
@@ -119,17 +154,19 @@ class Background:
             for worker in self._workers:
                 worker.give_way()
         self._yielding = needed
+        self._start_pacing()
 
     async def pause(self) -> None:
         """Between the steps of bulk work on the event loop, leave most of its time to feedback."""
         if self._yielding:
-            await asyncio.sleep(_PAUSE_SECONDS)
+            await catch_up()
 
     async def run(
         self, function: Callable[..., Any], *arguments: Any, progress: Progress = no_progress
     ) -> Any:
         """`function(*arguments, progress)` in a new process."""
         self._workers.add(worker := Worker(idle=self._yielding))
+        self._start_pacing()
         try:
             return await worker.run(function, *arguments, progress=progress)
         finally:

@@ -1,15 +1,12 @@
 """What survives, shown with real processes."""
 
-import os
 import resource
 import shutil
 import socket
 import sqlite3
-import sys
 from contextlib import closing
 
 import numpy as np
-import psutil
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
@@ -17,19 +14,14 @@ from sqlalchemy import create_engine
 
 from bs_server.store import schema
 from mt_client import FitFailedError
-from tests.servers import SLOW_FIT, TOKEN, eventually, gmmfb, refusal
+from tests.servers import SLOW_FIT, TOKEN, eventually, gmmfb, has_ended, linux_only, refusal
 
 KINDS = ("datasets", "models", "cells", "terminals")
-linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
 
 
 def stored_reports(server):
     with closing(sqlite3.connect(server.data / "station.sqlite")) as database:
         return database.execute("SELECT sum(reports) FROM terminals").fetchone()[0]
-
-
-def has_ended(process):
-    return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
 
 
 def test_what_was_acknowledged_survives_kill_9(start, stock, uplink_file):
@@ -77,20 +69,6 @@ def test_a_dead_or_cancelled_fit_does_not_harm_the_next(start, stock):
     server.restart()
     statuses = [model["status"] for model in server.operator.list("models")[2:]]
     assert statuses == ["failed", "cancelled", "cancelled", "ready"]
-
-
-@linux_only
-def test_a_fit_gives_way_once_there_are_terminals(start, stock):
-    server = start()
-    server.running_fit(stock.dataset, **SLOW_FIT)
-    [worker] = server.workers()
-
-    def policies():
-        return {os.sched_getscheduler(thread.id) for thread in worker.threads()}
-
-    assert policies() == {os.SCHED_OTHER}
-    server.attach()
-    eventually(lambda: policies() == {os.SCHED_IDLE})
 
 
 def open_upload(server):

@@ -8,7 +8,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
+from collections import Counter, defaultdict
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -61,26 +62,54 @@ def throughput(port, requests, folder):
     report("Feedback: share of an empty FastAPI route's rate", ours / empty, detail, at_least=0.7)
 
 
-def latency(operator, port, requests, dataset, upload):
-    """Quiet and busy spells take turns. Each busy one has a fit throughout, and an upload."""
-    quiet, busy, rates = [], [], []
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as sender:
+def stolen_seconds():
+    """Time for which a virtual machine's host has kept its cores waiting, per core."""
+    return getattr(psutil.cpu_times(), "steal", 0) / psutil.cpu_count()
+
+
+def job_seconds(server):
+    return sum(sum(job.cpu_times()[:2]) for job in psutil.Process(server.pid).children())
+
+
+def latency(operator, server, port, requests, dataset, upload):
+    """Quiet and busy spells take turns. Each busy one has a fit throughout, and a whole upload."""
+    latencies, stolen, seconds = defaultdict(list), Counter(), Counter()
+    rates, fitting = [], 0
+    with (
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as sender,
+        ThreadPoolExecutor(1) as uploader,
+    ):
+
+        def spell(kind, length):
+            before = stolen_seconds()
+            latencies[kind] += sender.submit(
+                paced_latencies, port, requests, rates[-1], length
+            ).result()
+            stolen[kind] += stolen_seconds() - before
+            seconds[kind] += length
+
         for _ in range(5):
             rates.append(top_rate(port, requests, 3, upload.parent) / 2)
-            spell = (paced_latencies, port, requests, rates[-1], SECONDS)
-            quiet += sender.submit(*spell).result()
+            spell("quiet", SECONDS)
             model = operator.fit(dataset, scheme="tuned", array=ARRAY, wait=False)["id"]
             while operator.get("models", model)["progress"] == 0:
                 time.sleep(0.1)
-            running = sender.submit(*spell)
-            operator.upload(upload, axes="sample,mt,bs")
-            busy += running.result()
+            fitting -= job_seconds(server)
+            uploading = uploader.submit(operator.upload, upload, axes="sample,mt,bs")
+            spell("busy", SECONDS)
+            while not uploading.done():
+                spell("busy", 2)
+            uploading.result()
+            fitting += job_seconds(server)
             operator.cancel(model)  # This is refused if the fit did not last through the spell.
-    before, during = (1e3 * np.percentile(spells, 99) for spells in (quiet, busy))
+    before, during = (1e3 * np.percentile(latencies[kind], 99) for kind in ("quiet", "busy"))
     detail = f"{during:.2f} against {before:.2f} ms at {np.mean(rates):,.0f} a second"
     report(
         "p99 latency: times that without a fit and an upload", during / before, detail, at_most=3
     )
+    report("  cores that the fit got meanwhile", fitting / seconds["busy"])
+    for kind in ("quiet", "busy"):
+        report(f"  time taken by the host in {kind} spells, %", 100 * stolen[kind] / seconds[kind])
 
 
 def soak(operator, url, server):
@@ -121,7 +150,7 @@ def run():
                     operator.activate(name, model)
                 port, requests = http.base_url.port, attach(http, 1000)
                 throughput(port, requests, folder)
-                latency(operator, port, requests, dataset, upload)
+                latency(operator, server, port, requests, dataset, upload)
                 soak(operator, url, server)
         finally:
             stop_server(server)

@@ -12,17 +12,13 @@ from bs_server.logs import log_event
 from bs_server.settings import Settings
 from bs_server.station.cells import Cell, Cells
 from bs_server.station.models import Models
-from bs_server.store import schema
+from bs_server.store import bulk, schema
 from bs_server.store.database import Database
 from bs_server.store.folder import new_id
 from common.protocol import messages
 from common.protocol.index import unpack_index
 
-_SAVE_TERMINAL = (
-    "UPDATE terminals SET model = ?, last_index = ?, reports = ?, last_seen = ? WHERE id = ?"
-)
-_SAVE_CELL = "UPDATE cells SET reports = ? WHERE id = ?"
-_DELETE_TERMINAL = "DELETE FROM terminals WHERE id = ?"
+_REPORTED = ("model", "last_index", "reports", "last_seen")
 
 
 @dataclass(eq=False, slots=True)
@@ -139,16 +135,19 @@ class Terminals:
         changed, self._unsaved = self._unsaved, set()
         if not changed:
             return
-        rows = [(t.model, t.last_index, t.reports, t.last_seen, t.id) for t in changed]
-        counts = [(cell.reports, cell.id) for cell in {terminal.cell for terminal in changed}]
+        rows = [(t.id, t.model, t.last_index, t.reports, t.last_seen) for t in changed]
+        counts = [(cell.id, cell.reports) for cell in {terminal.cell for terminal in changed}]
         try:
-            await self._database.write_rows({_SAVE_TERMINAL: rows, _SAVE_CELL: counts})
+            await self._database.write_rows(
+                bulk.updates(schema.terminals, _REPORTED, rows),
+                bulk.updates(schema.cells, ["reports"], counts),
+            )
         except BaseException:  # A full disk, or a shutdown, whose last flush takes these too.
             self._unsaved |= changed
             raise
 
     async def delete(self, *terminals: Terminal) -> None:
-        await self._database.write_rows({_DELETE_TERMINAL: [(one.id,) for one in terminals]})
+        await self._database.write_rows(bulk.deletions(schema.terminals, [t.id for t in terminals]))
         for terminal in terminals:
             del self.all[terminal.id], self.by_digest[terminal.token_sha256]
             terminal.cell.terminals -= 1

@@ -2,8 +2,9 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,8 @@ from sqlalchemy import URL, Connection, Executable, Table, create_engine, event,
 from sqlalchemy.exc import DatabaseError, OperationalError
 
 from bs_server.errors import StationError, StorageError
-from common.parallel import blocks
+from bs_server.store.bulk import Statements
 
-_SLICE_ROWS = 50
 _PAUSE_SECONDS = 0.0005
 
 
@@ -71,18 +71,13 @@ class Database:
         """Run `statements` as one transaction. It is on disk when this returns."""
         await self._transact(lambda connection: [connection.execute(one) for one in statements])
 
-    async def write_rows(self, batches: dict[str, Sequence[tuple[Any, ...]]]) -> None:
-        """Like `write`, for SQL with many rows of parameters.
-
-        The driver lets go of the GIL for each row, but too briefly for the event loop to wake and
-        take it. So the rows go in slices, with a real pause after each.
-        """
+    async def write_rows(self, *batches: Statements) -> None:
+        """Like `write`, for statements of `bulk`. A pause after each leaves the core to others."""
 
         def work(connection: Connection) -> None:
-            for sql, rows in batches.items():
-                for part in blocks(len(rows), _SLICE_ROWS):
-                    connection.exec_driver_sql(sql, list(rows[part]))
-                    time.sleep(_PAUSE_SECONDS)
+            for sql, parameters in chain(*batches):
+                connection.exec_driver_sql(sql, parameters)
+                time.sleep(_PAUSE_SECONDS)
 
         await self._transact(work)
 

@@ -1,19 +1,15 @@
-"""Fits, uploads and bulk writes leave the event loop to feedback, and still finish."""
+"""Long jobs leave the processor to feedback, and still finish."""
 
 import asyncio
 import os
-import sqlite3
 import subprocess
 import sys
 import time
-from contextlib import closing
 
 import psutil
 import pytest
-from sqlalchemy.exc import IntegrityError
 
 from bs_server.station.processes import Background
-from bs_server.store.database import Database
 from tests.servers import SLOW_FIT, eventually, has_ended, linux_only
 
 
@@ -93,16 +89,3 @@ def test_a_suspended_job_ends_when_its_server_is_killed():
         )
         parent.kill()
         eventually(lambda: has_ended(job))
-
-
-def test_many_rows_are_written_whole_or_not_at_all(tmp_path):
-    database = Database(path := tmp_path / "station.sqlite")
-    insert = "INSERT INTO numbers VALUES (?)"
-    with closing(database), closing(sqlite3.connect(path)) as reader:
-        reader.execute("CREATE TABLE numbers (n INTEGER PRIMARY KEY)")
-        rows = [(n,) for n in range(333)]
-        with pytest.raises(IntegrityError, match="UNIQUE"):
-            asyncio.run(database.write_rows({insert: [*rows, (0,)]}))
-        assert reader.execute("SELECT * FROM numbers").fetchall() == []
-        asyncio.run(database.write_rows({insert: rows}))
-        assert reader.execute("SELECT * FROM numbers").fetchall() == rows

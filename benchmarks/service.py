@@ -1,16 +1,15 @@
 """The base station under load: top rate, latency beside a fit and an upload, and a soak."""
 
 import json
-import multiprocessing
 import socket
+import sqlite3
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections import Counter, defaultdict
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import httpx
@@ -18,12 +17,13 @@ import numpy as np
 import psutil
 
 from benchmarks.harness import ARRAY, cell, report
-from benchmarks.load import paced_latencies, raw_report, top_rate
+from benchmarks.latency import latency
+from benchmarks.load import raw_report, top_rate
 from gmmfb.local_server import start_server, stop_server
 from mt_client import Operator
 
 TOKEN = "benchmark"
-SECONDS, SOAK_SECONDS = 10, 60
+SOAK_SECONDS = 60
 
 
 @contextmanager
@@ -62,56 +62,6 @@ def throughput(port, requests, folder):
     report("Feedback: share of an empty FastAPI route's rate", ours / empty, detail, at_least=0.7)
 
 
-def stolen_seconds():
-    """Time for which a virtual machine's host has kept its cores waiting, per core."""
-    return getattr(psutil.cpu_times(), "steal", 0) / psutil.cpu_count()
-
-
-def job_seconds(server):
-    return sum(sum(job.cpu_times()[:2]) for job in psutil.Process(server.pid).children())
-
-
-def latency(operator, server, port, requests, dataset, upload):
-    """Quiet and busy spells take turns. Each busy one has a fit throughout, and a whole upload."""
-    latencies, stolen, seconds = defaultdict(list), Counter(), Counter()
-    rates, fitting = [], 0
-    with (
-        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as sender,
-        ThreadPoolExecutor(1) as uploader,
-    ):
-
-        def spell(kind, length):
-            before = stolen_seconds()
-            latencies[kind] += sender.submit(
-                paced_latencies, port, requests, rates[-1], length
-            ).result()
-            stolen[kind] += stolen_seconds() - before
-            seconds[kind] += length
-
-        for _ in range(5):
-            rates.append(top_rate(port, requests, 3, upload.parent) / 2)
-            spell("quiet", SECONDS)
-            model = operator.fit(dataset, scheme="tuned", array=ARRAY, wait=False)["id"]
-            while operator.get("models", model)["progress"] == 0:
-                time.sleep(0.1)
-            fitting -= job_seconds(server)
-            uploading = uploader.submit(operator.upload, upload, axes="sample,mt,bs")
-            spell("busy", SECONDS)
-            while not uploading.done():
-                spell("busy", 2)
-            uploading.result()
-            fitting += job_seconds(server)
-            operator.cancel(model)  # This is refused if the fit did not last through the spell.
-    before, during = (1e3 * np.percentile(latencies[kind], 99) for kind in ("quiet", "busy"))
-    detail = f"{during:.2f} against {before:.2f} ms at {np.mean(rates):,.0f} a second"
-    report(
-        "p99 latency: times that without a fit and an upload", during / before, detail, at_most=3
-    )
-    report("  cores that the fit got meanwhile", fitting / seconds["busy"])
-    for kind in ("quiet", "busy"):
-        report(f"  time taken by the host in {kind} spells, %", 100 * stolen[kind] / seconds[kind])
-
-
 def soak(operator, url, server):
     command = [sys.executable, "-m", "gmmfb", "fleet", "--url", url, "--cell", "soak", "--json"]
     command += ["--terminals", "10000", "--rate", "0.1", "--duration", str(SOAK_SECONDS), "--stay"]
@@ -133,6 +83,24 @@ def soak(operator, url, server):
     report("  growth of the server's memory, MB", max(memory) - memory[0], detail, at_most=2)
 
 
+def unsaved(operator, port, folder):
+    """How much `kill -9` would lose, with every terminal reporting and the server saturated."""
+    paths = [f"/v1/terminals/{one['id']}/feedback" for one in operator.list("terminals")]
+    requests, ages = [raw_report(path, TOKEN, 0) for path in paths], []
+    with (
+        closing(sqlite3.connect(folder / "data" / "station.sqlite")) as database,
+        ThreadPoolExecutor(1) as thread,
+    ):
+        load = thread.submit(top_rate, port, requests, 12, folder)
+        time.sleep(2)
+        while not load.done():
+            [newest] = database.execute("SELECT max(last_seen) FROM terminals").fetchone()
+            ages.append(time.time() - newest)
+            time.sleep(0.05)
+    detail = f"{len(paths):,} terminals at {load.result():,.0f} a second"
+    report("Oldest report not yet on disk, s", max(ages), detail, at_most=1)
+
+
 def run():
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
@@ -152,5 +120,6 @@ def run():
                 throughput(port, requests, folder)
                 latency(operator, server, port, requests, dataset, upload)
                 soak(operator, url, server)
+                unsaved(operator, port, folder)
         finally:
             stop_server(server)

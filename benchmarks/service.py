@@ -1,4 +1,4 @@
-"""The base station under load: top rate, latency beside a fit and an upload, and a soak."""
+"""The base station under load: top rate, latency beside jobs, a soak, and unsaved reports."""
 
 import json
 import socket

@@ -42,7 +42,7 @@ def updates(table: Table, columns: Sequence[str], rows: Sequence[Row]) -> Statem
     selected = ", ".join(given.get(name, name) for name in names)
     changes = ", ".join(f"{name} = excluded.{name}" for name in columns)
     for values, parameters in _slices(rows):
-        # This is UPDATE FROM, which SQLite lacks before 3.33.
+        # An upsert stands in for UPDATE FROM, which SQLite lacks before 3.33.
         sql = (
             f"INSERT INTO {table.name} ({', '.join(names)}) SELECT {selected} FROM {values} "
             f"JOIN {table.name} WHERE id = column1 ON CONFLICT (id) DO UPDATE SET {changes}"

@@ -11,7 +11,7 @@ from typing import Any
 from alembic import command
 from alembic.config import Config
 from alembic.util import CommandError
-from sqlalchemy import URL, Connection, Executable, Table, create_engine, event, select
+from sqlalchemy import URL, Connection, Engine, Executable, Table, create_engine, event, select
 from sqlalchemy.exc import DatabaseError, OperationalError
 
 from bs_server.errors import StationError, StorageError
@@ -27,21 +27,50 @@ def _configure(connection: Any, record: object) -> None:
         connection.execute(f"PRAGMA {pragma}")
 
 
+def _upgrade(config: Config, connection: Connection) -> None:
+    config.attributes["connection"] = connection
+    command.upgrade(config, "head")
+
+
+def open_engine(path: Path) -> Engine:
+    engine = create_engine(URL.create("sqlite", database=str(path)))
+    event.listen(engine, "connect", _configure)
+    event.listen(engine, "begin", lambda connection: connection.exec_driver_sql("BEGIN"))
+    return engine
+
+
+def migrate(engine: Engine, change: Callable[[Connection], object]) -> None:
+    """Change the schema in one transaction, which must leave every reference whole.
+
+    SQLite alters a table by dropping and rebuilding it, which foreign keys forbid. They can only be
+    switched off outside a transaction.
+    """
+    with engine.connect() as connection:
+        driver: Any = connection.connection.driver_connection
+        driver.execute("PRAGMA foreign_keys = OFF")
+        try:
+            with connection.begin():
+                change(connection)
+                if broken := connection.exec_driver_sql("PRAGMA foreign_key_check").first():
+                    raise StationError(
+                        f"a record in {broken[0]} refers to one in {broken[2]} that is missing; "
+                        "run `gmmfb check`, or restore the data folder from a backup"
+                    )
+        finally:
+            driver.execute("PRAGMA foreign_keys = ON")
+
+
 class Database:
     """The records of one data folder, migrated to the current schema."""
 
     def __init__(self, path: Path) -> None:
         path.touch(mode=0o600)  # It holds the attach keys.
-        self._engine = create_engine(URL.create("sqlite", database=str(path)))
-        event.listen(self._engine, "connect", _configure)
-        event.listen(self._engine, "begin", lambda connection: connection.exec_driver_sql("BEGIN"))
+        self._engine = open_engine(path)
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="database")
         config = Config()
         config.set_main_option("script_location", "bs_server.store:migrations")
         try:
-            with self._engine.begin() as connection:
-                config.attributes["connection"] = connection
-                command.upgrade(config, "head")
+            migrate(self._engine, lambda connection: _upgrade(config, connection))
         except CommandError as error:
             raise StationError(
                 f"{path} was written by a newer release ({error}); upgrade gmm-feedback"

@@ -6,6 +6,7 @@ from .errors import (
     ChannelFileError,
     ClusterError,
     GmmFeedbackError,
+    GmmFeedbackWarning,
     InvalidInputError,
     LimitError,
     PayloadError,
@@ -14,8 +15,8 @@ from .gmm.estimator import estimate_gmm
 from .gmm.full import FullMixture, fit_full, sample_covariance
 from .gmm.kronecker import Gmm, KroneckerMixture
 from .mimo.omp import estimate_omp
-from .mimo.pilots import dft_pilots, noise_variance, observe
-from .mimo.rates import capacity, normalized_se, spectral_efficiency, sum_rate
+from .mimo.pilots import dft_pilots, noise_variance, observe, scale_observation
+from .mimo.rates import capacity, normalized_se, sgcs, spectral_efficiency, sum_rate
 from .protocol.wire import pack_gmm, unpack_gmm
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "FullMixture",
     "Gmm",
     "GmmFeedbackError",
+    "GmmFeedbackWarning",
     "InvalidInputError",
     "KroneckerMixture",
     "LimitError",
@@ -43,6 +45,8 @@ __all__ = [
     "pack_gmm",
     "read_channels",
     "sample_covariance",
+    "scale_observation",
+    "sgcs",
     "spectral_efficiency",
     "sum_rate",
     "unit_power",

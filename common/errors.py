@@ -12,6 +12,7 @@ GmmFeedbackError
 """
 
 import difflib
+import warnings
 from collections.abc import Iterable
 
 
@@ -37,6 +38,15 @@ class PayloadError(InvalidInputError):
 
 class ClusterError(GmmFeedbackError):
     """The Dask cluster cannot be reached or used."""
+
+
+class GmmFeedbackWarning(UserWarning):
+    """The work goes on, but its result is likely to be wrong or to mislead."""
+
+
+def warn(message: str) -> None:
+    """Issue a `GmmFeedbackWarning`, blaming the caller of the function that calls this."""
+    warnings.warn(message, GmmFeedbackWarning, stacklevel=3)
 
 
 def unknown_name(kind: str, name: str, valid: Iterable[str]) -> str:

@@ -56,7 +56,7 @@ def run_demo(source: Channels, settings: dict[str, Any], plot: Path) -> None:
         data = load_data(source, Path(), with_downlink=False)
     for line in data.notes:
         note(line)
-    check_settings(data.train.shape, array=data.array, **settings)
+    check_settings(data.train[:, None, None].shape, array=data.array, **settings)
     snr_db, channels, token = settings["snr_db"], data.eval, new_secret()
 
     with (

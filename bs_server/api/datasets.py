@@ -28,15 +28,20 @@ async def upload_dataset(
     variable: Text = None,
     axes: Text = None,
     normalize: Literal["dataset", "sample", ""] = "dataset",
+    layout: Text = None,
+    subbands: Annotated[int | None, Query(ge=1, le=2**20)] = None,
+    element_order: Text = None,
     name: Text = None,
     estimation_snr_db: Annotated[float | None, Query(ge=-SNR_LIMIT_DB, le=SNR_LIMIT_DB)] = None,
 ) -> Dataset:
     """Upload uplink channels: the bytes of a .npy, .npz, .mat, HDF5 or CSV file.
 
-    `axes` names each stored axis `sample`, `bs`, `mt` or `reim`. Give `estimation_snr_db` if the
-    channels are noisy estimates.
+    `axes` names each stored axis `sample`, `time`, `subcarrier`, `mt`, `pol`, `bs` or `reim`; or
+    `layout` names the tool that wrote the file. `subbands` keeps that many subcarriers. Give
+    `estimation_snr_db` if the channels are noisy estimates.
     """
     options = {"variable": variable, "axes": axes, "normalize": normalize or "dataset"}
+    options |= {"layout": layout, "subbands": subbands, "element_order": element_order}
     labels = {"name": name, "estimation_snr_db": estimation_snr_db}
     return await station.datasets.add(request.stream(), options, labels)
 

@@ -94,7 +94,7 @@ async def get_beams(
     """Each entry's array gain against azimuth, for half-wavelength spacing."""
     loaded, azimuths = await station.models.load(model), np.linspace(-90, 90, 91)
     level = nearest_level(loaded.snr_db, snr_db)
-    array = loaded.description.array
-    gains = await asyncio.to_thread(azimuth_pattern, loaded.codebooks[level], array, azimuths)
+    where = loaded.description.array, azimuths, loaded.description.element_order
+    gains = await asyncio.to_thread(azimuth_pattern, loaded.codebooks[level], *where)
     gain_db = np.round(10 * np.log10(np.maximum(gains, 1e-4)), 1).tolist()
     return Beams(snr_db=loaded.snr_db[level], azimuth_deg=azimuths.tolist(), gain_db=gain_db)

@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.atomic import atomic_write
-from common.errors import InvalidInputError
+from common.errors import InvalidInputError, warn
 from common.gmm.kronecker import Gmm
+from common.mimo.pilots import doubt_about_snr
 from common.protocol.messages import ModelDescription
 from common.protocol.wire import pack_gmm, unpack_gmm
 from common.types import Complex, Integers
@@ -59,19 +60,24 @@ class FeedbackModel:
             )
         return index
 
+    def _level(self, snr_db: float | None) -> int:
+        if doubt := doubt_about_snr(snr_db, self.snr_db):
+            warn(doubt)
+        return nearest_level(self.snr_db, snr_db)
+
     def codebook(self, snr_db: float | None = None) -> Complex:
         """(2^B, n_tx, rank): the codebook nearest to `snr_db`; by default that of the lowest."""
-        return self.codebooks[nearest_level(self.snr_db, snr_db)]
+        return self.codebooks[self._level(snr_db)]
 
     def precoder(self, index: int | None, snr_db: float | None = None) -> Complex:
         """V (n_tx, rank) for an index, or for no feedback if it is None. `Q = V V^H`."""
-        level = nearest_level(self.snr_db, snr_db)
+        level = self._level(snr_db)
         entry = self.no_feedback if index is None else self.codebooks[:, self._checked(index)]
         return entry[level][:, entry[level].any(axis=0)]
 
     def channels_behind(self, index: int, snr_db: float | None = None) -> Complex:
         """(count, n_rx, n_tx): training channels that the encoder sends to `index`."""
-        ids = self.example_ids[nearest_level(self.snr_db, snr_db), self._checked(index)]
+        ids = self.example_ids[self._level(snr_db), self._checked(index)]
         return self.examples[ids[ids >= 0]]
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:

@@ -10,15 +10,15 @@ from bs_server.design.training_set import TrainingSet
 from common.gmm.kronecker import Gmm
 from common.gmm.two_stage import fit_kronecker
 from common.mimo.pilots import noise_variance
-from common.types import Complex, Progress, part_of
+from common.types import Complex, Progress, Real, part_of
 
 
 class Design(NamedTuple):
-    """A scheme's result: the GMM, and per SNR a codebook and the mean nSE to expect of it."""
+    """A scheme's result: the GMM, and per SNR a codebook and the held-out terminals' nSE."""
 
     gmm: Gmm
     codebooks: list[Complex]
-    expected_nse: list[float]
+    held_out_nse: Real
 
 
 def design_paper_scheme(data: TrainingSet, settings: FitSettings, progress: Progress) -> Design:

@@ -8,12 +8,15 @@ import numpy as np
 
 from common.errors import InvalidInputError, unknown_name
 from common.gmm.kronecker import split_bits
-from common.mimo.antennas import resolve_array
+from common.memory import check_memory
+from common.mimo.antennas import Panel, Sizes
 from common.mimo.pilots import dft_pilots, noise_variance, own_pilots
 from common.types import Complex
 
 Scheme: TypeAlias = Literal["gmm", "tuned"]
 DEFAULT_PILOTS = 8
+MOST_SUBBANDS = 16
+"""An index is fitted on at most this many, evenly spaced: it is one for the whole band."""
 
 
 def check_sample_count(samples: int, entries: int) -> None:
@@ -34,7 +37,7 @@ class FitSettings:
     pilots: Complex
     learn_pilots: bool
     snr_db: tuple[float, ...]
-    array: tuple[int, int]
+    panel: Panel
     components: tuple[int, int]
     seed: int
     estimation_snr_db: float | None
@@ -47,14 +50,15 @@ def check_settings(
     bits: int = 6,
     pilots: int | Complex | None = None,
     snr_db: float | Sequence[float] = 0.0,
-    array: Sequence[int] | None = None,
+    array: Sizes | None = None,
+    element_order: str | None = None,
     seed: int = 0,
     fixed_pilots: bool = False,
     rx_bits: int | None = None,
     estimation_snr_db: float | None = None,
 ) -> FitSettings:
-    """Check the arguments of `fit` against channels of `shape`, (samples, n_rx, n_tx)."""
-    samples, n_rx, n_tx = shape
+    """Check the arguments of `fit` against a grid of `shape`."""
+    terminals, slots, _, n_rx, n_tx = shape
     if scheme not in ("gmm", "tuned"):
         raise InvalidInputError(unknown_name("scheme", scheme, ["gmm", "tuned"]))
     if not isinstance(bits, int | np.integer) or not 1 <= bits <= 32:
@@ -63,14 +67,20 @@ def check_settings(
         raise InvalidInputError(f"seed is {seed}; give 0 or more")
     if scheme == "tuned" and rx_bits:
         raise InvalidInputError("the tuned scheme spends no bits on the receiver; drop rx_bits")
-    sizes = resolve_array(array, n_tx)
+    if array is not None and n_rx != n_tx and Panel.of(array).n_tx == n_rx:
+        raise InvalidInputError(
+            f"array {Panel.of(array)} has {n_rx} elements but the channels have {n_tx} "
+            f"base-station antennas and {n_rx} at the terminal; if the two ends are swapped, "
+            "pass channels.swapaxes(-1, -2), or exchange bs and mt in axes"
+        )
+    panel = Panel.of(array, element_order, n_tx)
     if pilots is None:
         pilots = min(DEFAULT_PILOTS, n_tx)
     if isinstance(pilots, int | np.integer):
-        matrix = dft_pilots(sizes, int(pilots))
+        matrix = dft_pilots(panel.sizes, int(pilots), element_order=panel.order)
     else:
         matrix, fixed_pilots = own_pilots(pilots, n_tx), True
-    check_sample_count(samples, 2**bits)
+    check_sample_count(terminals * slots, 2**bits)
     levels = tuple(sorted({float(level) for level in np.atleast_1d(snr_db)}))
     if not levels:
         raise InvalidInputError("snr_db is empty; give at least one SNR")
@@ -82,8 +92,26 @@ def check_settings(
         pilots=matrix,
         learn_pilots=scheme == "tuned" and not fixed_pilots,
         snr_db=levels,
-        array=sizes,
+        panel=panel,
         components=split_bits(bits, n_rx, rx_bits),
         seed=seed,
         estimation_snr_db=estimation_snr_db,
+    )
+
+
+def check_fit_memory(shape: Sequence[int], settings: FitSettings) -> None:
+    """Refuse a fit whose largest arrays, with their working copies, cannot fit in memory."""
+    terminals, slots, subbands, n_rx, n_tx = shape
+    samples, entries, levels = terminals * slots, 2**settings.bits, len(settings.snr_db)
+    k_tx, k_rx = settings.components
+    if settings.scheme == "tuned":
+        matrices, tables = 14 * entries * settings.pilots.shape[1] ** 2, levels + 2
+    else:
+        matrices, tables = 14 * (k_tx * n_tx**2 + k_rx * n_rx**2), 2
+    channels = samples * min(subbands, MOST_SUBBANDS) * n_rx * n_tx
+    codebooks = 2 * levels * entries * n_tx * min(n_rx, n_tx)
+    check_memory(
+        16 * (channels + matrices + codebooks) + 4 * tables * samples * entries,
+        "the fit",
+        "use fewer bits, pilots or samples",
     )

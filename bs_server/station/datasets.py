@@ -36,7 +36,8 @@ class Datasets:
 
     def _remember(self, row: dict[str, Any]) -> Dataset:
         self._checksums[row["id"]] = row["sha256"]
-        self.all[row["id"]] = Dataset(id=row["id"], **row["description"])
+        narrowband = {"terminals": row["description"]["samples"]}  # Schema 0001 has no grids.
+        self.all[row["id"]] = Dataset(id=row["id"], **narrowband | row["description"])
         return self.all[row["id"]]
 
     def get(self, dataset: str) -> Dataset:

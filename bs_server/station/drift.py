@@ -9,7 +9,7 @@ from common.types import Real
 
 _SMALLEST_WINDOW = 4096
 _REPORTS_PER_INDEX = 16
-_REPORTS_NEEDED = 200
+_REPORTS_NEEDED, _VOTES_NEEDED = 200, 20
 
 
 class IndexWindow:
@@ -47,7 +47,7 @@ class IndexWindow:
                 np.sqrt(2 / np.pi * expected * (1 - expected) / votes), 2 * expected
             )
             distance = max(0.0, float(np.abs(use - expected).sum() - chance.sum()) / 2)
-            if len(reports) >= _REPORTS_NEEDED:
+            if len(reports) >= _REPORTS_NEEDED and votes >= _VOTES_NEEDED:
                 state = "drifting" if distance > threshold else "steady"
         drift = Drift(state=state, distance=distance, threshold=threshold, reports=len(reports))
         return use, expected, drift

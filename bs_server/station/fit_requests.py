@@ -1,8 +1,10 @@
 """From a fit request to checked settings, before anything is queued."""
 
+import math
+
 import numpy as np
 
-from bs_server.design.settings import DEFAULT_PILOTS, FitSettings, check_settings
+from bs_server.design.settings import DEFAULT_PILOTS, FitSettings, check_fit_memory, check_settings
 from bs_server.settings import Settings
 from common.errors import InvalidInputError
 from common.mimo.antennas import resolve_array
@@ -11,13 +13,15 @@ from common.protocol.messages import Dataset, FitRequest
 from common.types import Complex
 
 
-def _pilots(request: FitRequest, n_tx: int) -> int | Complex | None:
+def _pilots(request: FitRequest, n_tx: int, order: str | None) -> int | Complex | None:
     split, columns, matrix = request.pilot_split, request.pilot_columns, request.pilot_matrix
     if matrix is None:
         if split is None and columns is None:
             return request.pilots
-        count = request.pilots or (split[0] * split[1] if split else min(DEFAULT_PILOTS, n_tx))
-        return dft_pilots(resolve_array(request.array, n_tx), count, split, columns or "even")
+        count = request.pilots or (math.prod(split) if split else min(DEFAULT_PILOTS, n_tx))
+        return dft_pilots(
+            resolve_array(request.array, n_tx), count, split, columns or "even", order
+        )
     if split or columns:
         raise InvalidInputError(
             "pilot_matrix replaces the DFT pilots; drop their split and columns"
@@ -39,14 +43,17 @@ def settings_for(request: FitRequest, dataset: Dataset, limits: Settings) -> Fit
             f"{request.bits} bits are over the limit of {limits.max_bits}; use fewer, or raise "
             "GMMFB_MAX_BITS"
         )
+    order = request.element_order or dataset.element_order
+    handled = {"dataset", "element_order", "pilots", "pilot_split", "pilot_columns", "pilot_matrix"}
     settings = check_settings(
-        (dataset.samples, dataset.n_rx, dataset.n_tx),
-        pilots=_pilots(request, dataset.n_tx),
+        dataset.shape,
+        pilots=_pilots(request, dataset.n_tx, order),
+        element_order=order,
         estimation_snr_db=dataset.estimation_snr_db,
-        **request.model_dump(
-            exclude={"dataset", "pilots", "pilot_split", "pilot_columns", "pilot_matrix"}
-        ),
+        **request.model_dump(exclude=handled),
     )
+    if not limits.scheduler:  # A worker knows its own memory, and checks it.
+        check_fit_memory(dataset.shape, settings)
     size = len(settings.snr_db) * 2**settings.bits * dataset.n_tx**2 * np.dtype(complex).itemsize
     if size > limits.max_decoded_bytes:
         raise InvalidInputError(

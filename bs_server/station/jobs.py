@@ -12,7 +12,8 @@ from bs_server.design.settings import FitSettings
 from bs_server.executors import cluster_module
 from bs_server.store.folder import StoredFile, checksum
 from common.atomic import atomic_write
-from common.channels.reader import read_channels
+from common.channels.grids import as_grid
+from common.channels.reader import read_quietly
 from common.channels.variables import Limits
 from common.mimo.hermitian import adjoint
 from common.protocol.messages import ModelDescription
@@ -23,13 +24,13 @@ from common.types import Progress
 def read_upload(
     upload: Path, target: Path, options: dict[str, Any], limits: Limits, progress: Progress
 ) -> tuple[dict[str, Any], str]:
-    """Store an uploaded file's channels as .npy. Returns their description and the checksum."""
+    """Store an uploaded file's grid as .npy. Returns their description and the checksum."""
     try:
-        channel_set = read_channels(upload, **options, limits=limits)
+        channel_set = read_quietly(upload, **options, limits=limits)
     finally:
         upload.unlink()  # Freeing a large file takes a while, so it is done at this low priority.
     with atomic_write(target) as file:
-        np.save(file, channel_set.channels)
+        np.save(file, channel_set.grid)
     return channel_set.describe(), checksum(target)
 
 
@@ -37,6 +38,7 @@ def fit_model(
     dataset: StoredFile,
     settings: FitSettings,
     model_id: str,
+    origin: dict[str, Any],
     target: Path,
     scheduler: str | None,
     progress: Progress,
@@ -44,14 +46,15 @@ def fit_model(
     """Fit, here or on the cluster, and store the model. Returns its description and checksum."""
     from bs_server.design.fitting import fit_checked
 
-    work = partial(fit_checked, np.load(dataset.verified()), settings)
+    work = partial(fit_checked, as_grid(np.load(dataset.verified())), settings)
     if scheduler:
         with cluster_module().DaskExecutor(scheduler) as executor:
             model = executor.run(work, progress)
     else:
         model = work(progress)
-    replace(model, gmm=replace(model.gmm, model=model_id)).save(target)
-    return model.description, checksum(target)
+    description = model.description.model_copy(update=origin)
+    replace(model, gmm=replace(model.gmm, model=model_id), description=description).save(target)
+    return description, checksum(target)
 
 
 @lru_cache(maxsize=8)

@@ -103,10 +103,11 @@ class Models:
         def show(share: float) -> None:
             model.progress = max(model.progress, round(min(share, 0.99), 3))
 
-        dataset = model.request.dataset
-        settings = settings_for(model.request, self._datasets.get(dataset), self._settings)
+        dataset = self._datasets.get(model.request.dataset)
+        settings = settings_for(model.request, dataset, self._settings)
+        origin = {"dataset_name": dataset.name, "generated": dataset.generated}
         with self._folder.staged() as staged:
-            work = (self._datasets.file(dataset), settings, model.id, staged)
+            work = (self._datasets.file(dataset.id), settings, model.id, origin, staged)
             description, sha256 = await self._background.run(
                 jobs.fit_model, *work, self._settings.scheduler, progress=show
             )
@@ -115,6 +116,8 @@ class Models:
                 await self._record(model, "ready", description=stored, sha256=sha256)
                 model.description, model.progress = description, 1
                 self._checksums[model.id] = sha256
+        for doubt in description.warnings:
+            log_event("fit warning", logging.WARNING, model=model.id, warning=doubt)
 
     async def _run(self, model: Model) -> None:
         async with self._slots:

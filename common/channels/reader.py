@@ -3,23 +3,22 @@
 import os
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from common.channels.axes import channel_shape, in_channel_order, infer_axes, parse_axes
-from common.channels.formats import hdf5, mat5, npy, text
-from common.channels.scaling import sample_powers
+from common.channels import axes as naming
+from common.channels.cleaning import Normalize, doubts_about_parts, refuse_images, scaled
+from common.channels.formats import hdf5, mat5, npy, octave, text
+from common.channels.grids import as_grid, by_terminal, evenly_spaced, folded
 from common.channels.variables import Limits, Unusable, Variable, choose
-from common.errors import ChannelFileError, GmmFeedbackError, LimitError, unknown_name
-from common.parallel import blocks
-from common.types import Complex, Real
+from common.errors import ChannelFileError, GmmFeedbackError, LimitError, unknown_name, warn
+from common.mimo.antennas import parse_order
+from common.types import Complex
 
-Normalize: TypeAlias = Literal["dataset", "sample"]
-_PATH_LOSS_SPREAD_DB = 20
+GENERATED_MARK = "generated_by_gmmfb"
+"""A variable in the files of `gmmfb generate`."""
+_GENERATED_ENDS = {"H_ul": ["bs", "mt"], "H_dl": ["mt", "bs"]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +26,14 @@ class ChannelSet:
     """The channels of a file, and how it was read.
 
     Attributes:
-        channels: (samples, n_rx, n_tx), complex64, scaled to mean |h|^2 = 1.
+        channels: (samples, n_rx, n_tx), complex64, scaled to mean |h|^2 = 1: the grid, folded.
         mean_power: the mean |h|^2 of the kept samples, before scaling.
+        warnings: what was skipped or dropped, then the `doubts`.
+        grid: (terminals, slots, subbands, n_rx, n_tx).
+        reading: the axes in words.
+        element_order: as given, or as the layout has it.
+        generated: whether `gmmfb generate` wrote the file.
+        doubts: the reasons to think that the reading is wrong.
     """
 
     channels: Complex
@@ -37,12 +42,22 @@ class ChannelSet:
     normalize: Normalize
     mean_power: float
     warnings: tuple[str, ...]
+    grid: Complex = field(default=None, repr=False)  # type: ignore[assignment]
+    reading: str = ""
+    element_order: str | None = None
+    generated: bool = False
+    doubts: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.grid is None:
+            object.__setattr__(self, "grid", as_grid(self.channels))
 
     def describe(self) -> dict[str, Any]:
         """Everything but the channels, as JSON values."""
-        sizes = dict(zip(("samples", "n_rx", "n_tx"), self.channels.shape, strict=True))
-        reading = {name: value for name, value in vars(self).items() if name != "channels"}
-        return sizes | reading | {"warnings": list(self.warnings)}
+        names = ("terminals", "slots", "subbands", "n_rx", "n_tx")
+        sizes = {"samples": len(self.channels)} | dict(zip(names, self.grid.shape, strict=True))
+        told = {k: v for k, v in vars(self).items() if k not in ("channels", "grid", "doubts")}
+        return sizes | told | {"warnings": list(self.warnings)}
 
 
 def _variables(path: Path, files: ExitStack, limits: Limits) -> list[Variable | Unusable]:
@@ -60,6 +75,13 @@ def _variables(path: Path, files: ExitStack, limits: Limits) -> list[Variable | 
         return hdf5.variables(path, files, limits, matlab=head.startswith(b"MATLAB"))
     if head[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
         return mat5.variables(file, limits)
+    if head.startswith((b"Octave-1-", b"\x1f\x8b")):
+        raise ChannelFileError(
+            "this is Octave's own binary format, or is packed with gzip; in Octave, save it with "
+            "`save -v7 FILE`"
+        )
+    if octave.is_text(head):
+        return octave.variables(path, limits)
     if head.startswith(b"--") and b"Content-Disposition" in head:
         raise ChannelFileError(
             "this is a multipart form; send the file's own bytes, with curl as --data-binary @FILE"
@@ -67,119 +89,95 @@ def _variables(path: Path, files: ExitStack, limits: Limits) -> list[Variable | 
     return text.variables(path, limits)
 
 
-def _refuse_images(stored: NDArray[Any], variable: Variable) -> None:
-    """Channels have parts around 0. Sets prepared for CsiNet are shifted to lie around 0.5."""
-    parts = (stored.real, stored.imag) if variable.is_complex else (stored,)
-    if all(part.min() >= 0 and part.max() <= 1 and abs(part.mean() - 0.5) < 0.1 for part in parts):
-        raise ChannelFileError(
-            f"{variable} holds real values in [0, 1] centred on 0.5, as in CsiNet's angle-delay "
-            "images, not complex channels; give the complex antenna-domain channels instead"
-        )
+def _named_axes(
+    variable: Variable, axes: str | Sequence[str] | None, layout: str | None, generated: bool
+) -> list[str] | None:
+    if not variable.is_complex and 2 not in variable.shape:
+        return None
+    if axes:
+        return naming.parse_axes(axes, variable)
+    if layout:
+        return naming.layout_axes(layout, variable)
+    if generated and 3 <= (rank := len(variable.shape)) <= 5:
+        return ["sample", *["time", "subcarrier"][5 - rank :], *_GENERATED_ENDS[variable.name]]
+    return None
 
 
-def _as_channels(stored: NDArray[Any], names: list[str]) -> Complex:
-    """(samples, n_rx, n_tx) in the stored precision; a view where the layout allows."""
-    ordered = in_channel_order(stored, names)
-    if "reim" in names:
-        parts = np.ascontiguousarray(ordered, "f4" if stored.itemsize <= 4 else "f8")
-        ordered = parts.view(np.result_type(parts, np.complex64))
-    return ordered.reshape(channel_shape(stored.shape, names))
-
-
-def _scaled(raw: Complex, normalize: Normalize, warnings: list[str]) -> tuple[Complex, float]:
-    """The non-zero samples at unit power in single precision, and their power before."""
-    powers = sample_powers(raw)
-    if not np.isfinite(powers).all():
-        first = int(np.isfinite(powers).argmin())
-        fault = "NaN" if np.isnan(raw[first]).any() else "infinite or overflowing"
-        raise ChannelFileError(
-            f"sample {first} (counted from 0) holds {fault} values, and "
-            f"{(~np.isfinite(powers)).sum()} sample(s) in all are not finite; remove or repair them"
-        )
-    if not powers.any():
-        raise ChannelFileError(
-            "every sample is zero, from sample 0 on; check that this variable holds the channels"
-        )
-    # Beside the strongest sample, anything weaker than this is zero in single precision.
-    kept = np.flatnonzero(powers > (1e-60 * powers.max() if normalize == "dataset" else 0))
-    if len(kept) < len(raw):
-        warnings.append(f"dropped {len(raw) - len(kept)} of {len(raw)} samples that are all zero")
-    powers = powers[kept]
-    low, high = 10 * np.log10(np.percentile(powers, [5, 95]))
-    dominance = 10 * np.log10(powers.mean() / np.median(powers))
-    if normalize == "dataset" and max(high - low, 2 * dominance) > _PATH_LOSS_SPREAD_DB:
-        warnings.append(
-            f"the samples' powers span {10 * np.ptp(np.log10(powers)):.0f} dB, as if path loss "
-            "were left in, and the strongest will dominate a fit; consider normalize=sample"
-        )
-    mean_power = float((powers / len(powers)).sum())
-    scales: Real = (powers if normalize == "sample" else np.full(len(kept), mean_power)) ** -0.5
-    channels = np.empty((len(kept), *raw.shape[1:]), np.complex64)
-    for block in blocks(len(kept), 2**20 // raw[0].size):
-        channels[block] = raw[kept[block]] * scales[block, None, None]
-    if not channels.imag.any():
-        warnings.append("every imaginary part is zero; check that none was lost on saving")
-    return channels, mean_power
-
-
-def _read(
-    variable: Variable, axes: str | Sequence[str] | None, limits: Limits, warnings: list[str]
-) -> tuple[Complex, list[str]]:
+def _load(
+    variable: Variable, names: list[str] | None, subbands: int | None, limits: Limits
+) -> tuple[Complex, list[str], list[str]]:
+    """The raw grid, the names of the stored axes, and doubts about those if they were inferred."""
     if not variable.size:
         raise ChannelFileError(f"{variable} is empty; save at least one channel")
     smallest_item = 8 if variable.is_complex else 4
     limits.check_size(variable.name, variable.size * max(variable.item_size, smallest_item))
-    names = parse_axes(axes, variable) if axes else None
     stored = None
     if not variable.is_complex or "," in variable.name:
         stored = variable.load()
-        _refuse_images(stored, variable)
+        refuse_images(stored, variable)
     if not variable.is_complex and ("reim" not in names if names else 2 not in variable.shape):
         raise ChannelFileError(
             f"{variable} is real, not complex channels; save complex values, name an axis of "
             "length 2 as reim in axes, or name both parts, e.g. variable=H_r,H_i"
         )
+    inferred, doubts = names is None, []
     if names is None:
-        names = variable.axes.split(",") if variable.axes else infer_axes(variable)
-    _, n_rx, n_tx = channel_shape(variable.shape, names)
+        names = variable.axes.split(",") if variable.axes else naming.infer_axes(variable)
+    *_, subcarriers, n_rx, n_tx = naming.grid_shape(variable.shape, names)
     if limits.antennas is not None and max(n_rx, n_tx) > limits.antennas:
         raise LimitError(
             f"axes={','.join(names)} gives {variable} {max(n_rx, n_tx)} antennas at one end, over "
             f"the limit of {limits.antennas}; check the axes or raise GMMFB_MAX_ANTENNAS"
         )
+    if subbands is not None and not 1 <= subbands <= subcarriers:
+        raise ChannelFileError(
+            f"subbands is {subbands}, but axes={','.join(names)} gives {variable} {subcarriers} "
+            f"subcarrier(s); name an axis subcarrier, and keep 1 to as many as it has"
+        )
+    stored = variable.load() if stored is None else stored
+    if inferred and (other := naming.other_reading(stored, names)):
+        doubts.append(f"{variable} was read as {naming.in_words(variable.shape, names)}. {other}")
     if n_rx > n_tx:
-        warnings.append(f"the terminal has more antennas ({n_rx}) than the base station ({n_tx})")
-    return _as_channels(variable.load() if stored is None else stored, names), names
+        doubts.append(
+            f"the terminal has more antennas ({n_rx}) than the base station ({n_tx}); check "
+            "the axes"
+        )
+    if subbands and subbands < subcarriers:
+        stored = stored.take(evenly_spaced(subcarriers, subbands), names.index("subcarrier"))
+    return naming.to_grid(stored, names), names, doubts
 
 
-def read_channels(
+def read_quietly(
     path: str | os.PathLike[str],
     variable: str | None = None,
     axes: str | Sequence[str] | None = None,
     normalize: Normalize = "dataset",
     *,
+    layout: str | None = None,
+    subbands: int | None = None,
+    element_order: str | None = None,
     limits: Limits = Limits(),  # noqa: B008 (frozen)
     prefer: str | None = None,
 ) -> ChannelSet:
-    """Read channels from .npy, .npz, MAT v5 to v7.3, HDF5 or CSV. `docs/files.md` has the rules.
-
-    Args:
-        variable: the array's name, or `"real,imaginary"` for two arrays.
-        axes: `sample`, `bs`, `mt` or `reim` for each stored axis. A plain case is inferred.
-        normalize: scale the whole set, or each sample, to mean |h|^2 = 1.
-        prefer: the variable to take if the file has it and `variable` is not given.
-    """
+    """`read_channels`, for a caller that shows the set's warnings itself."""
     if normalize not in ("dataset", "sample"):
         raise ChannelFileError(unknown_name("normalize", normalize, ["dataset", "sample"]))
+    if layout and layout not in naming.LAYOUTS:
+        raise ChannelFileError(unknown_name("layout", layout, naming.LAYOUTS))
+    order = parse_order(element_order) if element_order else None
     source = Path(path)
     if not source.is_file():
         raise ChannelFileError(f"there is no file {source}; check the path")
     try:
         with ExitStack() as files:
-            chosen, warnings = choose(_variables(source, files, limits), variable, prefer)
-            warnings += chosen.notes
-            raw, names = _read(chosen, axes, limits, warnings)
-            channels, mean_power = _scaled(raw, normalize, warnings)
+            found = _variables(source, files, limits)
+            listed = [one for one in found if one.name != GENERATED_MARK]
+            chosen, notes = choose(listed, variable, prefer)
+            generated = len(listed) < len(found) and chosen.name in _GENERATED_ENDS
+            notes = [*chosen.notes] if generated else [*notes, *chosen.notes]
+            given = _named_axes(chosen, axes, layout, generated)
+            raw, names, doubts = _load(chosen, given, subbands, limits)
+            grid, mean_power = scaled(raw, normalize, notes)
     except (GmmFeedbackError, PermissionError):
         raise
     except MemoryError as error:
@@ -189,6 +187,58 @@ def read_channels(
             f"the file is damaged or cut short ({type(error).__name__}: {error}); save or copy "
             "it again"
         ) from error
+    doubts += doubts_about_parts(grid)
+    samples = [size for size, name in zip(chosen.shape, names, strict=True) if name == "sample"]
+    reading = naming.in_words(chosen.shape, names)
+    if not given:
+        reading += " (inferred; if an axis holds subcarriers, name it subcarrier in axes)"
+    if layout and not order:  # An axis of its own makes the polarisation slowest.
+        order = naming.LAYOUTS[layout].element_order
+        order = f"p{order.replace('p', '')}" if "pol" in names else order
     return ChannelSet(
-        channels, chosen.name, ",".join(names), normalize, mean_power, tuple(warnings)
+        channels=folded(grid),
+        variable=chosen.name,
+        axes=",".join(names),
+        normalize=normalize,
+        mean_power=mean_power,
+        warnings=(*notes, *doubts),
+        grid=by_terminal(grid, samples) if len(grid) == len(raw) else grid,
+        reading=reading,
+        element_order=order,
+        generated=generated,
+        doubts=tuple(doubts),
     )
+
+
+def read_channels(
+    path: str | os.PathLike[str],
+    variable: str | None = None,
+    axes: str | Sequence[str] | None = None,
+    normalize: Normalize = "dataset",
+    *,
+    layout: str | None = None,
+    subbands: int | None = None,
+    element_order: str | None = None,
+    limits: Limits = Limits(),  # noqa: B008 (frozen)
+    prefer: str | None = None,
+) -> ChannelSet:
+    """Read .npy, .npz, MAT v5 to v7.3, Octave's text, HDF5 or CSV. `docs/files.md` has the rules.
+
+    A doubtful reading also raises a `GmmFeedbackWarning`.
+
+    Args:
+        variable: the array's name, or `"real,imaginary"` for two arrays.
+        axes: `sample`, `time`, `subcarrier`, `mt`, `pol`, `bs` or `reim` for each stored axis. A
+            plain case is inferred.
+        normalize: scale the whole set, or each sample with all its slots and subbands, to mean
+            |h|^2 = 1.
+        layout: the tool that wrote the file, in place of `axes` and `element_order`: `deepmimo`,
+            `quadriga`, `sionna-downlink`, `sionna-uplink` or `matlab-5g`.
+        subbands: keep this many evenly spaced subcarriers.
+        element_order: to keep with the set, for `fit`. The antennas stay in the file's order.
+        prefer: the variable to take if the file has it and `variable` is not given.
+    """
+    found = read_quietly(**locals())
+    for doubt in found.doubts:
+        warn(doubt)
+    return found

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from common.channels.grids import as_grid, bands_of
 from common.errors import InvalidInputError
 from common.parallel import blocks
 from common.types import Complex, Real
@@ -18,17 +19,13 @@ def sample_powers(channels: Complex) -> Real:
 
 
 def unit_power(channels: Complex) -> Complex:
-    """Channels (samples, n_rx, n_tx), checked and scaled to mean |h|^2 = 1, in single precision.
+    """Channels of three to five axes, checked and scaled to mean |h|^2 = 1, in single precision.
 
     An array that is already like that is returned as it is, not copied.
     """
     channels = np.asarray(channels)
-    if channels.ndim != 3 or not channels.size or not np.iscomplexobj(channels):
-        raise InvalidInputError(
-            f"the channels are {channels.dtype} of shape {channels.shape}; give a complex array "
-            "(samples, n_rx, n_tx), such as read_channels(path).channels"
-        )
-    powers = sample_powers(channels)
+    grid = as_grid(channels)
+    powers = sample_powers(bands_of(grid))
     for faulty, fault in ((~np.isfinite(powers), "is not finite"), (powers == 0, "is all zero")):
         if faulty.any():
             raise InvalidInputError(f"sample {faulty.argmax()} {fault}; leave such samples out")

@@ -1,9 +1,10 @@
 """The arrays in a file, and the choice of the one that holds the channels."""
 
+import itertools
 import math
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,8 @@ class Variable:
         item_size: bytes per element once loaded.
         axes: the reading that the format itself implies, if any.
         notes: what the format's reader inferred.
+        cell_axes: how many of the first axes run over MATLAB cells.
+        buried: it is a field of structs in cells, and so the last choice for the channels.
     """
 
     name: str
@@ -54,6 +57,8 @@ class Variable:
     load: Callable[[], NDArray[Any]]
     axes: str | None = None
     notes: tuple[str, ...] = ()
+    cell_axes: int = 0
+    buried: bool = False
 
     @property
     def size(self) -> int:
@@ -71,17 +76,33 @@ class Unusable:
     reason: str
 
 
-def from_cells(name: str, cells: Sequence[Variable | Unusable]) -> Variable | Unusable:
-    """A MATLAB cell array as one array whose first axis runs over the cells."""
-    arrays = [cell for cell in cells if isinstance(cell, Variable)]
-    if not arrays or len(arrays) < len(cells):
-        return Unusable(name, "is a cell array that holds more than numeric arrays; save those")
+def from_cells(
+    name: str, cells: Sequence[Sequence[Variable | Unusable]]
+) -> list[Variable | Unusable]:
+    """A MATLAB cell or struct array, given each cell's variables: one variable for each field."""
+    fields: dict[str, list[Variable | Unusable]] = {} if cells else {name: []}
+    for one in itertools.chain(*cells):
+        fields.setdefault(one.name, []).append(one)
+    stacks = (_stacked(field, found, len(cells)) for field, found in fields.items())
+    return [
+        replace(one, buried=True) if isinstance(one, Variable) and one.name != name else one
+        for one in stacks
+    ]
+
+
+def _stacked(name: str, found: Sequence[Variable | Unusable], cells: int) -> Variable | Unusable:
+    arrays = [one for one in found if isinstance(one, Variable)]
+    if not arrays or len(arrays) < cells:
+        other = Unusable(name, "is a cell array that holds more than numeric arrays; save those")
+        return found[0] if len(found) == cells == 1 else other
+    if cells == 1 and arrays[0].cell_axes:  # A wrapper, such as DeepMIMO's one base station.
+        return arrays[0]
     shapes = [cell.shape for cell in arrays]
     if len(set(shapes)) > 1:
-        found = ", ".join(
+        kinds = ", ".join(
             f"{shapes.count(one)} of {one}" for one in list(dict.fromkeys(shapes))[:8]
         )
-        return Unusable(name, f"has cells of different shapes ({found}); keep those of one shape")
+        return Unusable(name, f"has cells of different shapes ({kinds}); keep those of one shape")
     return Variable(
         name,
         (len(arrays), *shapes[0]),
@@ -89,6 +110,7 @@ def from_cells(name: str, cells: Sequence[Variable | Unusable]) -> Variable | Un
         max(cell.item_size for cell in arrays),
         lambda: np.stack([cell.load() for cell in arrays]),
         notes=(f"the {len(arrays)} cells of {name!r} are its first axis",),
+        cell_axes=arrays[0].cell_axes + 1,
     )
 
 
@@ -107,7 +129,7 @@ def _pair(real: Variable, imag: Variable) -> Variable:
 
     note = f"read {real.name!r} and {imag.name!r} as real and imaginary parts"
     name = f"{real.name},{imag.name}"
-    return Variable(name, real.shape, True, precision.itemsize, load, notes=(note,))
+    return Variable(name, real.shape, True, precision.itemsize, load, None, (note,), real.cell_axes)
 
 
 def imaginary_partners(name: str) -> list[str]:
@@ -139,11 +161,13 @@ def _listing(variables: Sequence[Variable]) -> str:
 
 
 def _named(found: Sequence[Variable | Unusable], name: str) -> Variable:
-    for one in found:
-        if one.name.replace(".", "/") == name.strip().strip("/").replace(".", "/"):
-            if isinstance(one, Unusable):
-                raise ChannelFileError(f"{one.name!r} {one.reason}")
-            return one
+    wanted = name.strip().strip("/").replace(".", "/")
+    exact = [one for one in found if one.name.replace(".", "/") == wanted]
+    fields = [one for one in found if one.name.endswith(f"/{wanted}")]
+    if exact or len(fields) == 1:
+        if isinstance(one := (exact or fields)[0], Unusable):
+            raise ChannelFileError(f"{one.name!r} {one.reason}")
+        return one
     if name.count(",") == 1:
         return _pair(*(_named(found, part) for part in name.split(",")))
     arrays = _with_pairs_joined([one for one in found if isinstance(one, Variable)])
@@ -163,9 +187,11 @@ def choose(
         return _named(found, name), []
     arrays = _with_pairs_joined([one for one in found if isinstance(one, Variable)])
     tables = [one for one in arrays if sum(size > 1 for size in one.shape) > 1]
+    likely = [one for one in tables if one.is_complex or (len(one.shape) > 2 and 2 in one.shape)]
     candidates = (
         [one for one in tables if one.name == prefer]
-        or [one for one in tables if one.is_complex or (len(one.shape) > 2 and 2 in one.shape)]
+        or [one for one in likely if not one.buried]
+        or likely
         or tables
         or arrays
     )

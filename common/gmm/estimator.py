@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from common.channels.grids import folded
 from common.gmm.kronecker import KroneckerMixture, softmax
 from common.gmm.scoring import Scorer
 from common.parallel import blocks, parallel_map
@@ -17,12 +18,13 @@ def estimate_gmm(
     to its mean. The weighted sum over all components is again two matrix products.
 
     Args:
-        observations: (samples, n_rx, n_p).
+        observations: (..., n_rx, n_p). Each subband is estimated alone.
         pilots: (n_tx, n_p).
 
     Returns:
-        (samples, n_rx, n_tx), in the precision of the observations.
+        (..., n_rx, n_tx), in the precision of the observations.
     """
+    lead, observations = observations.shape[:-1], folded(observations)
     scorer = Scorer(mixture.through(pilots), noise_variance)
     precision = np.result_type(observations, np.complex64)
     n_rx, n_tx = mixture.n_rx, len(pilots)
@@ -45,4 +47,4 @@ def estimate_gmm(
             estimates[block] += mixture.rx_means.T @ shares @ mixture.tx_means
 
     parallel_map(fill, blocks(len(observations), 2**17 // inverse.size * 2))
-    return estimates
+    return estimates.reshape(*lead, n_tx)

@@ -67,12 +67,16 @@ class Gmm:
         mixture: over channels H, or over `H @ pilots`, as `domain` says.
         pilots: (n_tx, n_p), with unit-norm columns.
         model: the id of the model on the base station; empty for a model fitted in the library.
+        snr_db: the SNRs that the base station has codebooks for, if known.
+        pilot_power: the mean |H @ pilots|^2 of the training channels, if known.
     """
 
     mixture: KroneckerMixture
     pilots: Complex
     domain: Literal["channel", "pilot"]
     model: str = ""
+    snr_db: tuple[float, ...] = ()
+    pilot_power: float | None = None
 
     @property
     def bits(self) -> int:

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from common.channels.grids import as_bands, folded, stacked
 from common.gmm.kronecker import KroneckerMixture
 from common.mimo.hermitian import adjoint, flatten, from_eigen
 from common.parallel import blocks, parallel_map
@@ -21,6 +22,7 @@ _CACHED_COEFFICIENTS = 2**18
 class Scorer:
     """`log_weights + log CN(vec Y; mean, kron(C_tx, C_rx) + noise I)` for every component.
 
+    An observation of several subbands scores the mean of their log densities.
     Observations in single precision are rotated in single precision.
     """
 
@@ -80,10 +82,15 @@ class Scorer:
         return self._offsets - by_index.reshape(len(rotated), -1)
 
     def _score_block(self, observations: Complex) -> Real:
+        bands = as_bands(observations)
         if self._linear is None:
-            return self.score_rotated(self.rotate(observations))
-        exact = observations.astype(complex)
-        return self._offsets - flatten(adjoint(exact) @ exact) @ self._linear.T
+            scores = self.score_rotated(self.rotate(folded(bands)))
+            return scores.reshape(*bands.shape[:2], -1).mean(axis=1)
+        exact = stacked(bands).astype(complex)
+        return self._offsets - flatten(adjoint(exact) @ exact) @ self._linear.T / bands.shape[1]
+
+    def _blocks(self, observations: Complex) -> list[slice]:
+        return blocks(len(observations), self.block_size // as_bands(observations).shape[1])
 
     @cached_property
     def _row_forms(self) -> Real | None:
@@ -99,19 +106,20 @@ class Scorer:
         return (forms.real - forms.imag).reshape(self.k_rx, self.k_tx, -1)
 
     def score_one(self, observation: Complex) -> Real:
-        """(components,) for one observation (n_rx, width): a terminal's hot path."""
-        exact = observation.astype(complex, copy=False)
+        """(components,) for ([subbands,] n_rx, width): a terminal's hot path."""
+        exact = observation.astype(complex, copy=False).reshape(-1, self.width)
         if self._linear is not None:
-            return self._offsets - self._linear.dot(exact.conj().T.dot(exact).ravel().view(float))
-        if self._row_forms is None:
-            return self.score_rotated(self.rotate(observation[None]))[0]
+            gram = exact.conj().T.dot(exact).ravel().view(float)
+            return self._offsets - self._linear.dot(gram) * (self.n_rx / len(exact))
+        if self._row_forms is None or len(exact) > self.n_rx:
+            return self._score_block(observation[None])[0]
         rows = self._factors[exact.dtype][0].dot(exact)[:, :, None]
         features = rows.view(float) @ (rows * (1 + 1j)).view(float).swapaxes(1, 2)
         return self._offsets - (self._row_forms @ features.reshape(self.k_rx, -1, 1)).T.ravel()
 
     def scores(self, observations: Complex) -> Real:
-        """(samples, components) for (samples, n_rx, width)."""
-        parts = blocks(len(observations), self.block_size)
+        """(samples, components) for (samples, n_rx, width) or for bands."""
+        parts = self._blocks(observations)
         return np.concatenate(parallel_map(lambda at: self._score_block(observations[at]), parts))
 
     def best(self, observations: Complex) -> Integers:
@@ -120,4 +128,4 @@ class Scorer:
         def of(block: slice) -> Integers:
             return self._score_block(observations[block]).argmax(axis=1)
 
-        return np.concatenate(parallel_map(of, blocks(len(observations), self.block_size)))
+        return np.concatenate(parallel_map(of, self._blocks(observations)))

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from common.channels.grids import folded
 from common.gmm.em import fit_mixture
 from common.gmm.kronecker import KroneckerMixture, softmax
 from common.gmm.scoring import Scorer
@@ -24,7 +25,7 @@ def fit_kronecker(
     """Fit one mixture to all rows and one to all columns, then weigh their pairs by one E-step.
 
     Args:
-        channels: (samples, n_rx, n_tx), scaled so that the noiseless mean |h|^2 is 1.
+        channels: (samples, n_rx, n_tx) or bands, scaled so that the noiseless mean |h|^2 is 1.
         means: fit means too. They are zero by default, since path phases are uniform.
         noise_variance: white noise in the channels, which the mixture is to exclude.
 
@@ -32,7 +33,8 @@ def fit_kronecker(
         The mixture, and its scores for the channels, (samples, k_tx * k_rx): the log
         responsibilities up to a constant per sample.
     """
-    sides = ((channels, k_tx, 0.0, 0.6), (channels.swapaxes(1, 2), k_rx, 0.6, 0.75))
+    matrices = folded(channels)
+    sides = ((matrices, k_tx, 0.0, 0.6), (matrices.swapaxes(1, 2), k_rx, 0.6, 0.75))
     tx, rx = (
         fit_mixture(
             groups,

@@ -1,35 +1,96 @@
-"""The base station's planar array: `n_h x n_v` elements, the vertical index running fastest."""
+"""The base station's planar array, and the order in which a file lists its elements."""
 
+import math
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
 from common.errors import InvalidInputError
-from common.types import Complex, Real
+from common.types import Complex, Integers, Real
+
+NR_ORDER = "phv"
+Sizes: TypeAlias = Sequence[int] | str
+"""(n_h, n_v), (n_h, n_v, polarisations), or the same as text such as `8x2x2`."""
 
 
-def parse_array(text: str) -> tuple[int, int]:
-    """`"8x4"` as `(8, 4)`, and `"8"` as `(8, 1)`."""
-    match = re.fullmatch(r"([1-9]\d{0,5})(?:\s*[x\u00d7,]\s*([1-9]\d{0,5}))?", text.strip().lower())
-    if not match:
-        raise InvalidInputError(f"cannot read {text!r} as horizontal x vertical; write it as 8x4")
-    return int(match[1]), int(match[2] or 1)
-
-
-def resolve_array(array: Sequence[int] | None, n_tx: int) -> tuple[int, int]:
-    """`array`, checked against the data; a horizontal line if it is None."""
-    if array is None:
-        return n_tx, 1
-    if len(array) != 2 or min(array) < 1:
-        raise InvalidInputError(f"array is {list(array)}; give two sizes, as in [{n_tx}, 1]")
-    n_h, n_v = array
-    if n_h * n_v != n_tx:
+def parse_array(text: str) -> tuple[int, ...]:
+    """`"8x4"` as `(8, 4)`, `"8x2x2"` as `(8, 2, 2)` and `"8"` as `(8, 1)`."""
+    parts = re.split(r"\s*[x\u00d7,]\s*", text.strip().lower())
+    if len(parts) > 3 or not all(re.fullmatch(r"[1-9][0-9]{0,5}", part) for part in parts):
         raise InvalidInputError(
-            f"array {n_h}x{n_v} has {n_h * n_v} elements but the channels have {n_tx} base-station "
-            f"antennas; give an array whose sizes multiply to {n_tx}, or check the file's axes"
+            f"cannot read {text[:40]!r} as horizontal x vertical; write it as 8x4, or as 8x2x2 "
+            "with two polarisations"
         )
-    return n_h, n_v
+    return (*map(int, parts), 1)[: max(len(parts), 2)]
+
+
+def parse_order(text: str | None) -> str:
+    """An element order with all three letters. Without `p`, the polarisation is slowest."""
+    order = str(text or NR_ORDER).strip().lower()
+    order = order if "p" in order else f"p{order}"
+    if sorted(order) != sorted(NR_ORDER):
+        raise InvalidInputError(
+            f"element_order is {text!r}; give the letters p, h and v, slowest first: phv as in NR, "
+            "vh as in DeepMIMO or hvp as in QuaDRiGa"
+        )
+    return order
+
+
+@dataclass(frozen=True)
+class Panel:
+    """An array. In NR's order, element (p, h, v) is port `(p * n_h + h) * n_v + v`.
+
+    Attributes:
+        sizes: (n_h, n_v), or (n_h, n_v, polarisations).
+        order: that of the user's file, slowest first.
+    """
+
+    sizes: tuple[int, ...]
+    order: str = NR_ORDER
+
+    @classmethod
+    def of(
+        cls, array: Sizes | None, element_order: str | None = None, n_tx: int | None = None
+    ) -> "Panel":
+        """A user's `array`, checked, also against `n_tx`. None is a horizontal line."""
+        if array is None and n_tx is not None:
+            array = (n_tx, 1)
+        sizes = np.array(parse_array(array) if isinstance(array, str) else array, object)
+        whole = all(isinstance(size, int | np.integer) and size > 0 for size in sizes.flat)
+        if sizes.shape not in ((2,), (3,)) or not whole or sizes[2:].sum() > 2:
+            raise InvalidInputError(
+                f"array is {array}; give two sizes of at least 1, as in [8, 4], and 1 or 2 "
+                "polarisations as a third, as in [8, 2, 2]"
+            )
+        panel = cls(tuple(map(int, sizes)), parse_order(element_order))
+        if n_tx not in (None, panel.n_tx):
+            raise InvalidInputError(
+                f"array {panel} has {panel.n_tx} elements but the channels have {n_tx} "
+                f"base-station antennas; give an array whose sizes multiply to {n_tx}, or check "
+                "that the axes are named rightly, with the base station's last"
+            )
+        return panel
+
+    def __str__(self) -> str:
+        return "x".join(map(str, self.sizes))
+
+    @property
+    def n_tx(self) -> int:
+        return math.prod(self.sizes)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(polarisations, n_h, n_v)."""
+        return math.prod(self.sizes[2:]), self.sizes[0], self.sizes[1]
+
+    @property
+    def ports(self) -> Integers:
+        """The NR port of each of the file's elements. `rows[ports]` has the file's order."""
+        numbers = np.arange(self.n_tx).reshape(self.shape)
+        return numbers.transpose([NR_ORDER.index(letter) for letter in self.order]).ravel()
 
 
 def dft_beams(elements: int, count: int) -> Complex:
@@ -38,12 +99,27 @@ def dft_beams(elements: int, count: int) -> Complex:
     return np.exp(-2j * np.pi * turns) / np.sqrt(elements)
 
 
-def azimuth_pattern(precoders: Complex, array: tuple[int, int], azimuth_deg: Real) -> Real:
-    """Array gain of precoders (..., n_tx, rank) against azimuth, averaged over the array's rows.
+def beam_grid(panel: Panel, counts: Sequence[int]) -> Complex:
+    """(n_tx, beams): all products of `counts` DFT beams along p, h and v, the last fastest."""
+    pol, horizontal, vertical = map(dft_beams, panel.shape, counts)
+    return np.kron(pol, np.kron(horizontal, vertical))[panel.ports]
+
+
+def azimuth_pattern(
+    precoders: Complex, array: Sizes, azimuth_deg: Real, element_order: str | None = None
+) -> Real:
+    """Array gain of precoders (..., n_tx, rank) against azimuth, over all rows and polarisations.
 
     Elements are half a wavelength apart and their own pattern is left out. Returns (..., angles).
     """
-    n_h, n_v = array
+    panel = Panel.of(array, element_order)
+    n_pol, n_h, _ = panel.shape
     steering = np.exp(1j * np.pi * np.outer(np.sin(np.radians(azimuth_deg)), np.arange(n_h)))
-    columns = precoders.reshape(*precoders.shape[:-2], n_h, n_v * precoders.shape[-1])
-    return (np.abs(steering @ columns) ** 2).sum(axis=-1)
+    by_port = precoders[..., np.argsort(panel.ports), :]
+    columns = by_port.reshape(*precoders.shape[:-2], n_pol, n_h, -1)
+    return (np.abs(steering @ columns) ** 2).sum(axis=(-3, -1))
+
+
+def resolve_array(array: Sizes | None, n_tx: int) -> tuple[int, ...]:
+    """The sizes of `array`, checked against the data; a horizontal line if it is None."""
+    return Panel.of(array, None, n_tx).sizes

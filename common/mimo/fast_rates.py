@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from common.channels.grids import as_bands, folded
 from common.lanes import LANES
 from common.mimo import rate_kernels
 from common.parallel import blocks, parallel_map
@@ -17,6 +18,7 @@ _ENTRIES_PER_PRODUCT = 16
 
 
 def _block_size(channels: Complex) -> int:
+    """How many bands fill whole tiles of about `_BLOCK_ELEMENTS`."""
     return max(1, _BLOCK_ELEMENTS // (channels[0].size * LANES)) * LANES
 
 
@@ -46,6 +48,7 @@ def _real_form(precoder: Complex) -> Real:
 def _rate_blocks(
     channels: Complex, codebook: Complex, noise_variance: float, best_only: bool
 ) -> Real:
+    bands = as_bands(channels)
     used = np.count_nonzero(codebook, axis=1) > 0
     groups = []
     for group in blocks(len(codebook), _ENTRIES_PER_PRODUCT):
@@ -53,21 +56,22 @@ def _rate_blocks(
         groups.append((group, _real_form(columns), used[group].sum(axis=1)))
 
     def of(block: slice) -> Real:
-        tiles = _tiles(channels[block], noise_variance)
+        own = bands[block]
+        tiles = _tiles(folded(own), noise_variance)
         table = np.empty((len(codebook), len(tiles) * LANES), tiles.dtype)
         for group, matrix, ranks in groups:
             rate_kernels.log_dets(matrix.astype(tiles.dtype) @ tiles, ranks, table[group])
-        table = table[:, : block.stop - block.start]
+        table = table[:, : own.shape[0] * own.shape[1]].reshape(-1, *own.shape[:2]).mean(axis=2)
         return table.argmax(axis=0) if best_only else (table.T / np.log(2)).astype(np.float32)
 
     return np.concatenate(parallel_map(of, blocks(len(channels), _block_size(channels))))
 
 
 def rate_table(channels: Complex, codebook: Complex, noise_variance: float) -> Real:
-    """The rate of every channel under every entry.
+    """The rate of every channel under every entry, averaged over its subbands.
 
     Args:
-        channels: (samples, n_rx, n_tx).
+        channels: (samples, n_rx, n_tx), or bands.
         codebook: (entries, n_tx, rank). Columns that are zero cost nothing.
 
     Returns:
@@ -85,7 +89,7 @@ class MeanRate:
     """The weighted mean rate of fixed channels as a function of the transmit covariance.
 
     Args:
-        channels: (samples, n_rx, n_tx).
+        channels: (samples, n_rx, n_tx), or bands.
         members: the samples to use; all by default.
         weights: one per member; equal by default.
     """
@@ -99,13 +103,15 @@ class MeanRate:
     ) -> None:
         members = np.arange(len(channels)) if members is None else members
         shares = np.ones(len(members)) if weights is None else weights.astype(float)
-        shares = np.pad(shares / shares.sum(), (0, -len(members) % LANES))
+        bands = as_bands(channels)
+        _, subbands, self.n_rx, self.n_tx = bands.shape
+        shares = np.repeat(shares / shares.sum() / subbands, subbands)
+        shares = np.pad(shares, (0, -len(shares) % LANES))
         self.noise_variance = noise_variance
-        self.n_rx, self.n_tx = channels.shape[1:]
         self._blocks = []
         for block in blocks(len(members), _block_size(channels)):
-            tiles = _tiles(channels[members[block]], noise_variance)
-            own = shares[block.start : block.start + len(tiles) * LANES]
+            tiles = _tiles(folded(bands[members[block]]), noise_variance)
+            own = shares[block.start * subbands :][: len(tiles) * LANES]
             self._blocks.append((tiles, own, np.sqrt(own).astype(tiles.dtype)))
 
     def _terms(self, precoder: Complex) -> Iterator[tuple[float, Real]]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from common.mimo.antennas import dft_beams
+from common.mimo.antennas import Panel, Sizes, beam_grid, dft_beams
 from common.mimo.hermitian import adjoint
 from common.parallel import blocks, parallel_map
 from common.types import Complex
@@ -63,33 +63,35 @@ def _pursue(
 def estimate_omp(
     observations: Complex,
     pilots: Complex,
-    array: tuple[int, int],
+    array: Sizes,
     channels: Complex,
     oversampling: int = 2,
+    element_order: str | None = None,
 ) -> Complex:
     """The OMP estimate whose sparsity brings it nearest to the true channel.
 
     The search for a channel ends once ten more atoms in a row have not brought it nearer.
 
     Args:
-        observations: (samples, n_rx, n_p).
+        observations: (..., n_rx, n_p). Each subband is estimated alone.
         pilots: (n_tx, n_p).
-        array: (n_h, n_v).
-        channels: the truth, (samples, n_rx, n_tx); used only to choose the sparsity.
+        array: (n_h, n_v) or (n_h, n_v, 2).
+        channels: the truth, (..., n_rx, n_tx); used only to choose the sparsity.
         oversampling: per axis of each array.
 
     Returns:
-        (samples, n_rx, n_tx).
+        (..., n_rx, n_tx).
     """
-    rx, horizontal, vertical = (
-        dft_beams(size, size * oversampling if size > 1 else 1).T.astype(np.complex64)
-        for size in (channels.shape[1], *array)
-    )
-    tx = np.kron(horizontal, vertical)
+    panel, shape = Panel.of(array, element_order, len(pilots)), channels.shape
+    observations, channels = (x.reshape(-1, *x.shape[-2:]) for x in (observations, channels))
+    n_rx, (n_pol, *sides) = shape[-2], panel.shape
+    rx_count, *counts = (size * oversampling if size > 1 else 1 for size in (n_rx, *sides))
+    rx = dft_beams(n_rx, rx_count).T.astype(np.complex64)
+    tx = beam_grid(panel, (n_pol, *counts)).T.astype(np.complex64)
     seen = (tx @ pilots).astype(np.complex64)
 
     def of(block: slice) -> Complex:
         return _pursue(observations[block].astype("c8"), channels[block].astype("c8"), rx, tx, seen)
 
     parts = blocks(len(channels), 2**19 // (len(rx) * len(tx)))
-    return np.concatenate(parallel_map(of, parts))
+    return np.concatenate(parallel_map(of, parts)).reshape(shape)

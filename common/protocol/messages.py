@@ -10,6 +10,7 @@ Item = TypeVar("Item")
 Snr: TypeAlias = Annotated[float, Strict(), Field(ge=-SNR_LIMIT_DB, le=SNR_LIMIT_DB)]
 Count: TypeAlias = Annotated[int, Strict(), Field(ge=1, le=2**20)]
 Id: TypeAlias = Annotated[str, Field(max_length=64, pattern=r"^[\x20-\x7e]+$")]
+Array: TypeAlias = Annotated[tuple[Count, ...], Field(min_length=2, max_length=3)]
 Status: TypeAlias = Literal["queued", "fitting", "ready", "failed", "cancelled"]
 
 
@@ -38,15 +39,25 @@ class Dataset(BaseModel):
 
     id: str
     name: str | None
-    samples: int
+    samples: int = Field(description="terminals x slots x subbands")
+    terminals: int
+    slots: int = 1
+    subbands: int = 1
     n_rx: int
     n_tx: int
     variable: str
     axes: str
+    reading: str = Field("", description="The axes in words.")
+    element_order: str | None = None
+    generated: bool = Field(False, description="Whether `gmmfb generate` wrote the file.")
     normalize: str
     mean_power: float
     estimation_snr_db: float | None
     warnings: list[str]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.terminals, self.slots, self.subbands, self.n_rx, self.n_tx
 
 
 class PilotMatrix(_Request):
@@ -64,10 +75,13 @@ class FitRequest(_Request):
     bits: Count = 6
     pilots: Count | None = Field(None, description="By default 8, or n_tx if that is fewer.")
     snr_db: Snr | Annotated[list[Snr], Field(min_length=1, max_length=16)] = 0.0
-    array: tuple[Count, Count] | None = Field(None, description="[n_h, n_v]; default [n_tx, 1].")
+    array: Array | None = Field(None, description="[n_h, n_v] or [n_h, n_v, 2]; default a line.")
+    element_order: Annotated[str, Field(max_length=8)] | None = Field(
+        None, description="p, h and v, slowest first; by default the dataset's, or phv."
+    )
     seed: Annotated[int, Strict(), Field(ge=0, lt=2**63)] = 0
     fixed_pilots: bool = Field(False, description="Keep the tuned scheme from learning pilots.")
-    pilot_split: tuple[Count, Count] | None = Field(None, description="DFT columns per axis.")
+    pilot_split: Array | None = Field(None, description="DFT columns per axis.")
     pilot_columns: Literal["even", "first"] | None = None
     pilot_matrix: PilotMatrix | None = None
     rx_bits: Annotated[int, Strict()] | None = None
@@ -78,6 +92,7 @@ class OperatingPoint(BaseModel):
 
     snr_db: float
     expected_nse: float
+    margin: float | None = Field(None, description="Half of expected_nse's 95% interval.")
     no_feedback_nse: float
     index_use: list[float]
 
@@ -90,12 +105,21 @@ class ModelDescription(BaseModel):
     pilots: int
     n_rx: int
     n_tx: int
-    array: tuple[int, int]
+    array: tuple[int, ...]
+    element_order: str = "phv"
+    subbands: int = Field(
+        1, description="Of the training channels. An index works with any number."
+    )
+    dataset_name: str | None = None
+    generated: bool = Field(False, description="Whether `gmmfb generate` made the channels.")
+    training_terminals: int | None = None
+    held_out_terminals: int | None = None
     training_samples: int
     held_out_samples: int
     download_bytes: int
     fit_seconds: float
     operating_points: list[OperatingPoint]
+    warnings: list[str] = []
 
 
 class Model(BaseModel):

@@ -13,6 +13,7 @@ from common.mimo import hermitian
 from common.types import Complex
 
 FORMAT = 1
+_LONGEST_LIST = 64
 _REAL_TYPES = ("<f4", "<f8")
 _COMPLEX_TYPES = ("<c8", "<c16")
 
@@ -45,7 +46,7 @@ def _read_array(value: object, name: str, dtypes: tuple[str, ...]) -> NDArray[An
 
 def _read_map(payload: bytes) -> dict[str, Any]:
     try:
-        value = msgpack.unpackb(payload, max_array_len=64, max_map_len=64)
+        value = msgpack.unpackb(payload, max_array_len=_LONGEST_LIST, max_map_len=64)
     except (ValueError, TypeError, msgpack.UnpackException) as error:
         raise _malformed(f"it is not one whole msgpack value ({error})") from error
     if not isinstance(value, dict):
@@ -81,6 +82,10 @@ def pack_gmm(gmm: Gmm) -> bytes:
     if mixture.tx_means is not None and mixture.rx_means is not None:
         fields["tx_means"] = _array_map(mixture.tx_means.astype(complex))
         fields["rx_means"] = _array_map(mixture.rx_means.astype(complex))
+    if gmm.snr_db:
+        fields["snr_db"] = list(gmm.snr_db)[:_LONGEST_LIST]
+    if gmm.pilot_power is not None:
+        fields["pilot_power"] = gmm.pilot_power
     return msgpack.packb(fields)
 
 
@@ -144,4 +149,10 @@ def unpack_gmm(payload: bytes) -> Gmm:
         tx_means,
         rx_means,
     )
-    return Gmm(mixture, pilots, fields["domain"], fields["model"])
+    levels, power = fields.get("snr_db", []), fields.get("pilot_power")
+    if not isinstance(levels, list) or not all(
+        isinstance(number, int | float) and math.isfinite(number)
+        for number in (*levels, power or 0)
+    ):
+        raise _malformed("snr_db is not a list of numbers, or pilot_power is not a number")
+    return Gmm(mixture, pilots, fields["domain"], fields["model"], tuple(levels), power)

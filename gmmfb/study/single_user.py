@@ -144,7 +144,10 @@ def gmm_redesign_y(case: Case) -> Complex:
     if isinstance(mixture, FullMixture):
         raise InvalidInputError("gmm-redesign-y needs a Kronecker mixture; drop one of the two")
     rng = np.random.default_rng(case.seed)
-    data, gmm = TrainingSet(case.train, len(codebook), rng), Gmm(mixture, pilots, "channel")
+    data, gmm = (
+        TrainingSet(case.train[:, None, None], len(codebook), rng),
+        Gmm(mixture, pilots, "channel"),
+    )
     better = redesign(data, gmm, codebook, case.point.snr_db, data.everything, rng, 2, 20)
     return better[_from_pilots(case)]
 

@@ -23,8 +23,10 @@ def test_it_is_quiet_on_the_cells_downlink(model, downlink):
     assert drift(model, downlink) == "steady"
 
 
-def test_a_few_terminals_that_stand_still_are_no_drift(model, downlink):
-    assert drift(model, downlink[:10], repeats=100) == "steady"
+def test_terminals_that_stand_still_are_no_drift_and_a_few_are_no_evidence(model, downlink):
+    assert drift(model, downlink[:60], repeats=50) == "steady"
+    for count in (1, 10):
+        assert drift(model, downlink[:count], repeats=300) == "collecting"
 
 
 def test_it_fires_on_a_crowd_and_calms_down_afterwards(model, downlink, rng):

@@ -114,7 +114,7 @@ DEGENERATE = {
 }
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("kind", DEGENERATE)
 def test_degenerate_sets_give_a_finite_model(rng, kind, scheme):

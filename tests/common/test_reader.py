@@ -176,7 +176,7 @@ def test_a_file_cut_short_is_refused(path, form):
     [
         ({"axes": "sample,bs"}, "names 2 axes"),
         ({"axes": "sample,rx,bs"}, "unknown axis 'rx'"),
-        ({"axes": "sample,bs,bs"}, "must name bs once"),
+        ({"axes": "sample,mt,mt"}, "must name bs"),
         ({"axes": "sample,reim,bs"}, "needs a real array"),
         ({"variable": "G"}, r"no variable 'G'.*'H' \(100, 2, 8\)"),
         ({"normalize": "samples"}, "did you mean 'sample'"),

@@ -57,7 +57,8 @@ def objective_and_gradient(
     entries that the encoder has stopped choosing.
 
     Args:
-        channels: (batch, n_rx, n_tx). Their precision is that of the arithmetic on the batch.
+        channels: (batch, n_rx, n_tx), with any subbands stacked as further rows. Their precision
+            is that of the arithmetic on the batch.
         noise: (batch, n_rx, n_p), drawn from CN(0, 1).
         table: (batch, entries): the nSE of each channel under each entry.
     """

@@ -4,6 +4,7 @@ import numpy as np
 
 from bs_server.design.codebook import Cluster, clusters_from_scores
 from bs_server.design.tuned.objective import Parameters
+from common.channels.grids import stacked
 from common.mimo.hermitian import adjoint, flatten, pack, strongest_eigen
 from common.mimo.pilots import complex_normal
 from common.types import Complex, Integers
@@ -32,7 +33,7 @@ def first_clusters(
     basis = cell_eigenvectors(channels)[:, :_SUBSPACE].astype(np.complex64)
     points = np.empty((len(chosen), basis.shape[1] ** 2), np.float32)
     for start in range(0, len(chosen), 512):
-        reduced = channels[chosen[start : start + 512]] @ basis
+        reduced = stacked(channels[chosen[start : start + 512]]) @ basis
         grams = adjoint(reduced) @ reduced
         norms = np.maximum(np.linalg.norm(flatten(grams), axis=1), 1e-20)
         packed = pack(grams) * np.sqrt(2 - np.eye(basis.shape[1], dtype=np.float32))

@@ -9,6 +9,7 @@ from bs_server.design.training_set import TrainingSet
 from bs_server.design.tuned.adam import Adam
 from bs_server.design.tuned.objective import objective_and_gradient
 from bs_server.design.tuned.start import first_clusters, first_parameters, first_pilots
+from common.channels.grids import stacked
 from common.gmm.kronecker import Gmm
 from common.mimo.fast_rates import rate_table
 from common.mimo.pilots import complex_normal, noise_variance
@@ -82,7 +83,10 @@ class _Training:
         pilot_rate = settings.learn_pilots * _PILOT_RATE * (32 / max(len(pilots), 32)) ** 0.5
         self.adam = Adam(self.parameters, (pilot_rate, *_OTHER_RATES))
         self.steps = int(np.clip(_EPOCHS_PER_ROUND * len(data.kept) / _BATCH, *_STEPS_PER_ROUND))
-        self.shape = (_BATCH, data.channels.shape[1], pilots.shape[1])
+        self.rows = stacked(data.channels)
+        # Many subbands make a sample's gradient less noisy and more costly, so a batch is smaller.
+        batch = max(_BATCH // data.channels.shape[1] ** 0.35, 1)
+        self.shape = (int(batch), self.rows.shape[1], pilots.shape[1])
         # Drawing noise would take a third of a step; a random window of a pool is as good.
         self.noise = complex_normal((_NOISE_POOL + int(np.prod(self.shape)),), rng)
 
@@ -92,11 +96,11 @@ class _Training:
         tables = [_nse_table(data, codebook, snr_db) for codebook, snr_db in pairs]
         for step in range(self.steps):
             done = (round_ + step / self.steps) / _ROUNDS
-            level, batch = step % len(tables), rng.choice(data.kept, _BATCH)
+            level, batch = step % len(tables), rng.choice(data.kept, self.shape[0])
             window = self.noise[rng.integers(_NOISE_POOL) :][: np.prod(self.shape)]
             _, gradient = objective_and_gradient(
                 self.parameters,
-                data.channels[batch],
+                self.rows[batch],
                 window.reshape(self.shape),
                 noise_variance(self.levels[level]),
                 tables[level][batch],
@@ -105,7 +109,7 @@ class _Training:
             self.adam.step(gradient, (1 + np.cos(np.pi * done)) / 2)
             if step % 50 == 0:
                 self.progress(0.12 + 0.83 * done)
-        return self.parameters.as_gmm(self.shape[1])
+        return self.parameters.as_gmm(data.channels.shape[2])
 
     def redesign(self, gmm: Gmm, members: Integers, draws: int, steps: int) -> None:
         self.codebooks = [

@@ -1,9 +1,11 @@
-"""HDF5, and MAT v7.3, which is HDF5 with reversed axes. Nothing outside the file is ever read."""
+"""HDF5, also as MAT v7.3 and Octave write it, with reversed axes. No other file is ever read."""
 
 import math
+import re
+from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +13,7 @@ from numpy.typing import NDArray
 from common.channels.formats.npy import numeric_variable
 from common.channels.variables import Limits, Unusable, Variable, from_cells
 
+Found: TypeAlias = list[Variable | Unusable]
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _OUTSIDE = "refers to another file, and such links are not followed; copy the data into this one"
 _BYTES_PER_CELL = 1024  # What it costs to hold a cell open, before any of its data is read.
@@ -40,34 +43,59 @@ def _dataset(name: str, node: Any, matlab: bool, limits: Limits) -> Variable | U
     return numeric_variable(name, node.shape[::-1] if matlab else node.shape, node.dtype, load)
 
 
-def _cells(name: str, node: Any, limits: Limits) -> Variable | Unusable:
-    limits.check_size(name, node.size * _BYTES_PER_CELL)
-    # Stored order is MATLAB's own linear order, cell{1}, cell{2}, ...
-    cells = [_dataset(name, node.file[link], True, limits) for link in node[()].ravel()]
-    return from_cells(name, cells)
+class _Walk:
+    """Lists the variables under a node. It counts what it opens, since cells may be nested."""
+
+    def __init__(self, limits: Limits, matlab: bool) -> None:
+        self._limits, self._matlab, self._cells = limits, matlab, 0
+
+    def _cell_array(self, name: str, cells: Iterable[Any], count: int, matlab: bool) -> Found:
+        self._cells += count
+        self._limits.check_size(name, self._cells * _BYTES_PER_CELL)
+        return from_cells(name, [self.node(name, cell, matlab) for cell in cells])
+
+    def node(self, name: str, node: Any, reversed_axes: bool) -> Found:
+        import h5py
+
+        if isinstance(node, h5py.Group):
+            return self._group(name, node, reversed_axes)
+        if isinstance(node, h5py.Dataset) and self._matlab and h5py.check_ref_dtype(node.dtype):
+            if node.external or node.is_virtual:
+                return [Unusable(name, _OUTSIDE)]
+            self._limits.check_size(name, node.size * _BYTES_PER_CELL)
+            # Stored order is MATLAB's own linear order, cell{1}, cell{2}, ...
+            cells = (node.file[link] for link in node[()].ravel())
+            return self._cell_array(name, cells, node.size, True)
+        return [_dataset(name, node, reversed_axes, self._limits)]
+
+    def _group(self, name: str, group: Any, reversed_axes: bool) -> Found:
+        import h5py
+
+        self._cells += 1
+        self._limits.check_size(name, self._cells * _BYTES_PER_CELL)
+        found: Found = []
+        inner = {}
+        for key in group:
+            link, path = group.get(key, getlink=True), f"{name}/{key}".lstrip("/")
+            if isinstance(link, h5py.ExternalLink):
+                found.append(Unusable(path, _OUTSIDE))
+            elif isinstance(link, h5py.SoftLink):  # It may lead through an external one.
+                found.append(Unusable(path, f"is a link; name its target, {link.path}"))
+            elif not path.startswith("#"):  # MATLAB's own bookkeeping.
+                inner[key] = path, group[key]
+        # Octave wraps each variable in a group of its type and its value, and numbers its cells.
+        if "OCTAVE_NEW_FORMAT" in group.attrs and "value" in inner:
+            return self.node(name, inner["value"][1], True)
+        cells = [inner[key][1] for key in sorted(inner) if re.fullmatch(r"_\d+", key)]
+        if reversed_axes and cells and len(cells) == len(inner) - ("dims" in inner):
+            return self._cell_array(name, cells, len(cells), True)
+        return found + [one for pair in inner.values() for one in self.node(*pair, reversed_axes)]
 
 
-def variables(
-    path: Path, files: ExitStack, limits: Limits, matlab: bool
-) -> list[Variable | Unusable]:
+def variables(path: Path, files: ExitStack, limits: Limits, matlab: bool) -> Found:
     """Every dataset, named by its path. The file stays open until `files` closes."""
     import h5py
 
-    root = files.enter_context(h5py.File(path, "r", locking=False))
-    links: dict[str, Any] = {}
-    root.visititems_links(links.__setitem__)
-    found: list[Variable | Unusable] = []
-    for name, link in links.items():
-        if name.startswith("#"):  # MATLAB's own bookkeeping.
-            continue
-        if isinstance(link, h5py.ExternalLink):
-            found.append(Unusable(name, _OUTSIDE))
-        elif isinstance(link, h5py.SoftLink):  # It may lead through an external one.
-            found.append(Unusable(name, f"is a link; name its target, {link.path}"))
-        elif isinstance(node := root[name], h5py.Dataset):
-            inside = not (node.external or node.is_virtual)
-            if matlab and inside and h5py.check_ref_dtype(node.dtype):
-                found.append(_cells(name, node, limits))
-            else:
-                found.append(_dataset(name, node, matlab, limits))
-    return found
+    # Through a Python file, HDF5 takes no lock and does not mind who else has it open.
+    root = files.enter_context(h5py.File(files.enter_context(path.open("rb")), "r"))
+    return _Walk(limits, matlab).node("", root, matlab)

@@ -1,5 +1,6 @@
 """MAT v5 to v7. SciPy decodes the values; the tags are read here first to learn what that costs."""
 
+import io
 import struct
 import warnings
 import zlib
@@ -12,7 +13,8 @@ from numpy.typing import NDArray
 
 from common.channels.variables import Limits, Unusable, Variable, from_cells
 
-_HEADER, _COMPRESSED, _COMPLEX_FLAG = 128, 15, 0x800
+_HEADER, _COMPRESSED, _COMPLEX_FLAG, _OBJECT = 128, 15, 0x800, 17
+_DESCRIBED = 2**16
 _NOT_NUMERIC = "is not a dense numeric array; choose another variable"
 _ITEM_SIZES = {"double": 8, "single": 4} | {
     f"{sign}int{bits}": 8 for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -30,14 +32,14 @@ def _elements(file: BinaryIO) -> Iterator[tuple[str, int, int, bool]]:
         offset += 8 + length
 
 
-def _measure(file: BinaryIO, order: str, at: int, length: int, packed: bool) -> tuple[bool, int]:
-    """Whether a variable is complex, and how many bytes it unpacks to."""
-    file.seek(at)
-    head = file.read(min(length, 4096))
+def _head(file: BinaryIO, order: str, at: int, length: int, packed: bool) -> tuple[bytes, int, int]:
+    """The start of a variable, unpacked; its flags; and how many bytes all of it unpacks to."""
+    file.seek(at - 8)
+    head = file.read(8 + min(length, _DESCRIBED))
     if packed:
-        head = zlib.decompressobj().decompress(head, 24)
-        length, head = struct.unpack_from(f"{order}I", head, 4)[0], head[8:]
-    return bool(struct.unpack_from(f"{order}I", head, 8)[0] & _COMPLEX_FLAG), length
+        head = zlib.decompressobj().decompress(head[8:], _DESCRIBED)
+    _, length, _, _, flags = struct.unpack_from(f"{order}5I", head)
+    return head, flags, length
 
 
 def _load(file: BinaryIO, name: str) -> NDArray[Any]:
@@ -62,7 +64,7 @@ def _loaded(name: str, value: Any) -> list[Variable | Unusable]:
             for inner in _loaded(f"{name}/{field}", cells.item() if cells.size == 1 else cells)
         ]
     if value.dtype.hasobject:
-        return [from_cells(name, [one for cell in value.ravel("F") for one in _loaded(name, cell)])]
+        return from_cells(name, [_loaded(name, cell) for cell in value.ravel("F")])
     if value.dtype.kind not in "cfiu":
         return [Unusable(name, _NOT_NUMERIC)]
     return [Variable(name, value.shape, value.dtype.kind == "c", value.itemsize, lambda: value)]
@@ -72,12 +74,16 @@ def variables(file: BinaryIO, limits: Limits) -> list[Variable | Unusable]:
     """Arrays, cell arrays, and the fields of structs as `name/field`."""
     import scipy.io
 
-    measures = [_measure(file, *element) for element in _elements(file)]
     file.seek(0)
+    header = file.read(_HEADER)
     found: list[Variable | Unusable] = []
     held = 0
-    listed = zip(scipy.io.whosmat(file), measures, strict=True)
-    for (name, shape, kind), (is_complex, length) in listed:
+    for element in _elements(file):
+        head, flags, length = _head(file, *element)
+        if flags & 0xFF == _OBJECT:  # Such as a string or a table, on which `whosmat` fails.
+            continue
+        [(name, shape, kind)] = scipy.io.whosmat(io.BytesIO(header + head))
+        is_complex = bool(flags & _COMPLEX_FLAG)
         if kind in ("cell", "struct"):
             # Their shapes are only known once they are loaded, and they stay in memory.
             held += max(length, 8 * int(np.prod(shape, dtype=float)))

@@ -12,6 +12,7 @@ import numpy as np
 from common.channels.variables import Limits, Unusable, Variable, imaginary_partners
 from common.errors import ChannelFileError
 from common.text import detect_encoding
+from common.types import Complex
 
 _DELIMITERS = (";", "\t", "|", ",", " ")
 _LOOK_AHEAD, _LONGEST_LINE = 60, 2**20
@@ -21,6 +22,7 @@ _UNKNOWN = (
 )
 # A spreadsheet's #N/A or #DIV/0! is a faulty value, not a comment.
 _COMMENT = re.compile(r"\s*(%|#(?!N/?[AV]\b|[A-Z/0]+[!?]))")
+_LABEL = 2  # What a word counts as: a whole number, which marks its column as labels.
 _Line = tuple[int, str]
 
 
@@ -85,12 +87,55 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def _part_columns(header: list[str]) -> list[tuple[int, int]]:
-    """Pairs of columns, if the header names all of them as real and imaginary parts."""
+    """The pairs of columns that the header names as real and imaginary parts."""
     at = {name.lower(): column for column, name in enumerate(header)}
     pairs = {
         (at[name], at[other]) for name in at for other in imaginary_partners(name) if other in at
     }
-    return sorted(pairs) if 2 * len(pairs) == len(header) else []
+    distinct = len({column for pair in pairs for column in pair}) == 2 * len(pairs)
+    return sorted(pairs) if distinct and len(at) == len(header) else []
+
+
+def _text_columns(rows: list[list[str]]) -> set[int]:
+    """The columns that hold words in every row, as labels do and a few faulty cells do not."""
+    columns = enumerate(zip(*rows, strict=False))
+    return {
+        at
+        for at, cells in columns
+        if all(
+            _number(cell) is None and re.match(r"[^\W\d]|\d+[-/:]\d+[-/:]", cell) for cell in cells
+        )
+    }
+
+
+def _channel_columns(
+    table: Complex, header: list[str], notes: list[str]
+) -> tuple[Complex, list[str]]:
+    """The table as complex channels, and their names. Real columns beside those are labels."""
+    named = len(header) == table.shape[1]
+    if table.imag.any():
+        # An antenna that is the phase reference is real too, but neither whole nor named apart.
+        stems = [re.sub(r"\d+", "", name) for name in header] if named else [""] * table.shape[1]
+        used = table.imag.any(axis=0)
+        usual = {stem for stem, complex_ in zip(stems, used, strict=True) if complex_}
+        whole = (table.real == table.real.round()).all(axis=0) & (len(table) > 2)
+        alike = np.array([stem in usual for stem in stems])
+        steady = (table == table[0]).all(axis=0) & (np.abs(table[0]) <= 1)
+        used |= alike & (~whole | steady | np.array([bool(stem) for stem in stems]))
+        first = second = np.flatnonzero(used)
+        channels = table[:, first]
+        if not channels.imag.any(axis=0).all():
+            notes.append("kept a column of real numbers as an antenna; remove it if it is a label")
+    elif named and (pairs := _part_columns(header)):
+        first, second = np.array(pairs).T
+        channels = table[:, first] + 1j * table[:, second]
+        notes.append("read the columns as real and imaginary parts, as the header names them")
+    else:
+        return table.real, header
+    if labels := sorted(set(range(table.shape[1])) - {*first, *second}):
+        told = (repr(header[at]) if named and header[at] else f"column {at + 1}" for at in labels)
+        notes.append(f"left out labels, which are not antennas: {', '.join(told)}")
+    return channels, [header[column] for column in first] if named else header
 
 
 def _header_notes(header: list[str], width: int) -> list[str]:
@@ -103,7 +148,9 @@ def _header_notes(header: list[str], width: int) -> list[str]:
     return []
 
 
-def _values(lines: Iterator[_Line], delimiter: str, limits: Limits) -> tuple["array[float]", int]:
+def _values(
+    lines: Iterator[_Line], delimiter: str, words: set[int], limits: Limits
+) -> tuple["array[float]", int]:
     """The real and imaginary parts of all cells, and how many cells a row has."""
     parts, width = array("d"), 0
     for number, line in lines:
@@ -117,7 +164,7 @@ def _values(lines: Iterator[_Line], delimiter: str, limits: Limits) -> tuple["ar
                 "every channel one value per antenna, and remove any other row"
             )
         for column, cell in enumerate(cells, start=1):
-            if (value := _number(cell)) is None:
+            if (value := 0j + _LABEL if column - 1 in words else _number(cell)) is None:
                 raise ChannelFileError(
                     f"line {number}, column {column}: {cell[:40]!r} is not a number; write values "
                     "like 0.08+2.92i, and remove labels and notes from among them"
@@ -142,23 +189,13 @@ def variables(path: Path, limits: Limits) -> list[Variable | Unusable]:
     notes = [f"skipped line {n} as a title or header: {line[:60]!r}" for n, line in ahead[:first]]
     named = [cells for cells in rows[:first] if any(map(imaginary_partners, cells))]
     header = max(named or rows[:first], key=len, default=[])
+    header = [re.sub(r"^[#%]\s*", "", name) for name in header if name not in ("#", "%")]
+    data = [cells for cells in rows[first:] if cells and not _COMMENT.match(cells[0])]
+    words = _text_columns(data) if len(data) > 1 else set()
 
-    parts, width = _values(itertools.chain(ahead[first:], lines), delimiter, limits)
-    table = np.frombuffer(parts, complex).reshape(-1, width)
-    counter = table[:, 0]
-    counts = (counter == counter.real.round()).all() and (np.diff(counter.real) > 0).all()
-    if counts and width > 1 and len(table) > 2:
-        table, header = table[:, 1:], header[1:]
-        notes.append("skipped the first column, which counts the rows")
-    is_complex, names = bool(table.imag.any()), header
-    if not is_complex:
-        table = table.real
-        if len(header) == table.shape[1] and (pairs := _part_columns(header)):
-            real, imag = np.array(pairs).T
-            table, is_complex = table[:, real] + 1j * table[:, imag], True
-            names = [header[column] for column in real]
-            notes.append("read the columns as real and imaginary parts, as the header names them")
-    if not is_complex:
+    parts, width = _values(itertools.chain(ahead[first:], lines), delimiter, words, limits)
+    table, names = _channel_columns(np.frombuffer(parts, complex).reshape(-1, width), header, notes)
+    if not np.iscomplexobj(table):
         reason = (
             "holds only real numbers, not complex channels; write cells like 0.08+2.92i, or add "
             "a header that names the parts, like re0,im0,re1,im1"

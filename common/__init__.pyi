@@ -19,19 +19,19 @@ from .mimo.pilots import dft_pilots, noise_variance, observe, scale_observation
 from .mimo.rates import capacity, normalized_se, sgcs, spectral_efficiency, sum_rate
 from .nr.etype2 import ETypeII, ETypeIIReport
 from .nr.type1 import TypeI, TypeIReport
+from .protocol.refinement import pack_refinement, unpack_refinement
 from .protocol.wire import pack_gmm, unpack_gmm
+from .refine.refinement import Refinement
 
 __all__ = [
     "ChannelFileError",
     "ChannelPairs",
     "ChannelSet",
     "ClusterError",
-    "FullMixture",
-    "Gmm",
     "ETypeII",
     "ETypeIIReport",
-    "TypeI",
-    "TypeIReport",
+    "FullMixture",
+    "Gmm",
     "GmmFeedbackError",
     "GmmFeedbackWarning",
     "InvalidInputError",
@@ -39,6 +39,9 @@ __all__ = [
     "LimitError",
     "Limits",
     "PayloadError",
+    "Refinement",
+    "TypeI",
+    "TypeIReport",
     "capacity",
     "dft_pilots",
     "estimate_gmm",
@@ -49,6 +52,7 @@ __all__ = [
     "normalized_se",
     "observe",
     "pack_gmm",
+    "pack_refinement",
     "read_channels",
     "sample_covariance",
     "scale_observation",
@@ -57,4 +61,5 @@ __all__ = [
     "sum_rate",
     "unit_power",
     "unpack_gmm",
+    "unpack_refinement",
 ]

@@ -1,13 +1,9 @@
 """Tie a child process's life to its parent's."""
 
-import ctypes
 import multiprocessing
 import os
 import signal
-import sys
 import threading
-
-_PR_SET_PDEATHSIG = 1
 
 
 def follow_parent() -> None:
@@ -15,10 +11,9 @@ def follow_parent() -> None:
     parent = multiprocessing.parent_process()
     if parent is None:
         return
-    if hasattr(os, "setpgrp"):
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if hasattr(os, "setpgrp"):  # So that a SIGTERM to the parent's group is left to it as well.
         os.setpgrp()
-    if sys.platform == "linux":  # A child that its parent had suspended must wake up to end.
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGCONT))
 
     def watch() -> None:
         parent.join()

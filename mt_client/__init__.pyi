@@ -1,6 +1,15 @@
 from .connection import RefusedError, UnreachableError
 from .encoder import Encoder
 from .operator import FitFailedError, Operator
+from .refining import RefinedEncoder
 from .terminal import Terminal
 
-__all__ = ["Encoder", "FitFailedError", "Operator", "RefusedError", "Terminal", "UnreachableError"]
+__all__ = [
+    "Encoder",
+    "FitFailedError",
+    "Operator",
+    "RefinedEncoder",
+    "RefusedError",
+    "Terminal",
+    "UnreachableError",
+]

@@ -8,6 +8,7 @@ from common.errors import InvalidInputError, warn
 from common.gmm.kronecker import Gmm
 from common.gmm.scoring import Scorer
 from common.mimo.pilots import doubt_about_snr, noise_variance
+from common.protocol.index import gain_level
 from common.types import Complex, Integers
 
 _NOT_FINITE = "the observation holds NaN or infinite values; observe the pilots again"
@@ -37,6 +38,7 @@ class Encoder:
             )
         self.gmm, self.snr_db, self._noise = gmm, snr_db, noise_variance(snr_db)
         self._scorer = Scorer(gmm.observed(), self._noise)
+        self.scores = self._scorer.score_one
         self._shape = (gmm.n_rx, gmm.pilots.shape[1])
         self._usual = None if gmm.pilot_power is None else gmm.pilot_power + self._noise
         if doubt := doubt_about_snr(snr_db, gmm.snr_db):
@@ -66,13 +68,17 @@ class Encoder:
                 f"the observation has shape {observation.shape}; give (n_rx, pilots) = "
                 f"{self._shape}, with any subbands in front, or use encode_batch for many"
             )
-        scores = self._scorer.score_one(observation)
+        scores = self.scores(observation)
         index = int(scores.argmax())
         if not math.isfinite(scores[index]):
             raise InvalidInputError(_NOT_FINITE)
         if doubt := self._doubt(observation, 1):
             warn(doubt)
         return index
+
+    def gain(self, observation: Complex) -> int:
+        """The level, 0 to 31, of the pilots' mean power above the noise: for the scheduler."""
+        return gain_level(float(np.mean(np.abs(observation) ** 2)) - self._noise)
 
     def encode_batch(self, observations: Complex) -> Integers:
         """(samples,): the indices for observations (samples, [subbands,] n_rx, n_p)."""

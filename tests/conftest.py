@@ -9,7 +9,7 @@ from hypothesis import settings
 
 from bs_server import fit
 from common import generate_channels, unit_power
-from tests.servers import ARRAY, Server, Stock
+from tests.servers import ARRAY, WIDE_ARRAY, Server, Stock
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
@@ -49,6 +49,32 @@ def downlink(pairs):
 @pytest.fixture(scope="session")
 def model(uplink):
     return fit(uplink, bits=4, pilots=4, snr_db=[0, 10], array=ARRAY)
+
+
+@pytest.fixture(scope="session")
+def wide():
+    """A small 5G cell: an uplink grid, and downlink tracks of other terminals."""
+    layout = {"array": WIDE_ARRAY, "n_rx": 2, "subbands": 5}
+    uplink = generate_channels(1200, np.random.default_rng(2), **layout).uplink
+    tracks = generate_channels(200, np.random.default_rng(3), slots=3, **layout).downlink
+    return unit_power(uplink), unit_power(tracks)
+
+
+@pytest.fixture(scope="session")
+def refined(wide):
+    return fit(wide[0], bits=4, pilots=8, snr_db=[0, 10], array=WIDE_ARRAY, refine="multi-user")
+
+
+@pytest.fixture(scope="session")
+def refined_file(refined, tmp_path_factory):
+    refined.save(path := tmp_path_factory.mktemp("refined") / "model.npz")
+    return path
+
+
+@pytest.fixture(scope="session")
+def refined_id(server, refined_file):
+    """The refined model, imported into `server`."""
+    return server.operator.import_model(refined_file)["id"]
 
 
 @pytest.fixture(scope="session")

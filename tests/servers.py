@@ -17,7 +17,7 @@ import pytest
 from gmmfb.local_server import start_server, stop_server
 from mt_client import Operator
 
-ARRAY = (4, 2)
+ARRAY, WIDE_ARRAY = (4, 2), (4, 1, 2)
 TOKEN = "operator-token-of-the-tests"
 ROOT = Path(__file__).parents[1]
 SLOW_FIT = {"scheme": "tuned", "bits": 10, "snr_db": list(range(16))}
@@ -82,6 +82,7 @@ class Server:
     def kill(self):
         self.process.kill()
         self.process.wait()
+        self.process.stdin.close()
 
     def restart(self):
         """Start again on the same port, after `kill -9` if it is still running."""

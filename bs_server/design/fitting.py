@@ -11,6 +11,7 @@ from bs_server.design.denoise import denoise
 from bs_server.design.doubts import doubts_about_channels, doubts_about_result
 from bs_server.design.model import FeedbackModel
 from bs_server.design.paper import design_paper_scheme
+from bs_server.design.refining import with_refinement
 from bs_server.design.settings import (
     MOST_SUBBANDS,
     FitSettings,
@@ -29,6 +30,7 @@ from common.mimo.pilots import noise_variance
 from common.parallel import single_threaded_blas
 from common.protocol.messages import ModelDescription, OperatingPoint
 from common.protocol.wire import pack_gmm, unpack_gmm
+from common.refine.stacks import Use
 from common.types import Complex, Integers, Progress, Real, no_progress, part_of
 
 _SCHEMES = {"gmm": design_paper_scheme, "tuned": design_tuned_scheme}
@@ -60,17 +62,18 @@ def fit_checked(whole: Complex, settings: FitSettings, progress: Progress) -> Fe
     """`fit`, for a grid and settings from `check_settings`. The caller shows the warnings."""
     started, rng = time.perf_counter(), np.random.default_rng([settings.seed, 1])
     check_fit_memory(whole.shape, settings)
-    grid = whole_terminals(unit_power(thinned(whole, MOST_SUBBANDS)))
+    grid = whole_terminals(unit_power(whole if settings.refine else thinned(whole, MOST_SUBBANDS)))
     doubts = doubts_about_channels(grid, settings.panel)
-    estimates, done = None, 0.02
+    estimates, done, until = None, 0.02, 0.75 if settings.refine else 0.95
     if settings.estimation_snr_db is not None:
         # The noise has a share in the set's unit power. Scale so that the channels alone have it.
         noise, done = noise_variance(settings.estimation_snr_db), 0.4
-        estimates = Estimates(bands_of(grid) * np.float32((1 + noise) ** 0.5), noise)
-        clean = denoise(stacked(estimates.channels), noise, rng, part_of(progress, 0, done))
+        noisy = grid * np.float32((1 + noise) ** 0.5)
+        estimates = Estimates(bands_of(thinned(noisy, MOST_SUBBANDS)), noise)
+        clean = denoise(stacked(bands_of(noisy)), noise, rng, part_of(progress, 0, done))
         grid = clean.reshape(grid.shape)
-    data = TrainingSet(grid, 2**settings.bits, rng, estimates)
-    design = _SCHEMES[settings.scheme](data, settings, part_of(progress, done, 0.95))
+    data = TrainingSet(thinned(grid, MOST_SUBBANDS), 2**settings.bits, rng, estimates)
+    design = _SCHEMES[settings.scheme](data, settings, part_of(progress, done, until))
     # From here on use the GMM as the wire rounds it, so that the library and a terminal agree.
     seen = data.channels[:: 1 + len(data.channels) // 2000] @ design.gmm.pilots
     power = float(f"{np.mean(np.abs(seen) ** 2):.3g}")
@@ -106,9 +109,12 @@ def fit_checked(whole: Complex, settings: FitSettings, progress: Progress) -> Fe
         operating_points=points,
     )
     description.warnings = doubts + doubts_about_result(description)
-    progress(1)
     codebooks = np.array(design.codebooks)
-    return FeedbackModel(gmm, description, codebooks, np.array(blind), examples, example_ids)
+    model = FeedbackModel(gmm, description, codebooks, np.array(blind), examples, example_ids)
+    if settings.refine:
+        model = with_refinement(model, bands_of(grid), settings.refine, settings.layers, rng)
+    progress(1)
+    return model
 
 
 def fit(
@@ -124,6 +130,8 @@ def fit(
     fixed_pilots: bool = False,
     rx_bits: int | None = None,
     estimation_snr_db: float | None = None,
+    refine: Use | None = None,
+    layers: int | None = None,
     progress: Progress = no_progress,
 ) -> FeedbackModel:
     """Fit a GMM and its precoder codebooks to uplink channels.
@@ -142,6 +150,9 @@ def fit(
         fixed_pilots: keep DFT pilots under the `tuned` scheme too.
         rx_bits: the `gmm` scheme's bits for the receive side; by default a third.
         estimation_snr_db: the SNR of the channels, if they are estimates in white noise.
+        refine: `single-user` or `multi-user`: also learn a refinement, for longer reports.
+        layers: that a refined report describes; by default 2 for several users, and for one as
+            many as hold 99% of the capacity at the highest SNR.
         progress: called with the share of the work that is done.
     """
     grid = as_grid(channels)
@@ -157,6 +168,8 @@ def fit(
         fixed_pilots=fixed_pilots,
         rx_bits=rx_bits,
         estimation_snr_db=estimation_snr_db,
+        refine=refine,
+        layers=layers,
     )
     model = fit_checked(grid, settings, progress)
     for doubt in model.description.warnings:

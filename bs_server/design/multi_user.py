@@ -1,4 +1,4 @@
-"""Joint precoders for terminals that are known only by their indices and SNRs."""
+"""Joint precoders for terminals that are known only by their reports and SNRs."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -13,14 +13,16 @@ from common.mimo.fast_rates import MeanRate
 from common.mimo.hermitian import adjoint, strongest_eigen
 from common.mimo.pilots import noise_variance
 from common.parallel import single_threaded_blas
+from common.protocol.index import index_size
 from common.types import Complex
 
 JointMethod: TypeAlias = Literal["wmmse", "rci"]
+_ERROR_DRAWS = 32
 
 
 @dataclass(frozen=True, eq=False)
 class JointPrecoders:
-    """Precoders (terminals, n_tx, streams) of total power 1.
+    """Precoders (terminals, n_tx, streams) of total power 1, or such for each subband.
 
     Attributes:
         sum_rates: the mean sum rate over the likely channels in bit/s/Hz, at the start and after
@@ -138,7 +140,7 @@ def precoders_for(
     snr_db: Sequence[float],
     method: JointMethod = "wmmse",
 ) -> JointPrecoders:
-    """Joint precoders from each terminal's likely channels, (count, n_rx, n_tx)."""
+    """Joint precoders from each terminal's likely channels, (count, n_rx, n_tx) or bands."""
     if method not in ("wmmse", "rci"):
         raise InvalidInputError(unknown_name("method", method, ["wmmse", "rci"]))
     terminals = [
@@ -149,18 +151,44 @@ def precoders_for(
     return wmmse(terminals, start) if method == "wmmse" else wmmse(terminals, start, iterations=0)
 
 
+def _likely_channels(model: FeedbackModel, report: int | bytes, snr_db: float) -> Complex:
+    """(count, subbands or 1, n_rx, n_tx): what a report may stand for.
+
+    A refined one stands for its decoded stack, plus as much of its index's channels as it misses.
+    """
+    index, further = model.split(report)
+    examples = model.channels_behind(index, snr_db)[:, None]
+    if not further:
+        return examples
+    stack = model.refining().stack(index, further)
+    error = model.report_error(index_size(model.gmm.bits) + len(further))
+    draws = examples[np.arange(_ERROR_DRAWS) % len(examples)]
+    energy = np.mean(np.abs(examples) ** 2) * examples[0].size
+    known = (
+        stack * ((1 - error) * energy * len(stack) / max(np.vdot(stack, stack).real, 1e-30)) ** 0.5
+    )
+    turns = np.exp(2j * np.pi * np.arange(_ERROR_DRAWS) / _ERROR_DRAWS)[:, None, None, None]
+    return (
+        np.pad(known, ((0, 0), (0, model.gmm.n_rx - known.shape[1]), (0, 0)))
+        + error**0.5 * turns * draws
+    )
+
+
 def joint_precoders(
     model: FeedbackModel,
-    indices: Sequence[int],
+    indices: Sequence[int | bytes],
     snr_db: float | Sequence[float],
     method: JointMethod = "wmmse",
+    *,
+    subbands: bool = False,
 ) -> JointPrecoders:
     """Precoders to serve several terminals at once.
 
     Args:
-        indices: each terminal's last index. Terminals may share one.
+        indices: each terminal's last index, or its last body, refined or not. They may be equal.
         snr_db: one for all terminals, or one each.
         method: `wmmse`, or `rci` for the regularised inversion that it starts from.
+        subbands: give (terminals, subbands, n_tx, streams), which refined reports gain from.
     """
     if not len(indices) or np.size(snr_db) not in (1, len(indices)):
         raise InvalidInputError(
@@ -168,5 +196,17 @@ def joint_precoders(
             "and one SNR for all or one each"
         )
     levels = np.broadcast_to(snr_db, len(indices)).tolist()
-    likely = [model.channels_behind(*pair) for pair in zip(indices, levels, strict=True)]
-    return precoders_for(likely, indices, levels, method)
+    likely = [_likely_channels(model, *pair) for pair in zip(indices, levels, strict=True)]
+    reports = [model.split(report) for report in indices]
+    sharing = [reports.index(report) for report in reports]
+    if not subbands:
+        return precoders_for(likely, sharing, levels, method)
+    each = [
+        precoders_for([own[:, at % own.shape[1]] for own in likely], sharing, levels, method)
+        for at in range(max(own.shape[1] for own in likely))
+    ]
+    steps = range(max(len(one.sum_rates) for one in each))
+    rates = [np.mean([one.sum_rates[: step + 1][-1] for one in each]) for step in steps]
+    precoders = np.stack([one.precoders for one in each], axis=1)
+    repeats = model.description.subbands // len(each)
+    return JointPrecoders(np.repeat(precoders, repeats, axis=1), tuple(map(float, rates)))

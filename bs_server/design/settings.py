@@ -11,10 +11,12 @@ from common.gmm.kronecker import split_bits
 from common.memory import check_memory
 from common.mimo.antennas import Panel, Sizes
 from common.mimo.pilots import dft_pilots, noise_variance, own_pilots
+from common.refine.stacks import USES, Use
 from common.types import Complex
 
 Scheme: TypeAlias = Literal["gmm", "tuned"]
 DEFAULT_PILOTS = 8
+MOST_REFINED_SUBBANDS = 64
 MOST_SUBBANDS = 16
 """An index is fitted on at most this many, evenly spaced: it is one for the whole band."""
 
@@ -41,6 +43,25 @@ class FitSettings:
     components: tuple[int, int]
     seed: int
     estimation_snr_db: float | None
+    refine: Use | None = None
+    layers: int | None = None
+
+
+def check_refinement(shape: Sequence[int], refine: str | None, layers: int | None) -> None:
+    """Refuse a refinement that a grid of `shape` cannot have."""
+    subbands, rank = shape[2], min(shape[3:])
+    if refine is None:
+        if layers is not None:
+            raise InvalidInputError("layers belong to a refinement; give refine too, or drop them")
+    elif refine not in USES:
+        raise InvalidInputError(unknown_name("refine", str(refine), USES))
+    elif subbands > MOST_REFINED_SUBBANDS:
+        raise InvalidInputError(
+            f"a refinement describes each subband, and {subbands} are over the limit of "
+            f"{MOST_REFINED_SUBBANDS}; read the file with subbands=13, say"
+        )
+    elif layers is not None and not (isinstance(layers, int | np.integer) and 1 <= layers <= rank):
+        raise InvalidInputError(f"layers is {layers}; give 1 to {rank}, the channels' rank")
 
 
 def check_settings(
@@ -56,6 +77,8 @@ def check_settings(
     fixed_pilots: bool = False,
     rx_bits: int | None = None,
     estimation_snr_db: float | None = None,
+    refine: Use | None = None,
+    layers: int | None = None,
 ) -> FitSettings:
     """Check the arguments of `fit` against a grid of `shape`."""
     terminals, slots, _, n_rx, n_tx = shape
@@ -80,6 +103,9 @@ def check_settings(
         matrix = dft_pilots(panel.sizes, int(pilots), element_order=panel.order)
     else:
         matrix, fixed_pilots = own_pilots(pilots, n_tx), True
+    check_refinement(shape, refine, layers)
+    # A refined report needs the whole channel, which orthonormal pilots on all ports show best.
+    fixed_pilots |= refine is not None and matrix.shape[1] == n_tx
     check_sample_count(terminals * slots, 2**bits)
     levels = tuple(sorted({float(level) for level in np.atleast_1d(snr_db)}))
     if not levels:
@@ -96,6 +122,8 @@ def check_settings(
         components=split_bits(bits, n_rx, rx_bits),
         seed=seed,
         estimation_snr_db=estimation_snr_db,
+        refine=refine,
+        layers=layers,
     )
 
 
@@ -108,7 +136,9 @@ def check_fit_memory(shape: Sequence[int], settings: FitSettings) -> None:
         matrices, tables = 14 * entries * settings.pilots.shape[1] ** 2, levels + 2
     else:
         matrices, tables = 14 * (k_tx * n_tx**2 + k_rx * n_rx**2), 2
-    channels = samples * min(subbands, MOST_SUBBANDS) * n_rx * n_tx
+    channels = (
+        samples * (subbands if settings.refine else min(subbands, MOST_SUBBANDS)) * n_rx * n_tx
+    )
     codebooks = 2 * levels * entries * n_tx * min(n_rx, n_tx)
     check_memory(
         16 * (channels + matrices + codebooks) + 4 * tables * samples * entries,

@@ -63,7 +63,7 @@ def scaled(raw: Complex, normalize: Normalize, notes: list[str]) -> tuple[Comple
     alive = powers > (1e-60 * powers.max() if normalize == "dataset" else 0)
     slots, subbands = (np.flatnonzero(alive.any(axis=(0, other))) for other in (2, 1))
     # A grid has no gaps, so a terminal that is silent in one slot goes as a whole.
-    heard = alive.any(axis=2)[:, slots]
+    heard = alive[:, slots].sum(axis=2) > 0
     kept = np.flatnonzero(heard.all(axis=1))
     if not len(kept):
         raise ChannelFileError("every terminal is all zero in some slot; name the time axis sample")

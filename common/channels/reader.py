@@ -42,7 +42,7 @@ class ChannelSet:
     normalize: Normalize
     mean_power: float
     warnings: tuple[str, ...]
-    grid: Complex = field(default=None, repr=False)  # type: ignore[assignment]
+    grid: Complex = field(default=None, repr=False)  # type: ignore[arg-type]
     reading: str = ""
     element_order: str | None = None
     generated: bool = False

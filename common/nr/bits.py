@@ -51,7 +51,10 @@ def subset(number: int, size: int, total: int) -> tuple[int, ...]:
     """The inverse of `subset_number`."""
     members: list[int] = []
     for one in range(total):
-        if len(members) < size and (term := math.comb(total - 1 - one, size - len(members))) <= number:
+        if (
+            len(members) < size
+            and (term := math.comb(total - 1 - one, size - len(members))) <= number
+        ):
             members.append(one)
             number -= term
     return tuple(members)

@@ -88,7 +88,8 @@ class ETypeII:
         ports.check_count("combination", combination, 8)
         if combination > (most := 8 if panel.n_tx == 32 else 6 if panel.n_tx > 4 else 2):
             raise InvalidInputError(
-                f"NR does not allow combination {combination} with {panel.n_tx} ports; use 1 to {most}"
+                f"NR does not allow combination {combination} with {panel.n_tx} ports; use 1 "
+                f"to {most}"
             )
         self._beams, low, high, beta = _COMBINATIONS[combination]
         self.subbands, self.max_rank = subbands, max_rank if high else min(max_rank, 2)
@@ -104,14 +105,19 @@ class ETypeII:
         q1, q2 = divmod(int(rotation), self._oversampling[1])
         return ETypeIIReport((q1, q2), tuple(beams.tolist()), int(window), *rest)
 
-    def select(self, channels: Complex, snr_db: float, rank: int | None = None) -> list[ETypeIIReport]:
+    def select(
+        self, channels: Complex, snr_db: float, rank: int | None = None
+    ) -> list[ETypeIIReport]:
         """A report for each terminal, of the rank whose decoded precoders give the highest rate.
 
         Args:
             channels: (terminals, subbands, n_rx, n_tx), true or estimated.
             rank: take this one instead.
         """
-        bands, noise = ports.checked_bands(channels, self.panel, self.subbands), noise_variance(snr_db)
+        bands, noise = (
+            ports.checked_bands(channels, self.panel, self.subbands),
+            noise_variance(snr_db),
+        )
         # Every layer needs its strongest coefficient, and all have 2 K0 between them.
         highest = min(self.max_rank, bands.shape[2], 2 * self._most)
         ports.check_count("rank", highest if rank is None else rank, highest)
@@ -192,10 +198,12 @@ class ETypeII:
             for values, count in ((amplitudes, 8), (phases, 16)):
                 values[layer][others] = [fields.take(count) for _ in range(others.sum())]
         fields.end()
-        fields.require(references.all(), "has a reserved amplitude")
+        fields.require(0 not in references, "has a reserved amplitude")
         counts = bitmap.sum(axis=(1, 2))
         fields.require(counts.sum() == total and counts.max() <= self._most, "miscounts its values")
-        return ETypeIIReport((q1, q2), beams, window, delays, strongest, references, bitmap, amplitudes, phases)
+        return ETypeIIReport(
+            (q1, q2), beams, window, delays, strongest, references, bitmap, amplitudes, phases
+        )
 
     def decode(self, bits: str) -> Complex:
         """The `precoders` of a packed report."""

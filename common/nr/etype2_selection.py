@@ -39,7 +39,12 @@ class Choice(NamedTuple):
 
 
 def layer_precoders(
-    taps: Integers, references: Integers, bitmap: Integers, amplitudes: Integers, phases: Integers, subbands: int
+    taps: Integers,
+    references: Integers,
+    bitmap: Integers,
+    amplitudes: Integers,
+    phases: Integers,
+    subbands: int,
 ) -> Complex:
     """(..., rank, subbands, 2L): each layer's weights for its beams, of norm 1 in every subband."""
     levels = np.repeat(_REFERENCES[references], bitmap.shape[-1] // 2, axis=-1)[..., None, :]
@@ -66,7 +71,9 @@ def _delay_domain(weights: Complex, sizing: Sizing) -> tuple[Complex, Integers, 
     subbands, rows = weights.shape[-2:]
     spectrum = np.fft.fft(weights, axis=-2)
     peak, strongest = np.divmod(_power(spectrum).reshape(*weights.shape[:2], -1).argmax(-1), rows)
-    spectrum = np.take_along_axis(spectrum, (peak[..., None] + np.arange(subbands))[..., None] % subbands, -2)
+    spectrum = np.take_along_axis(
+        spectrum, (peak[..., None] + np.arange(subbands))[..., None] % subbands, -2
+    )
     energy, window = _power(spectrum).sum(axis=-1), np.zeros(len(weights), int)
     if subbands > WINDOWED:
         starts = -np.arange(2 * sizing.taps)
@@ -89,11 +96,15 @@ def _kept(values: Complex, strongest: Integers, sizing: Sizing) -> Integers:
     np.put_along_axis(power, strongest[..., None], np.inf, axis=-1)
     mask = _largest(power, sizing.most)
     if rank > 2:
-        mask &= _largest(np.where(mask, power, -1).reshape(count, -1), 2 * sizing.most).reshape(mask.shape)
+        mask &= _largest(np.where(mask, power, -1).reshape(count, -1), 2 * sizing.most).reshape(
+            mask.shape
+        )
     return mask.reshape(values.shape)
 
 
-def _quantised(values: Complex, bitmap: Integers, strongest: Integers) -> tuple[Integers, ...]:
+def _quantised(
+    values: Complex, bitmap: Integers, strongest: Integers
+) -> tuple[Integers, Integers, Integers, Integers]:
     """The references, the bitmap, the amplitudes and the phases."""
     beams = values.shape[-1] // 2
     is_peak = np.zeros(values.shape, bool)
@@ -120,7 +131,9 @@ def _compress(weights: Complex, sizing: Sizing) -> tuple[tuple[Integers, ...], C
         decoded /= np.abs(decoded).max(axis=-1, keepdims=True) + 1e-30
     for _ in range(_REALIGNMENTS):
         overlap = np.vecdot(weights, decoded)[..., None]
-        values, taps, strongest, window = _delay_domain(weights * overlap / (np.abs(overlap) + 1e-30), sizing)
+        values, taps, strongest, window = _delay_domain(
+            weights * overlap / (np.abs(overlap) + 1e-30), sizing
+        )
         sent = _quantised(values, _kept(values, strongest, sizing), strongest)
         decoded = layer_precoders(taps, *sent, weights.shape[-2])
     return (window, taps, strongest, *sent), decoded

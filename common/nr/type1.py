@@ -45,7 +45,9 @@ def _codewords(n1: int, n2: int, o1: int, o2: int, rank: int) -> Complex:
     if rank > 2 and n1 * n2 >= 8:
         half = ports.beams(n1 // 2, n2, o1, o2)[:, :, None, None]
         theta = np.exp(1j * np.pi * np.arange(4) / 4)[:, None, None]
-        columns = [[half * x for x in (1, s * theta, t * phases, s * t * phases * theta)] for s, t in signs]
+        columns = [
+            [half * x for x in (1, s * theta, t * phases, s * t * phases * theta)] for s, t in signs
+        ]
     else:
         grid = ports.beams(n1, n2, o1, o2)[:: o1 if n1 == 1 else 1]
         shifts = _second_beams(n1, n2, rank) if rank > 1 else [(0, 0)]
@@ -120,7 +122,10 @@ class TypeI:
         best: dict[int, tuple[float, TypeIReport]] = {}
         for rank, (book, _, twins) in enumerate(self._distinct[:ranks], 1):
             shape, table = self._book(rank).shape, rate_table(folded(bands), book, noise)
-            by_phase = [table[:, twins[i2 :: shape[3]]].reshape(*bands.shape[:2], -1) for i2 in range(shape[3])]
+            by_phase = [
+                table[:, twins[i2 :: shape[3]]].reshape(*bands.shape[:2], -1)
+                for i2 in range(shape[3])
+            ]
             for at, rates in enumerate(np.maximum.reduce(by_phase).sum(axis=1)):
                 if rates[beam := rates.argmax()] > best.get(at, (-1,))[0]:
                     i11, i12, i13 = map(int, np.unravel_index(beam, shape[:3]))
@@ -134,7 +139,10 @@ class TypeI:
         Args:
             channels: (terminals, subbands, n_rx, n_tx), true or estimated.
         """
-        bands, noise = ports.checked_bands(channels, self.panel, self.subbands), noise_variance(snr_db)
+        bands, noise = (
+            ports.checked_bands(channels, self.panel, self.subbands),
+            noise_variance(snr_db),
+        )
         ranks = min(self.max_rank, bands.shape[2])
         if self._phases == 1:
             return self._select_wideband(bands, noise, ranks)

@@ -1,21 +1,30 @@
 """The JSON bodies of the HTTP interface."""
 
-from typing import Annotated, Generic, Literal, TypeAlias, TypeVar
+from typing import Annotated, ClassVar, Generic, Literal, TypeAlias, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, Strict
 
 from common.mimo.pilots import SNR_LIMIT_DB
 
+MOST_LEVELS = 16
 Item = TypeVar("Item")
 Snr: TypeAlias = Annotated[float, Strict(), Field(ge=-SNR_LIMIT_DB, le=SNR_LIMIT_DB)]
 Count: TypeAlias = Annotated[int, Strict(), Field(ge=1, le=2**20)]
 Id: TypeAlias = Annotated[str, Field(max_length=64, pattern=r"^[\x20-\x7e]+$")]
-Array: TypeAlias = Annotated[tuple[Count, ...], Field(min_length=2, max_length=3)]
-Status: TypeAlias = Literal["queued", "fitting", "ready", "failed", "cancelled"]
+Array: TypeAlias = Annotated[
+    tuple[Count, ...], Field(min_length=2, max_length=3), Field(fail_fast=True)
+]
+Status: TypeAlias = Literal["queued", "fitting", "ready", "failed", "cancelled", "damaged"]
+Use: TypeAlias = Literal["single-user", "multi-user"]
+Matrix: TypeAlias = Annotated[
+    list[Annotated[list[float], Field(fail_fast=True)]], Field(fail_fast=True)
+]
 
 
 class _Request(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+    max_bytes: ClassVar[int] = 2**12
+    max_strings: ClassVar[int] = 16
 
 
 class Problem(BaseModel):
@@ -63,18 +72,24 @@ class Dataset(BaseModel):
 class PilotMatrix(_Request):
     """A complex (n_tx, pilots) matrix, as rows. Its columns are scaled to unit norm."""
 
-    real: list[list[float]]
-    imag: list[list[float]]
+    real: Matrix
+    imag: Matrix
 
 
 class FitRequest(_Request):
     """What to fit, and on which dataset."""
 
+    max_bytes: ClassVar[int] = 2**22
+    max_strings: ClassVar[int] = 64
+
     dataset: Id
     scheme: Literal["gmm", "tuned"] = "gmm"
     bits: Count = 6
     pilots: Count | None = Field(None, description="By default 8, or n_tx if that is fewer.")
-    snr_db: Snr | Annotated[list[Snr], Field(min_length=1, max_length=16)] = 0.0
+    snr_db: (
+        Snr
+        | Annotated[list[Snr], Field(min_length=1, max_length=MOST_LEVELS), Field(fail_fast=True)]
+    ) = 0.0
     array: Array | None = Field(None, description="[n_h, n_v] or [n_h, n_v, 2]; default a line.")
     element_order: Annotated[str, Field(max_length=8)] | None = Field(
         None, description="p, h and v, slowest first; by default the dataset's, or phv."
@@ -85,6 +100,9 @@ class FitRequest(_Request):
     pilot_columns: Literal["even", "first"] | None = None
     pilot_matrix: PilotMatrix | None = None
     rx_bits: Annotated[int, Strict()] | None = None
+    refine: Use | None = Field(None, description="Also learn a refinement, for longer reports.")
+    layers: Count | None = Field(None, description="That a refined report describes.")
+    cell: Id | None = Field(None, description="A cell to activate the model in, once it is ready.")
 
 
 class OperatingPoint(BaseModel):
@@ -95,6 +113,17 @@ class OperatingPoint(BaseModel):
     margin: float | None = Field(None, description="Half of expected_nse's 95% interval.")
     no_feedback_nse: float
     index_use: list[float]
+
+
+class Refining(BaseModel):
+    """A model's refinement. `errors` is the share of a stack that each of `report_bytes` misses."""
+
+    use: Use
+    layers: int
+    download_bytes: int
+    fit_seconds: float
+    report_bytes: list[int]
+    errors: list[float]
 
 
 class ModelDescription(BaseModel):
@@ -111,7 +140,9 @@ class ModelDescription(BaseModel):
         1, description="Of the training channels. An index works with any number."
     )
     dataset_name: str | None = None
-    generated: bool = Field(False, description="Whether `gmmfb generate` made the channels.")
+    generated: bool = Field(
+        default=False, description="Whether `gmmfb generate` made the channels."
+    )
     training_terminals: int | None = None
     held_out_terminals: int | None = None
     training_samples: int
@@ -119,6 +150,7 @@ class ModelDescription(BaseModel):
     download_bytes: int
     fit_seconds: float
     operating_points: list[OperatingPoint]
+    refinement: Refining | None = None
     warnings: list[str] = []
 
 
@@ -158,6 +190,19 @@ class Drift(BaseModel):
     reports: int
 
 
+class Slot(BaseModel):
+    """Whom a cell serves in one slot. Rates are in bit/s/Hz.
+
+    `left_out` names the terminals that could not be considered, each with the reason.
+    """
+
+    terminals: list[str]
+    layers: list[int]
+    expected_rates: list[float]
+    expected_sum_rate: float
+    left_out: dict[str, str]
+
+
 class Cell(BaseModel):
     """A cell as it is now. Index use is that of recent reports on the active model."""
 
@@ -170,6 +215,8 @@ class Cell(BaseModel):
     index_use: list[float]
     expected_index_use: list[float]
     drift: Drift
+    last_slot: Slot | None = Field(None, description="If one was scheduled in the last seconds.")
+    warnings: list[str] = []
 
 
 class AttachRequest(_Request):
@@ -190,6 +237,7 @@ class Attachment(BaseModel):
     id: str
     token: str
     model: str
+    warnings: list[str] = []
 
 
 class Terminal(BaseModel):
@@ -202,10 +250,32 @@ class Terminal(BaseModel):
     index: int | None
     reports: int
     last_seen: float
+    body: str | None = Field(None, description="The last report, in hexadecimal.")
+    gain: int | None = None
+    warnings: list[str] = []
 
 
 class JointRequest(_Request):
     """Terminals to serve at once."""
 
-    terminals: Annotated[list[Id], Field(min_length=1, max_length=64)]
+    max_bytes: ClassVar[int] = 2**14
+    max_strings: ClassVar[int] = 128
+
+    terminals: Annotated[list[Id], Field(min_length=1, max_length=64), Field(fail_fast=True)]
     method: Literal["wmmse", "rci"] | None = Field(None, description="By default wmmse.")
+
+
+class ScheduleRequest(_Request):
+    """How to choose the next slot's terminals."""
+
+    max_age: Annotated[float, Strict(), Field(gt=0)] = Field(
+        default=30, description="Seconds after which a report is stale."
+    )
+    delay: Annotated[int, Strict(), Field(ge=0, le=1000)] = Field(
+        default=0, description="How many slots old a report is when it arrives."
+    )
+    caution: Annotated[float, Strict(), Field(gt=0, le=1000)] = Field(
+        default=1,
+        description="A factor on the interference that a report's error is expected to cause.",
+    )
+    preview: bool = Field(default=False, description="Only look: do not count the slot as served.")

@@ -18,50 +18,50 @@ _REAL_TYPES = ("<f4", "<f8")
 _COMPLEX_TYPES = ("<c8", "<c16")
 
 
-def _malformed(cause: str) -> PayloadError:
+def malformed(cause: str) -> PayloadError:
     return PayloadError(f"malformed payload: {cause}; download it again from the base station")
 
 
-def _array_map(array: NDArray[Any]) -> dict[str, Any]:
-    dtype = "<c8" if np.iscomplexobj(array) else "<f4"
+def array_map(array: NDArray[Any], dtype: str | None = None) -> dict[str, Any]:
+    dtype = dtype or ("<c8" if np.iscomplexobj(array) else "<f4")
     return {"dtype": dtype, "shape": list(array.shape), "data": array.astype(dtype).tobytes()}
 
 
-def _read_array(value: object, name: str, dtypes: tuple[str, ...]) -> NDArray[Any]:
+def read_array(value: object, name: str, dtypes: tuple[str, ...]) -> NDArray[Any]:
     if not isinstance(value, dict):
-        raise _malformed(f"{name} is missing or is not a map of dtype, shape and data")
+        raise malformed(f"{name} is missing or is not a map of dtype, shape and data")
     dtype, shape, data = value.get("dtype"), value.get("shape"), value.get("data")
     if dtype not in dtypes:
-        raise _malformed(f"{name} has dtype {dtype!r}, not one of {', '.join(dtypes)}")
+        raise malformed(f"{name} has dtype {dtype!r}, not one of {', '.join(dtypes)}")
     if not (
         isinstance(shape, list)
         and len(shape) <= 8
         and all(type(size) is int and size > 0 for size in shape)
     ):
-        raise _malformed(f"the shape of {name} is not a short list of positive integers")
+        raise malformed(f"the shape of {name} is not a short list of positive integers")
     if not isinstance(data, bytes) or len(data) != math.prod(shape) * np.dtype(dtype).itemsize:
-        raise _malformed(f"the data of {name} does not fill its shape {shape}")
+        raise malformed(f"the data of {name} does not fill its shape {shape}")
     return np.frombuffer(data, dtype).reshape(shape).copy()
 
 
-def _read_map(payload: bytes) -> dict[str, Any]:
+def read_map(payload: bytes) -> dict[str, Any]:
     try:
         value = msgpack.unpackb(payload, max_array_len=_LONGEST_LIST, max_map_len=64)
     except (ValueError, TypeError, msgpack.UnpackException) as error:
-        raise _malformed(f"it is not one whole msgpack value ({error})") from error
+        raise malformed(f"it is not one whole msgpack value ({error})") from error
     if not isinstance(value, dict):
-        raise _malformed("it is not a msgpack map")
+        raise malformed("it is not a msgpack map")
     return value
 
 
 def pack_array(array: NDArray[Any]) -> bytes:
     """One array, in single precision."""
-    return msgpack.packb(_array_map(array))
+    return msgpack.packb(array_map(array))
 
 
 def unpack_array(payload: bytes) -> NDArray[Any]:
     """The inverse of `pack_array`."""
-    return _read_array(_read_map(payload), "the array", _REAL_TYPES + _COMPLEX_TYPES)
+    return read_array(read_map(payload), "the array", _REAL_TYPES + _COMPLEX_TYPES)
 
 
 def pack_gmm(gmm: Gmm) -> bytes:
@@ -74,14 +74,14 @@ def pack_gmm(gmm: Gmm) -> bytes:
         "n_rx": gmm.n_rx,
         "n_tx": gmm.n_tx,
         "domain": gmm.domain,
-        "pilots": _array_map(gmm.pilots.astype(complex)),
-        "log_weights": _array_map(mixture.log_weights),
-        "tx_covariances": _array_map(hermitian.pack(mixture.tx_covariances)),
-        "rx_covariances": _array_map(hermitian.pack(mixture.rx_covariances)),
+        "pilots": array_map(gmm.pilots.astype(complex)),
+        "log_weights": array_map(mixture.log_weights),
+        "tx_covariances": array_map(hermitian.pack(mixture.tx_covariances)),
+        "rx_covariances": array_map(hermitian.pack(mixture.rx_covariances)),
     }
     if mixture.tx_means is not None and mixture.rx_means is not None:
-        fields["tx_means"] = _array_map(mixture.tx_means.astype(complex))
-        fields["rx_means"] = _array_map(mixture.rx_means.astype(complex))
+        fields["tx_means"] = array_map(mixture.tx_means.astype(complex))
+        fields["rx_means"] = array_map(mixture.rx_means.astype(complex))
     if gmm.snr_db:
         fields["snr_db"] = list(gmm.snr_db)[:_LONGEST_LIST]
     if gmm.pilot_power is not None:
@@ -93,16 +93,16 @@ def _field(
     fields: dict[str, Any], name: str, dtypes: tuple[str, ...], *shape: int | None
 ) -> NDArray[Any]:
     """A finite array of the given shape, in double precision. None stands for any size."""
-    array = _read_array(fields.get(name), name, dtypes)
+    array = read_array(fields.get(name), name, dtypes)
     if array.ndim != len(shape) or any(
         wanted not in (None, size) for wanted, size in zip(shape, array.shape, strict=True)
     ):
-        raise _malformed(f"{name} has shape {array.shape}, where the other fields imply {shape}")
+        raise malformed(f"{name} has shape {array.shape}, where the other fields imply {shape}")
     usable = np.isfinite(array)
     if name == "log_weights" and usable.any():
         usable |= np.isneginf(array)
     if not usable.all():
-        raise _malformed(f"{name} holds NaN or infinite values")
+        raise malformed(f"{name} holds NaN or infinite values")
     return array.astype(np.result_type(array, float))
 
 
@@ -110,32 +110,39 @@ def _covariances(fields: dict[str, Any], name: str, count: int, size: int) -> Co
     matrices = hermitian.unpack(_field(fields, name, _REAL_TYPES, count, size, size))
     values = np.linalg.eigvalsh(matrices)
     if not (values[:, 0] >= -1e-4 * np.abs(values[:, -1])).all():
-        raise _malformed(f"{name} is not positive semidefinite")
+        raise malformed(f"{name} is not positive semidefinite")
     return matrices
+
+
+def check_header(fields: dict[str, Any], what: str, newest: int) -> None:
+    """Refuse a download of a later format, or one that names no format or no model."""
+    version = fields.get("format")
+    if type(version) is not int or version < 1:
+        raise malformed("format is missing or is not a positive integer")
+    if version > newest:
+        raise PayloadError(
+            f"{what} is in format {version}, newer than format {newest} that this release "
+            "reads; upgrade gmm-feedback"
+        )
+    if not isinstance(fields.get("model"), str):
+        raise malformed("model is missing or is not text")
 
 
 def unpack_gmm(payload: bytes) -> Gmm:
     """Read and check a GMM. Keys that this release does not know are ignored."""
-    fields = _read_map(payload)
-    version = fields.get("format")
-    if type(version) is int and version > FORMAT:
-        raise PayloadError(
-            f"the GMM is in format {version}, newer than format {FORMAT} that this release "
-            "reads; upgrade gmm-feedback"
-        )
-    for name in ("format", "bits", "n_rx", "n_tx"):
+    fields = read_map(payload)
+    check_header(fields, "the GMM", FORMAT)
+    for name in ("bits", "n_rx", "n_tx"):
         if type(fields.get(name)) is not int or fields[name] < 1:
-            raise _malformed(f"{name} is missing or is not a positive integer")
-    if not isinstance(fields.get("model"), str):
-        raise _malformed("model is missing or is not text")
+            raise malformed(f"{name} is missing or is not a positive integer")
     if fields.get("domain") not in ("channel", "pilot"):
-        raise _malformed("domain is neither 'channel' nor 'pilot'")
+        raise malformed("domain is neither 'channel' nor 'pilot'")
 
     n_rx, n_tx = fields["n_rx"], fields["n_tx"]
     pilots = _field(fields, "pilots", _COMPLEX_TYPES, n_tx, None)
     log_weights = _field(fields, "log_weights", _REAL_TYPES, None, None)
     if fields["bits"] > 32 or log_weights.size != 2 ** fields["bits"]:
-        raise _malformed(f"{log_weights.size} components do not match {fields['bits']} bits")
+        raise malformed(f"{log_weights.size} components do not match {fields['bits']} bits")
     k_tx, k_rx = log_weights.shape
     size = n_tx if fields["domain"] == "channel" else pilots.shape[1]
     tx_means = rx_means = None
@@ -154,5 +161,5 @@ def unpack_gmm(payload: bytes) -> Gmm:
         isinstance(number, int | float) and math.isfinite(number)
         for number in (*levels, power or 0)
     ):
-        raise _malformed("snr_db is not a list of numbers, or pilot_power is not a number")
+        raise malformed("snr_db is not a list of numbers, or pilot_power is not a number")
     return Gmm(mixture, pilots, fields["domain"], fields["model"], tuple(levels), power)

@@ -40,7 +40,9 @@ def test_type1_codewords_equal_the_test_data(shared):
 
 def test_type1_codewords_worked_by_hand():
     two = TypeI((1, 1, 2))
-    assert_allclose(two.codewords(1)[:, :, 0] * 2**0.5, [[1, 1], [1, 1j], [1, -1], [1, -1j]], atol=1e-12)
+    assert_allclose(
+        two.codewords(1)[:, :, 0] * 2**0.5, [[1, 1], [1, 1j], [1, -1], [1, -1j]], atol=1e-12
+    )
     assert_allclose(two.codewords(2) * 2, [[[1, 1], [1, -1]], [[1, 1], [1j, -1j]]], atol=1e-12)
     # Rank 2, i11 = 2, i13 = 1, i2 = 1 on (2, 1): the beams are (1, j) and (1, -j), and phi is j.
     expected = np.array([[1, 1j, 1j, -1], [1, -1j, -1j, -1]]).T / 8**0.5
@@ -83,7 +85,9 @@ def test_the_type1_search_finds_the_best_rate(bands, by_subband):
             grouped = rates.reshape(3, -1, (4 if rank == 1 else 2) if by_subband else 1)
             best = max(best, grouped.max(axis=2).mean(axis=0).max() / np.log(2))
         chosen = codebook.decode(codebook.pack(report))
-        assert spectral_efficiency(band[None], chosen[None], 10**-0.5) == pytest.approx(best, rel=1e-5)
+        assert spectral_efficiency(band[None], chosen[None], 10**-0.5) == pytest.approx(
+            best, rel=1e-5
+        )
 
 
 def test_etype2_decodes_the_test_data(shared):
@@ -97,7 +101,9 @@ def test_etype2_decodes_the_test_data(shared):
             rows = own["i18"] if rank > 1 else np.flatnonzero(own["bitmap"][0, 0])[own["i18"]]
             window = -(-int(own["i15"]) % (2 * taps)) if codebook.subbands > 19 else 0
             values = (own[key] for key in ("k1", "bitmap", "k2", "c"))
-            report = ETypeIIReport(tuple(own["q"]), tuple(own["beams"]), window, own["taps"], rows, *values)
+            report = ETypeIIReport(
+                tuple(own["q"]), tuple(own["beams"]), window, own["taps"], rows, *values
+            )
             assert subset_number(report.beams, codebook.panel.n_tx // 2) == own["i12"]
             assert_allclose(codebook.decode(codebook.pack(report)), own["W"], atol=1e-6)
     assert len(names) == 28
@@ -136,12 +142,19 @@ def test_etype2_bit_counts(rng, combination):
     codebook, rich = ETypeII("8x2x2", 13, combination), gaussian(rng, 5, 13, 4, 32)
     outside = COUNT_FIELD[combination] + (2 if combination < 7 else 1)
     for rank, count in enumerate(LARGEST[combination], 1):
-        assert max(len(codebook.pack(one)) for one in codebook.select(rich, 0, rank)) == count + outside
+        assert (
+            max(len(codebook.pack(one)) for one in codebook.select(rich, 0, rank))
+            == count + outside
+        )
 
 
 @settings(max_examples=80)
-@given(st.sampled_from(ARRAYS[1:]), st.integers(1, 40), st.integers(1, 8), st.integers(1, 4), st.data())
-def test_reports_survive_packing_and_damage_is_refused_or_valid(sides, subbands, combination, rank, data):
+@given(
+    st.sampled_from(ARRAYS[1:]), st.integers(1, 40), st.integers(1, 8), st.integers(1, 4), st.data()
+)
+def test_reports_survive_packing_and_damage_is_refused_or_valid(
+    sides, subbands, combination, rank, data
+):
     n_tx, rng = 2 * sides[0] * sides[1], np.random.default_rng(subbands)
     combination = min(combination, 8 if n_tx == 32 else 6 if n_tx > 4 else 2)
     for codebook in (
@@ -165,9 +178,13 @@ def test_reports_survive_packing_and_damage_is_refused_or_valid(sides, subbands,
 def test_more_bits_give_a_closer_beam_in_any_element_order(bands):
     def closeness(codebook, channels):
         reports = codebook.select(channels, 10)
-        return sgcs(channels, np.array([codebook.decode(codebook.pack(one)) for one in reports])).mean()
+        return sgcs(
+            channels, np.array([codebook.decode(codebook.pack(one)) for one in reports])
+        ).mean()
 
-    books = [TypeI("8x2x2", 13, max_rank=1)] + [ETypeII("8x2x2", 13, c, max_rank=1) for c in (1, 3, 6)]
+    books = [TypeI("8x2x2", 13, max_rank=1)] + [
+        ETypeII("8x2x2", 13, c, max_rank=1) for c in (1, 3, 6)
+    ]
     values = [closeness(book, bands) for book in books]
     assert np.diff(values).min() > 0.03
     shuffled = bands[..., Panel.of("8x2x2", "hvp").ports]

@@ -50,6 +50,7 @@ def objective_and_gradient(
     noise_variance: float,
     table: Real,
     keep_alive: float,
+    learn_pilots: bool = True,
 ) -> tuple[float, Parameters]:
     """`mean(softmax(s) . table)`, less `keep_alive` times a cross-entropy, and its gradient.
 
@@ -84,10 +85,12 @@ def objective_and_gradient(
     by_bias = by_score.sum(axis=0, dtype=float)
     weighted = (by_score.T @ grams).view(precision).reshape(factors.shape)
     by_covariance = inverses @ weighted @ inverses - by_bias[:, None, None] * inverses
-    by_gram = (by_score @ linear).view(precision).reshape(batch, width, width)
-    by_pilots = adjoint(adjoint((seen @ by_gram).reshape(-1, width)) @ rows)
-    by_pilots = by_pilots * (-2 * temperature / n_rx)
-    tangent = by_pilots - pilots * np.vecdot(pilots.T, by_pilots.T).real
+    tangent = np.zeros_like(pilots)
+    if learn_pilots:
+        by_gram = (by_score @ linear).view(precision).reshape(batch, width, width)
+        by_pilots = adjoint(adjoint((seen @ by_gram).reshape(-1, width)) @ rows)
+        by_pilots = by_pilots * (-2 * temperature / n_rx)
+        tangent = by_pilots - pilots * np.vecdot(pilots.T, by_pilots.T).real
     return float(value), Parameters(
         beams=tangent / np.linalg.norm(parameters.beams, axis=0),
         factors=2 * temperature * by_covariance @ factors,

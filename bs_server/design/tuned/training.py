@@ -75,7 +75,7 @@ class _Training:
             codebook if snr == middle else _for_nse(data, clusters, snr, None, 2 * _PGD_STEPS)
             for snr in self.levels
         ]
-        pilots = settings.pilots
+        pilots, self.learn_pilots = settings.pilots, settings.learn_pilots
         if settings.learn_pilots:
             pilots = first_pilots(data.channels, pilots.shape[1], rng)
         self.parameters = first_parameters(data.channels, clusters, pilots, _FIRST_TEMPERATURE)
@@ -105,6 +105,7 @@ class _Training:
                 noise_variance(self.levels[level]),
                 tables[level][batch],
                 _KEEP_ALIVE * (1 - done) if round_ else _FIRST_KEEP_ALIVE,
+                self.learn_pilots,
             )
             self.adam.step(gradient, (1 + np.cos(np.pi * done)) / 2)
             if step % 50 == 0:

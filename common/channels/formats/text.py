@@ -116,7 +116,7 @@ def _channel_columns(
     if table.imag.any():
         # An antenna that is the phase reference is real too, but neither whole nor named apart.
         stems = [re.sub(r"\d+", "", name) for name in header] if named else [""] * table.shape[1]
-        used = table.imag.any(axis=0)
+        used = np.array(table.imag.any(axis=0))
         usual = {stem for stem, complex_ in zip(stems, used, strict=True) if complex_}
         whole = (table.real == table.real.round()).all(axis=0) & (len(table) > 2)
         alike = np.array([stem in usual for stem in stems])

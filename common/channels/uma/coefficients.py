@@ -59,7 +59,8 @@ def _polarisation(
     """
     if link.panel.shape[0] == 1:
         return np.ones((shape[0], 1, 1, shape[1]), np.complex64)
-    leak = 10 ** (-rng.normal(*parameters()[state]["xpr_db"], shape) / 20)
+    mean_db, sigma_db = parameters()[state]["xpr_db"]
+    leak = 10 ** (-rng.normal(mean_db, sigma_db, shape) / 20)
     matrix = _phasors(2 * np.pi * rng.random((2, 2, *shape)))
     matrix[0, 0] = 1
     matrix[[0, 1], [1, 0]] *= leak
@@ -90,7 +91,10 @@ def channel_grids(
         turn = np.radians(rays.aoa - direction[:, None]).astype(np.float32)
         return np.sin(np.radians(_fold(rays.zoa))) * np.cos(turn)
 
-    along_terminal, closing = along(heading), along(extra.uniform(0, 360, count)) * speed[:, None]
+    along_terminal, closing = (
+        along(heading),
+        along(360 * extra.random(len(heading))) * speed[:, None],
+    )
     grids = []
     for carrier in carriers_ghz:
         step = np.pi * carrier / DESIGN_CARRIER_GHZ

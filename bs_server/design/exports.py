@@ -1,0 +1,30 @@
+"""Models and precoders as files for other programs, above all MATLAB and Octave."""
+
+from typing import Any, BinaryIO, Literal
+
+import numpy as np
+
+from bs_server.design.model import FeedbackModel
+
+
+def gmm_arrays(model: FeedbackModel) -> dict[str, Any]:
+    """The GMM, with the pilots applied and its covariances decomposed: components come last."""
+    mixture = model.gmm.observed()
+    arrays: dict[str, Any] = {"model": model.gmm.model, "bits": float(model.gmm.bits)}
+    arrays |= {"snr_db": np.array(model.snr_db), "pilots": model.gmm.pilots}
+    arrays["log_weights"] = mixture.log_weights
+    for side, covariances in (("tx", mixture.tx_covariances), ("rx", mixture.rx_covariances)):
+        values, vectors = np.linalg.eigh(covariances)
+        arrays[f"{side}_covariances"] = np.moveaxis(covariances, 0, -1)
+        arrays[f"{side}_vectors"] = np.moveaxis(vectors, 0, -1)
+        arrays[f"{side}_values"] = np.maximum(values, 0).T
+    return arrays
+
+
+def write_arrays(file: BinaryIO, arrays: dict[str, Any], kind: Literal["npz", "mat"]) -> None:
+    if kind == "npz":
+        np.savez(file, **arrays)
+    else:
+        import scipy.io
+
+        scipy.io.savemat(file, arrays)

@@ -1,0 +1,1 @@
+"""Refined reports: the precoders of a whole band, transform-coded under a Kronecker mixture."""

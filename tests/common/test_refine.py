@@ -1,0 +1,131 @@
+"""Refined reports in the library: the format, its safety, and what it buys."""
+
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from bs_server import FeedbackModel, fit
+from common import (
+    InvalidInputError,
+    PayloadError,
+    normalized_se,
+    observe,
+    pack_refinement,
+    unpack_refinement,
+)
+from common.refine.rotations import rotated
+from mt_client import Encoder, RefinedEncoder
+from tests.refinement_twin import decode
+from tests.servers import ARRAY, ROOT
+from tests.twins import gaussian
+
+VECTORS = ROOT / "docs/vectors"
+
+
+def reached(model, bands, size, snr_db=10):
+    encoder = RefinedEncoder(model.gmm, model.refinement, snr_db)
+    seen = observe(bands, model.gmm.pilots, snr_db, np.random.default_rng(0))
+    bodies = [encoder.encode(one, size) for one in seen]
+    assert {len(body) for body in bodies} == {size}
+    assert [body[0] for body in bodies] == Encoder(model.gmm, snr_db).encode_batch(seen).tolist()
+    each = (model.subband_precoders(body, snr_db) for body in bodies)
+    return np.mean(
+        [
+            normalized_se(band[None], own[None], snr_db)
+            for band, own in zip(bands, each, strict=True)
+        ]
+    )
+
+
+def test_every_further_byte_buys_rate(refined, wide):
+    values = [reached(refined, wide[1][:60, 0], size) for size in (1, 4, 14, 128)]
+    assert np.diff(values).min() > 0.02
+
+
+def test_narrowband_single_polarised_and_fewer_pilots_than_ports(uplink, downlink):
+    model = fit(uplink, bits=4, pilots=6, snr_db=10, array=ARRAY, refine="single-user")
+    assert reached(model, downlink[:100, None], 6) > reached(model, downlink[:100, None], 1) + 0.05
+
+
+@given(st.integers(0, 15), st.binary(min_size=1, max_size=127))
+def test_any_bytes_decode_to_a_precoder_as_the_docs_say(refined, index, further):
+    body = bytes([index]) + further
+    assert_allclose(np.linalg.norm(refined.subband_precoders(body), axis=(1, 2)), 1)
+    assert np.linalg.norm(refined.precoder(body)) == pytest.approx(1)
+    stack = decode(pack_refinement(refined.refinement), index, further)[2]
+    assert_allclose(
+        refined.refinement.stack(index, further), stack, atol=1e-4 * np.abs(stack).max()
+    )
+
+
+def test_the_published_vectors_decode():
+    download = (VECTORS / "refinement-1.msgpack").read_bytes()
+    refinement, vectors = (
+        unpack_refinement(download),
+        json.loads((VECTORS / "reports-1.json").read_text()),
+    )
+    assert len(vectors) >= 8
+    for vector in vectors:
+        index, *further = bytes.fromhex(vector["body"])
+        component, plan, levels = refinement.read(index, bytes(further))
+        sent = [
+            [at, level]
+            for at, level in zip(plan.sent.tolist(), levels.tolist(), strict=True)
+            if level
+        ]
+        assert (component, sent) == (vector["component"], vector["levels"])
+        expected = np.array(vector["stack"]).view(complex)
+        assert_allclose(
+            refinement.stack(index, bytes(further)).ravel(),
+            expected,
+            atol=2e-4 * np.abs(expected).max(),
+        )
+
+
+@pytest.mark.slow
+def test_fuzzing_under_bounds_checks(refined, tmp_path):
+    (path := tmp_path / "download").write_bytes(pack_refinement(refined.refinement))
+    checked = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-m", "tests.common.fuzz_refinement", path, "2000"]
+    assert int(subprocess.check_output(command, cwd=ROOT, env=checked, timeout=600)) > 300
+
+
+@pytest.mark.parametrize("layers", [1, 2, 4])
+def test_a_rotation_is_unitary_and_comes_near_procrustes(rng, layers):
+    stack, target = gaussian(rng, 2, 30, layers, 8)
+    turned = rotated(stack, target)
+    assert_allclose(*(x.conj().swapaxes(1, 2) @ x for x in (turned, stack)), atol=1e-4)
+    best = np.linalg.svd(stack @ target.conj().swapaxes(1, 2), compute_uv=False).sum()
+    assert 0.97 * best < np.vdot(target, turned).real < 1.0001 * best
+
+
+def test_a_saved_model_keeps_its_refinement(refined, refined_file):
+    again = FeedbackModel.load(refined_file)
+    assert (
+        again.subband_precoders(b"\x03abcdef") == refined.subband_precoders(b"\x03abcdef")
+    ).all()
+
+
+def test_mistakes_are_named(refined, model, wide):
+    encoder = RefinedEncoder(refined.gmm, refined.refinement, 10)
+    slips = {
+        "give 1 to 128": lambda: encoder.encode_channel(wide[0][0], 129),
+        r"refinement is for .* \(5, 2, 8\)": lambda: encoder.encode_channel(wide[0][0, :3], 8),
+        "fit with refine": lambda: RefinedEncoder(model.gmm, model.refinement, 0),
+        "give 1 to 2": lambda: fit(wide[0], refine="multi-user", layers=3),
+        "give refine too": lambda: fit(wide[0], layers=1),
+        "subbands=13": lambda: fit(np.repeat(wide[0][:70], 13, axis=1), refine="multi-user"),
+        "fitted with refine": lambda: model.precoder(b"\x01\x02"),
+    }
+    for message, slip in slips.items():
+        with pytest.raises(InvalidInputError, match=message):
+            slip()
+    with pytest.raises(PayloadError, match="at most 128"):
+        refined.precoder(bytes(129))

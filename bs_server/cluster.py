@@ -9,7 +9,7 @@ from concurrent.futures import Future
 from functools import partial
 from typing import Any, Self
 
-from distributed import Client, WorkerPlugin, get_worker
+from distributed import Client, SchedulerPlugin, WorkerPlugin, get_worker
 
 from common.errors import ClusterError
 from common.types import Progress
@@ -26,6 +26,19 @@ class _Shared(WorkerPlugin):
 
     def __init__(self, value: Any) -> None:
         self.value = value
+
+
+class _Sweeper(SchedulerPlugin):
+    """Drops a client's shared data when it goes, as one that is killed cannot do itself."""
+
+    name = "gmmfb-sweeper"
+    idempotent = True
+
+    def remove_client(self, scheduler: Any, client: str) -> None:
+        for name in [
+            name for name in scheduler.worker_plugins if name.startswith(f"gmmfb-{client}")
+        ]:
+            scheduler.loop.add_callback(scheduler.unregister_worker_plugin, None, name)
 
 
 def _shared_value(name: str) -> Any:
@@ -93,7 +106,8 @@ class DaskExecutor:
             return self._executor.submit(partial(function, *arguments))
 
     def share(self, value: Any) -> Callable[[], Any]:
-        name = f"gmmfb-{secrets.token_hex(8)}"
+        name = f"gmmfb-{self._client.id}-{secrets.token_hex(8)}"
+        self._client.register_plugin(_Sweeper())
         self._client.register_plugin(_Shared(value), name=name)
         self._plugins.append(name)
         return partial(_shared_value, name)

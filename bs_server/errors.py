@@ -1,5 +1,7 @@
 """Refusals of the base station. Each has the HTTP status that reports it."""
 
+import signal
+
 from common.errors import GmmFeedbackError
 
 
@@ -46,3 +48,8 @@ class StorageError(StationError):
 
 class ProcessDiedError(StationError):
     """A child process ended without an answer."""
+
+    def __init__(self, exit_code: int) -> None:
+        how = f"signal {-exit_code}" if exit_code < 0 else f"exit code {exit_code}"
+        super().__init__(f"its process died with {how}")
+        self.was_asked_to = -exit_code in (signal.SIGTERM, signal.SIGINT)

@@ -1,7 +1,12 @@
 """Start the base station on uvicorn."""
 
+import contextlib
 import gc
+import os
 import socket
+import threading
+import time
+import warnings
 
 import uvicorn
 
@@ -12,6 +17,7 @@ from bs_server.executors import open_executor
 from bs_server.logs import configure_logging, log_event
 from bs_server.settings import Settings
 from bs_server.station.station import Station
+from common.errors import ClusterError, GmmFeedbackWarning
 
 _SHUTDOWN_SECONDS = 2
 _KEEP_ALIVE_SECONDS = 75
@@ -30,14 +36,35 @@ def _listen(settings: Settings) -> socket.socket:
     return listener
 
 
+def _await_scheduler(scheduler: str, seconds: float) -> None:
+    deadline = time.monotonic() + seconds
+    while True:
+        try:
+            with open_executor(scheduler):
+                return log_event("fits run on Dask", scheduler=scheduler)
+        except ClusterError:
+            if time.monotonic() > deadline:
+                raise
+        log_event("waiting for Dask's scheduler", scheduler=scheduler)
+        time.sleep(1)
+
+
+def _stop_with_stdin(server: uvicorn.Server, pipe: int) -> None:
+    """A pipe closes when the process that holds its other end does, however that one ends."""
+    with contextlib.suppress(OSError):
+        while os.read(pipe, 1024):
+            pass
+    server.should_exit = True
+
+
 def serve(settings: Settings) -> None:
     """Run until SIGTERM or Ctrl-C."""
     configure_logging(settings.log_format)
+    warnings.simplefilter("ignore", GmmFeedbackWarning)  # The answers carry them.
     if (settings.tls_cert is None) != (settings.tls_key is None):
         raise StationError("TLS needs a certificate and its key; give --tls-cert and --tls-key")
     if settings.scheduler:
-        with open_executor(settings.scheduler):
-            log_event("fits run on Dask", scheduler=settings.scheduler)
+        _await_scheduler(settings.scheduler, settings.scheduler_wait_seconds)
     station = Station(settings)
     config = uvicorn.Config(
         create_app(station, operator_token(settings)),
@@ -65,4 +92,10 @@ def serve(settings: Settings) -> None:
     log_event("serving", page=f"{url.rstrip('/')}/", data_dir=station.folder.root)
     # A full collection would stall feedback while it walks every object of every import.
     gc.freeze()
-    uvicorn.Server(config).run([listener])
+    server = uvicorn.Server(config)
+    if settings.stop_with_stdin:
+        # Children get a blank input: on Windows they would wait for this read to end.
+        pipe = os.dup(0)
+        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+        threading.Thread(target=_stop_with_stdin, args=(server, pipe), daemon=True).start()
+    server.run([listener])

@@ -34,6 +34,8 @@ class Settings(ReadLimits):
     tls_key: Path | None = None
     public_url: str | None = None
     scheduler: str | None = None
+    scheduler_wait_seconds: NonNegativeInt = 0
+    stop_with_stdin: bool = False
     log_format: Literal["json", "text"] = "json"
 
     max_upload_bytes: PositiveInt = 2 * 2**30

@@ -19,17 +19,21 @@ def start_server(
 ) -> tuple["subprocess.Popen[bytes]", str]:
     """Start `gmmfb serve` and return its process and URL. `settings` are `GMMFB_` variables.
 
-    Of the caller's own `GMMFB_` variables, only the limits and the thread count are passed on.
+    Of the caller's own `GMMFB_` variables, only the limits and the thread count are passed on. The
+    server ends with the caller, even if that is killed.
     """
     inherited = {
         name: value
         for name, value in os.environ.items()
         if not name.startswith("GMMFB_") or name.startswith(("GMMFB_MAX_", "GMMFB_THREADS"))
     }
+    settings = {"stop_with_stdin": "1"} | settings
     environment = inherited | {f"GMMFB_{name.upper()}": value for name, value in settings.items()}
     command = [sys.executable, "-P", "-m", "gmmfb", "serve", "--port", "0", "--data-dir", data_dir]
     with log.open("wb") as output:
-        process = subprocess.Popen([*map(str, command), *flags], env=environment, stderr=output)
+        process = subprocess.Popen(
+            [*map(str, command), *flags], env=environment, stdin=subprocess.PIPE, stderr=output
+        )
     deadline = time.monotonic() + _START_SECONDS
     while process.poll() is None and time.monotonic() < deadline:
         for line in log.read_text().splitlines(keepends=True):
@@ -42,7 +46,9 @@ def start_server(
 
 
 def stop_server(process: "subprocess.Popen[bytes]") -> None:
-    process.terminate()
+    """By closing its input, since Windows has no signal that lets a process clean up."""
+    if process.stdin:
+        process.stdin.close()
     try:
         process.wait(15)
     except subprocess.TimeoutExpired:

@@ -1,20 +1,26 @@
-"""Downloaded GMMs, kept by ETag in memory and, if asked, on disk."""
+"""Downloaded GMMs and refinements, kept by ETag in memory and, if asked, on disk."""
 
 import contextlib
 import hashlib
 import threading
+from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 from common.atomic import atomic_write
 from common.errors import PayloadError
 from common.gmm.kronecker import Gmm
+from common.protocol.refinement import unpack_refinement
 from common.protocol.wire import unpack_gmm
+from common.refine.refinement import Refinement
 from mt_client.connection import Connection, segment
 from mt_client.encoder import Encoder
+from mt_client.refining import RefinedEncoder
 
 _IN_MEMORY = 16
-_memory: dict[str, tuple[str, Gmm]] = {}
+_PARSERS: dict[str, Callable[[bytes], Any]] = {"gmm": unpack_gmm, "refinement": unpack_refinement}
+_memory: dict[str, tuple[str, Any]] = {}
 _memory_lock = threading.Lock()
 
 
@@ -24,13 +30,18 @@ def shared_encoder(gmm: Gmm, snr_db: float) -> Encoder:
     return Encoder(gmm, snr_db)
 
 
-def _read(path: Path) -> tuple[str, Gmm] | None:
+@lru_cache(maxsize=64)
+def shared_refiner(gmm: Gmm, refinement: Refinement, snr_db: float) -> RefinedEncoder:
+    return RefinedEncoder(gmm, refinement, snr_db)
+
+
+def _read(path: Path, part: str) -> tuple[str, Any] | None:
     """A file is a checksum, the ETag and the payload, on lines of their own."""
     with contextlib.suppress(OSError, ValueError, PayloadError):
         checksum, rest = path.read_bytes().split(b"\n", 1)
         if hashlib.sha256(rest).hexdigest().encode() == checksum:
             etag, payload = rest.split(b"\n", 1)
-            return etag.decode(), unpack_gmm(payload)
+            return etag.decode(), _PARSERS[part](payload)
     return None
 
 
@@ -42,22 +53,26 @@ def _write(path: Path, etag: str, payload: bytes) -> None:
             file.write(hashlib.sha256(rest).hexdigest().encode() + b"\n" + rest)
 
 
-def fetch_gmm(connection: Connection, model: str, secret: str | None, folder: Path | None) -> Gmm:
-    """A model's GMM. A cached one is confirmed with the base station, not downloaded again."""
-    key = hashlib.sha256(f"{connection.url} {model}".encode()).hexdigest()[:32]
-    path = folder / f"{key}.gmm" if folder else None
-    cached = _memory.get(key) if path is None else _read(path)
+def fetch(
+    connection: Connection, model: str, part: str, secret: str | None, folder: Path | None
+) -> Any:
+    """A model's `gmm` or `refinement`. A cached one is confirmed, not downloaded again."""
+    key = f"{hashlib.sha256(f'{connection.url} {model}'.encode()).hexdigest()[:32]}.{part}"
+    path = folder / key if folder else None
+    cached = _memory.get(key) if path is None else _read(path, part)
     headers = {"If-None-Match": cached[0]} if cached else None
     response = connection.request(
-        "GET", f"/v1/models/{segment(model)}/gmm", secret, headers=headers
+        "GET", f"/v1/models/{segment(model)}/{part}", secret, headers=headers
     )
     if cached and response.status_code == 304:
         return cached[1]
-    etag, gmm = response.headers.get("etag", ""), unpack_gmm(response.content)
+    etag, found = response.headers.get("etag", ""), _PARSERS[part](response.content)
+    if found.model != model:
+        raise PayloadError(f"asked for model {model} but got {found.model}; check any proxy")
     if path:
         _write(path, etag, response.content)
     with _memory_lock:
-        _memory[key] = etag, gmm
+        _memory[key] = etag, found
         if len(_memory) > _IN_MEMORY:
             del _memory[next(iter(_memory))]
-    return gmm
+    return found

@@ -38,11 +38,26 @@ def segment(name: str) -> str:
 
 
 def _refusal(response: httpx.Response, url: str) -> RefusedError:
+    if response.status_code < 400:
+        target = response.headers.get("location", "another address")
+        detail = f"{url} redirects to {target}, so nothing was done; use the base station's own URL"
+        return RefusedError(response.status_code, detail)
     try:
         return RefusedError(response.status_code, str(response.json()["detail"]))
     except (ValueError, KeyError, TypeError):
         detail = f"{url} did not answer like a base station; check the URL"
         return RefusedError(response.status_code, detail)
+
+
+def _certificate_remedy(cause: str) -> str:
+    if any(words in cause for words in ("key usage", "key identifier", "not marked critical")):
+        return (
+            "from 3.13 on Python checks certificates strictly, so make the authority's again with "
+            "keyUsage=critical,keyCertSign, basicConstraints=critical,CA:TRUE and key identifiers"
+        )
+    if "mismatch" in cause or "expired" in cause:
+        return "use the name that it was made for, or make a new one"
+    return "name its authority's PEM file in GMMFB_CA_FILE"
 
 
 @cache
@@ -123,11 +138,11 @@ class Connection:
                 unsent = isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
                 if "CERTIFICATE_VERIFY_FAILED" in cause:
                     raise UnreachableError(
-                        f"the certificate of {self.url} is not trusted ({cause}); name its "
-                        "authority's PEM file in GMMFB_CA_FILE"
+                        f"the certificate of {self.url} is not trusted ({cause}); "
+                        + _certificate_remedy(cause.lower())
                     ) from error
             else:
-                if response.status_code < 400:
+                if response.is_success or response.status_code == 304:
                     return response
                 if response.status_code not in _GATEWAY_TROUBLE:
                     raise _refusal(response, self.url)

@@ -8,6 +8,7 @@ import heapq
 import multiprocessing
 import threading
 import time
+import warnings
 from array import array
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -16,8 +17,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from common.channels.grids import as_grid
 from common.children import follow_parent
-from common.errors import GmmFeedbackError
+from common.errors import GmmFeedbackError, GmmFeedbackWarning
 from common.mimo.pilots import observe
 from common.parallel import single_threaded_blas
 from common.types import Complex, Progress, no_progress
@@ -38,6 +40,8 @@ class Plan:
         lifetime: the mean seconds until a terminal leaves and another comes; None to stay.
         read_back: the share of reports whose recorded index is fetched again, for scoring.
         stay: leave the terminals attached at the end.
+        report_bytes: the size of each body; by default the index alone.
+        report_gain: also send gains, for the scheduler.
     """
 
     url: str
@@ -53,15 +57,17 @@ class Plan:
     processes: int = 1
     connections: int = 4
     seed: int | None = None
+    report_bytes: int | None = None
+    report_gain: bool = False
 
 
 class Recorded(NamedTuple):
-    """An index as the base station recorded it, and the channel that it was for."""
+    """A report as the base station recorded it, and the band that it was for."""
 
     model: str
     snr_db: float
     channel: int
-    entry: int
+    body: bytes
 
 
 @dataclass
@@ -73,6 +79,7 @@ class Tally:
     bytes_received: int = 0
     misread: int = 0
     errors: Counter[str] = field(default_factory=Counter)
+    warnings: Counter[str] = field(default_factory=Counter)
     downloads: Counter[str] = field(default_factory=Counter)
     recorded: list[Recorded] = field(default_factory=list)
     latencies: "array[float]" = field(default_factory=lambda: array("f"))
@@ -90,7 +97,7 @@ class _Crew:
     """The terminals that share one thread and one connection."""
 
     def __init__(self, plan: Plan, channels: Complex, number: int, stop: threading.Event) -> None:
-        self._plan, self._channels, self._stop = plan, channels, stop
+        self._plan, self._grid, self._stop = plan, as_grid(channels), stop
         self._rng = np.random.default_rng(None if plan.seed is None else [plan.seed, number])
         self._connection = LeanConnection(plan.url, _RETRY_SECONDS)
         self._slots = range(number, plan.terminals, plan.processes * plan.connections)
@@ -100,7 +107,14 @@ class _Crew:
     def _attach(self, slot: int, now: float) -> None:
         plan = self._plan
         snr_db = float(self._rng.choice(plan.snr_db))
-        terminal = Terminal(self._connection, plan.cell, snr_db, plan.attach_key)
+        terminal = Terminal(
+            self._connection,
+            plan.cell,
+            snr_db,
+            plan.attach_key,
+            report_bytes=plan.report_bytes,
+            report_gain=plan.report_gain,
+        )
         stays = self._rng.exponential(plan.lifetime) if plan.lifetime else np.inf
         self._terminals[slot] = terminal, now + stays
         self.tally.attachments += 1
@@ -110,6 +124,8 @@ class _Crew:
         for slot in self._slots:
             if not self._stop.is_set():
                 self._attach(slot, 0)
+        for terminal, _ in list(self._terminals.values())[:1]:  # Load any compiled code in time.
+            terminal.encode(observe(self._grid[0, 0], terminal.pilots, terminal.snr_db, self._rng))
 
     def _report(self, slot: int, turn: int, due: float, start: float) -> None:
         if due > self._terminals[slot][1]:
@@ -117,10 +133,14 @@ class _Crew:
             self._attach(slot, due)
             leaving.close()
         terminal, tally, link = self._terminals[slot][0], self.tally, self._connection
-        channel = (slot + turn * self._plan.terminals) % len(self._channels)
-        observation = observe(self._channels[channel], terminal.pilots, terminal.snr_db, self._rng)
+        # A terminal follows a track to its end, one slot of it a report, then takes up another.
+        (tracks, length), (lap, moment) = self._grid.shape[:2], divmod(turn, self._grid.shape[1])
+        track = (slot + lap * self._plan.terminals) % tracks
+        observation = observe(
+            self._grid[track, moment], terminal.pilots, terminal.snr_db, self._rng
+        )
         model, sent, received = terminal.gmm.model, link.bytes_sent, link.bytes_received
-        index = terminal.report(observation)
+        terminal.report(observation)
         tally.latencies.append(time.monotonic() - start - due)
         if terminal.gmm.model != model:
             tally.downloads[terminal.gmm.model] += 1
@@ -128,10 +148,12 @@ class _Crew:
         tally.bytes_received += link.bytes_received - received
         if self._rng.random() < self._plan.read_back:
             state = terminal.state()
-            tally.misread += (state["model"], state["index"]) != (model, index)
-            if state["index"] is not None:
-                recorded = Recorded(state["model"], terminal.snr_db, channel, state["index"])
-                tally.recorded.append(recorded)
+            body = bytes.fromhex(state["body"] or "")
+            tally.misread += (state["model"], body) != (model, terminal.last_body)
+            if body:
+                tally.recorded.append(
+                    Recorded(state["model"], terminal.snr_db, track * length + moment, body)
+                )
 
     def run(self) -> None:
         plan, start = self._plan, time.monotonic()
@@ -163,7 +185,11 @@ class _Crew:
 def _run_process(plan: Plan, channels: Complex, process: int, gate: Any, stop: Any) -> Tally:
     first = process * plan.connections
     crews = [_Crew(plan, channels, first + n, stop) for n in range(plan.connections)]
-    with single_threaded_blas(), ThreadPoolExecutor(len(crews)) as threads:
+    with (
+        single_threaded_blas(),
+        ThreadPoolExecutor(len(crews)) as threads,
+        warnings.catch_warnings(record=True) as raised,
+    ):
         try:
             list(threads.map(_Crew.attach_all, crews))
             gate.wait()  # Nobody reports until everybody is attached.
@@ -177,7 +203,8 @@ def _run_process(plan: Plan, channels: Complex, process: int, gate: Any, stop: A
             raise
         finally:
             list(threads.map(_Crew.leave, crews))
-    return Tally.merged([crew.tally for crew in crews])
+    doubts = Counter(str(one.message) for one in raised if one.category is GmmFeedbackWarning)
+    return Tally.merged([Tally(warnings=doubts), *(crew.tally for crew in crews)])
 
 
 _inherited: tuple[Any, ...] = ()

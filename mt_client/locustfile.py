@@ -3,6 +3,7 @@
 locust -f mt_client/locustfile.py --host http://127.0.0.1:8000 --headless -u 200 -r 50 -t 30s
 """
 
+import threading
 from functools import cache
 from typing import Any
 
@@ -11,13 +12,15 @@ from locust import FastHttpUser, constant_throughput, events, task
 from locust.exception import StopUser
 
 from common import generate_channels, observe, read_channels, unit_power, unpack_gmm
-from common.mimo.antennas import parse_array, resolve_array
+from common.channels.grids import as_grid, bands_of
+from common.mimo.antennas import resolve_array
 from common.protocol.headers import MODEL_HEADER
 from common.protocol.index import pack_index
 from common.types import Complex
 from mt_client import Encoder
 
 _encoders: dict[str, Encoder] = {}
+_preparing = threading.Lock()  # A cache alone would let every waiting user do the work again.
 
 
 def _add_options(parser: Any) -> None:
@@ -27,18 +30,27 @@ def _add_options(parser: Any) -> None:
     parser.add_argument("--report-rate", type=float, default=1.0, help="Per terminal and second")
     parser.add_argument("--channels", default="", help="Downlink channels; generated if left out")
     parser.add_argument("--array", default="", help="For generated channels, such as 8x4")
+    parser.add_argument("--subbands", type=int, default=0, help="To generate, or to keep")
+    for name in ("variable", "axes", "layout"):
+        parser.add_argument(f"--{name}", default="", help="How to read --channels")
 
 
 events.init_command_line_parser.add_listener(_add_options)
 
 
 @cache
-def _channels(path: str, array: str, n_rx: int, n_tx: int) -> Complex:
+def _bands(
+    reading: tuple[str, ...], array: str, subbands: int | None, n_rx: int, n_tx: int
+) -> Complex:
+    path, variable, axes, layout = reading
     if path:
-        return read_channels(path, prefer="H_dl").channels
-    sizes = resolve_array(parse_array(array) if array else (8, 4) if n_tx == 32 else None, n_tx)
-    pairs = generate_channels(4000, np.random.default_rng(), array=sizes, n_rx=n_rx)
-    return unit_power(pairs.downlink)
+        found = read_channels(path, variable, axes, layout=layout, subbands=subbands, prefer="H_dl")
+        return bands_of(found.grid)
+    sizes = resolve_array(array or ((8, 4) if n_tx == 32 else None), n_tx)
+    pairs = generate_channels(
+        4000, np.random.default_rng(), array=sizes, n_rx=n_rx, subbands=subbands
+    )
+    return bands_of(as_grid(unit_power(pairs.downlink)))
 
 
 class TerminalUser(FastHttpUser):
@@ -52,10 +64,15 @@ class TerminalUser(FastHttpUser):
         return self.client.request(method, path, name=name, **options)
 
     def _use(self, model: str) -> None:
-        if model not in _encoders:
-            gmm = unpack_gmm(self._call("GET", f"/v1/models/{model}/gmm", "gmm").content)
-            _encoders[model] = Encoder(gmm, self.options.snr_db)
-        self.encoder = _encoders[model]
+        options = self.options
+        with _preparing:
+            if model not in _encoders:
+                gmm = unpack_gmm(self._call("GET", f"/v1/models/{model}/gmm", "gmm").content)
+                _encoders[model] = Encoder(gmm, options.snr_db)
+            self.encoder = _encoders[model]
+            reading = options.channels, options.variable, options.axes, options.layout
+            sizes = options.subbands or None, self.encoder.gmm.n_rx, self.encoder.gmm.n_tx
+            self.bands = _bands(reading, options.array, *sizes)
 
     def on_start(self) -> None:
         self.options: Any = self.environment.parsed_options
@@ -72,8 +89,9 @@ class TerminalUser(FastHttpUser):
     @task
     def report(self) -> None:
         gmm, options = self.encoder.gmm, self.options
-        channels = _channels(options.channels, options.array, gmm.n_rx, gmm.n_tx)
-        observation = observe(self.rng.choice(channels), gmm.pilots, options.snr_db, self.rng)
+        observation = observe(
+            self.bands[self.rng.integers(len(self.bands))], gmm.pilots, options.snr_db, self.rng
+        )
         body = pack_index(self.encoder.encode(observation), gmm.bits)
         headers = {MODEL_HEADER: gmm.model}
         answer = self._call("POST", f"{self.path}/feedback", "feedback", data=body, headers=headers)

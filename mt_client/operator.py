@@ -7,15 +7,18 @@ from pathlib import Path
 from typing import Any, Literal, Self, TypeAlias
 
 import httpx
+import msgpack
 import numpy as np
 
 from common.atomic import atomic_write
-from common.errors import ChannelFileError, GmmFeedbackError, InvalidInputError
+from common.errors import ChannelFileError, GmmFeedbackError, InvalidInputError, warn
 from common.gmm.kronecker import Gmm
+from common.mimo.antennas import parse_array
 from common.protocol.headers import SUM_RATE_HEADER
 from common.protocol.wire import unpack_array
+from common.refine.refinement import Refinement
 from common.types import Complex, Progress, no_progress
-from mt_client.cache import fetch_gmm
+from mt_client.cache import fetch
 from mt_client.connection import DEFAULT_URL, Connection, segment
 
 Kind: TypeAlias = Literal["datasets", "models", "cells", "terminals"]
@@ -71,18 +74,36 @@ class Operator:
         options.setdefault("repeatable", method in ("GET", "PUT"))
         return self._connection.request(method, f"/v1/{path}", self._token, **options)
 
+    def _send_file(self, route: str, path: Path, progress: Progress, query: Json) -> Json:
+        if not path.is_file():
+            raise ChannelFileError(f"there is no file {path}; check the path")
+        body = _FileBody(path, progress)
+        headers = {"Content-Length": str(body.size)}
+        return self._request(
+            "POST", route, params=query, content=body, headers=headers, timeout=_PATIENT
+        ).json()
+
+    def _save(self, route: str, path: str | os.PathLike[str], **query: str) -> None:
+        content = self._request("GET", route, params=query, timeout=_PATIENT).content
+        with atomic_write(Path(path)) as file:
+            file.write(content)
+
     def upload(
         self, path: str | os.PathLike[str], *, progress: Progress = no_progress, **options: Any
     ) -> Json:
-        """Upload a channel file. Options: `variable`, `axes`, `normalize`, `estimation_snr_db`."""
-        if not Path(path).is_file():
-            raise ChannelFileError(f"there is no file {path}; check the path")
-        body = _FileBody(Path(path), progress)
+        """Upload a channel file, with the options of `read_channels` and `estimation_snr_db`."""
         query = {"name": Path(path).name} | {k: v for k, v in options.items() if v is not None}
-        headers = {"Content-Length": str(body.size)}
-        return self._request(
-            "POST", "datasets", params=query, content=body, headers=headers, timeout=_PATIENT
-        ).json()
+        return self._send_file("datasets", Path(path), progress, query)
+
+    def import_model(
+        self, path: str | os.PathLike[str], *, progress: Progress = no_progress
+    ) -> Json:
+        """Upload a model that `FeedbackModel.save` or `export_model` wrote. It gets a new id."""
+        return self._send_file("models/import", Path(path), progress, {})
+
+    def export_model(self, model: str, path: str | os.PathLike[str]) -> None:
+        """Save a whole model, for `FeedbackModel.load` or `import_model`."""
+        self._save(f"models/{segment(model)}/file", path)
 
     def fit(
         self, dataset: str, *, wait: bool = True, progress: Progress = no_progress, **settings: Any
@@ -91,6 +112,8 @@ class Operator:
         if np.ndim(settings.get("pilots", 0)) == 2:
             matrix = np.asarray(settings.pop("pilots"))
             settings["pilot_matrix"] = {"real": matrix.real.tolist(), "imag": matrix.imag.tolist()}
+        if isinstance(settings.get("array"), str):
+            settings["array"] = parse_array(settings["array"])
         body = {k: np.asarray(v).tolist() for k, v in settings.items() if v is not None}
         model = self._request("POST", "models", json=body | {"dataset": dataset}).json()
         return self.wait(model["id"], progress=progress) if wait else model
@@ -106,6 +129,8 @@ class Operator:
         if record["status"] != "ready":
             raise FitFailedError(record["error"] or f"the fit of {model} was cancelled; fit again")
         progress(1)
+        for doubt in record["description"].get("warnings", ()):
+            warn(doubt)
         return record
 
     def cancel(self, model: str) -> Json:
@@ -130,36 +155,63 @@ class Operator:
             if len(items) >= page["total"]:
                 return items
 
-    def delete(self, kind: Kind, name: str) -> None:
-        """Delete a dataset, model, cell or terminal that is not in use."""
-        self._request("DELETE", f"{kind}/{segment(name)}")
+    def delete(self, kind: Kind, name: str, *, force: bool = False) -> None:
+        """Delete a record that is not in use; with `force`, a cell together with its terminals."""
+        self._request(
+            "DELETE", f"{kind}/{segment(name)}", params={"force": True} if force else None
+        )
 
     def gmm(self, model: str) -> Gmm:
         """What terminals download."""
-        return fetch_gmm(self._connection, model, self._token, None)
+        return fetch(self._connection, model, "gmm", self._token, None)
+
+    def refinement(self, model: str) -> Refinement:
+        """What terminals download for reports that are longer than the index."""
+        return fetch(self._connection, model, "refinement", self._token, None)
 
     def export_codebook(self, model: str, path: str | os.PathLike[str]) -> None:
-        """Save `Q`, `V`, `snr_db` and `pilots` as .npz or .mat, by the path's suffix."""
+        """Save `Q`, `V`, `snr_db`, `pilots` and the GMM as .npz or .mat, by the path's suffix."""
         kind = Path(path).suffix.lower().lstrip(".")
         if kind not in ("npz", "mat"):
             raise InvalidInputError(f"cannot tell the format of {path}; end it in .npz or .mat")
-        route = f"models/{segment(model)}/codebook"
-        content = self._request("GET", route, params={"format": kind}, timeout=_PATIENT).content
-        with atomic_write(Path(path)) as file:
-            file.write(content)
+        self._save(f"models/{segment(model)}/codebook", path, format=kind)
 
-    def precoder(self, terminal: str) -> Complex:
-        """V (n_tx, rank): what the base station now uses for a terminal."""
-        return unpack_array(self._request("GET", f"terminals/{segment(terminal)}/precoder").content)
+    def precoder(self, terminal: str, *, subbands: bool = False) -> Complex:
+        """What the base station now uses for a terminal: V (n_tx, rank), or one per subband."""
+        path = f"terminals/{segment(terminal)}/precoder"
+        return unpack_array(
+            self._request("GET", path, params={"subbands": subbands}, timeout=_PATIENT).content
+        )
 
     def joint_precoders(
-        self, cell: str, terminals: Sequence[str], method: Literal["wmmse", "rci"] = "wmmse"
+        self,
+        cell: str,
+        terminals: Sequence[str],
+        method: Literal["wmmse", "rci"] = "wmmse",
+        *,
+        subbands: bool = False,
     ) -> tuple[Complex, float]:
-        """Precoders (terminals, n_tx, streams), and their expected sum rate in bit/s/Hz."""
+        """Precoders (terminals, [subbands,] n_tx, streams), and their expected sum rate."""
         path = f"cells/{segment(cell)}/precoders"
-        body = {"terminals": [*terminals], "method": method}
-        answer = self._request("POST", path, json=body, repeatable=True, timeout=_PATIENT)
+        body, query = {"terminals": [*terminals], "method": method}, {"subbands": subbands}
+        answer = self._request(
+            "POST", path, params=query, json=body, repeatable=True, timeout=_PATIENT
+        )
         return unpack_array(answer.content), float(answer.headers[SUM_RATE_HEADER])
+
+    def schedule(self, cell: str, **settings: Any) -> Json:
+        """The next slot: `terminals`, `layers`, `expected_rates`, `left_out` and `precoders`.
+
+        The precoders are (terminals, subbands, n_tx, layers). `settings` are the route's:
+        `max_age`, `delay`, `caution` and `preview`.
+        """
+        answer = self._request(
+            "POST", f"cells/{segment(cell)}/schedule", json=settings, timeout=_PATIENT
+        )
+        slot = msgpack.unpackb(answer.content)
+        array = slot["precoders"]
+        precoders = np.frombuffer(array["data"], array["dtype"]).reshape(array["shape"])
+        return slot | {"precoders": precoders.copy()}
 
     def close(self) -> None:
         self._connection.close()

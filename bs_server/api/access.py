@@ -1,7 +1,8 @@
 """Who is calling, and what each of the three credentials opens."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 from fastapi import Depends, Request
 from fastapi.security import HTTPBearer
@@ -30,11 +31,6 @@ class Caller:
     operator: bool = False
     cell: Cell | None = None
     terminal: Terminal | None = None
-
-    def require(self, allowed: bool, credential: str) -> None:
-        """Let the operator through, and anybody else if `allowed`."""
-        if not (self.operator or allowed):
-            raise self.refusal(credential)
 
     def refusal(self, credential: str) -> StationError:
         remedy = f"send {credential} as 'Authorization: Bearer ...'"
@@ -78,16 +74,22 @@ async def _station(request: Request) -> Station:
     return request.app.state.gate.station
 
 
-async def _caller(request: Request, _: Annotated[object, Depends(bearer_scheme)]) -> Caller:
-    return request.app.state.gate.identify(bearer(request.headers.get("authorization", "")))
-
-
 TheStation = Annotated[Station, Depends(_station)]
-TheCaller = Annotated[Caller, Depends(_caller)]
 
 
-async def _require_operator(caller: TheCaller) -> None:
-    caller.require(False, "the operator's token (GMMFB_TOKEN)")
+@dataclass(frozen=True)
+class Guard:
+    """A route's dependency that lets in the operator, and the callers that `admits` accepts."""
+
+    credential: str
+    admits: Callable[[Caller, dict[str, Any]], bool] = lambda caller, path: False
+
+    async def __call__(
+        self, request: Request, _: Annotated[object, Depends(bearer_scheme)] = None
+    ) -> None:
+        caller = request.app.state.gate.identify(bearer(request.headers.get("authorization", "")))
+        if not (caller.operator or self.admits(caller, request.path_params)):
+            raise caller.refusal(self.credential)
 
 
-OPERATOR_ONLY = [Depends(_require_operator)]
+OPERATOR_ONLY = [Depends(Guard("the operator's token (GMMFB_TOKEN)"))]

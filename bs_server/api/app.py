@@ -1,5 +1,6 @@
 """Assemble the web application."""
 
+import mimetypes
 from importlib.metadata import version
 from pathlib import Path
 
@@ -36,8 +37,12 @@ def create_app(station: Station, operator_token: str | None) -> ASGIApp:
     problems.install(app)
     for resource in (terminals, cells, models, datasets):
         app.include_router(resource.router)
+    # Windows takes these from the registry, where a browser may then refuse to run the scripts.
+    for suffix, kind in ((".js", "javascript"), (".css", "css"), (".html", "html")):
+        mimetypes.add_type(f"text/{kind}", suffix)
     app.mount("/dashboard", StaticFiles(directory=_DASHBOARD))
 
+    @app.head("/healthz", include_in_schema=False)
     @app.get("/healthz", tags=["monitoring"])
     async def health() -> dict[str, str]:
         return {"status": "ok"}
@@ -46,7 +51,7 @@ def create_app(station: Station, operator_token: str | None) -> ASGIApp:
     async def prometheus_metrics() -> Response:
         return Response(metrics.render(), media_type=CONTENT_TYPE_LATEST)
 
-    @app.get("/", include_in_schema=False)
+    @app.api_route("/", methods=["GET", "HEAD"], include_in_schema=False)
     async def page() -> Response:
         headers = {"Content-Security-Policy": _PAGE_POLICY}
         return FileResponse(_DASHBOARD / "index.html", headers=headers)

@@ -1,14 +1,16 @@
 """/v1/cells"""
 
-import re
+from typing import Annotated
 
-from fastapi import APIRouter, Response
+from fastapi import APIRouter, Depends, Header, Query, Response
 
-from bs_server.api.access import OPERATOR_ONLY, TheCaller, TheStation
-from bs_server.api.models import MSGPACK_ANSWER
+from bs_server.api.access import OPERATOR_ONLY, Guard, TheStation
+from bs_server.api.answers import ANY_FORMAT, Format, precoder_answer
+from bs_server.api.bodies import CarefulRoute
 from bs_server.api.paging import Paging
-from common.errors import InvalidInputError
-from common.protocol.headers import MSGPACK, SUM_RATE_HEADER
+from bs_server.station.cells import check_cell_name
+from common.mimo.pilots import SNR_LIMIT_DB
+from common.protocol.headers import SUM_RATE_HEADER
 from common.protocol.messages import (
     Activation,
     Attachment,
@@ -16,20 +18,21 @@ from common.protocol.messages import (
     Cell,
     JointRequest,
     Page,
+    ScheduleRequest,
     Terminal,
 )
 
-router = APIRouter(prefix="/v1/cells", tags=["cells"])
+router = APIRouter(prefix="/v1/cells", tags=["cells"], route_class=CarefulRoute)
+_ATTACH_KEY = Guard(
+    "this cell's attach key",
+    lambda caller, path: caller.cell is not None and caller.cell.id == path["cell"],
+)
 
 
 @router.put("/{cell}", dependencies=OPERATOR_ONLY)
 async def activate_model(cell: str, request: Activation, station: TheStation) -> Cell:
     """Create a cell, or move it to another model. Attached terminals follow by themselves."""
-    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}", cell):
-        raise InvalidInputError(
-            f"{cell[:80]!r} cannot name a cell; use up to 64 letters, digits, dots, dashes and "
-            "underscores, starting with a letter or digit"
-        )
+    check_cell_name(cell)
     async with station.changing:
         active = await station.cells.activate(cell, request.model, request.rotate_key)
     return active.describe(station.settings.drift_threshold)
@@ -48,40 +51,74 @@ async def get_cell(cell: str, station: TheStation) -> Cell:
 
 
 @router.delete("/{cell}", status_code=204, dependencies=OPERATOR_ONLY)
-async def delete_cell(cell: str, station: TheStation) -> None:
-    """Refused while terminals are attached."""
+async def delete_cell(cell: str, station: TheStation, force: bool = False) -> None:
+    """Refused while terminals are attached, unless `force` deletes them too."""
     async with station.changing:
-        await station.cells.delete(cell)
+        await station.delete_cell(cell, force)
 
 
-@router.post("/{cell}/terminals", status_code=201)
+@router.post("/{cell}/terminals", status_code=201, dependencies=[Depends(_ATTACH_KEY)])
 async def attach_terminal(
-    cell: str, station: TheStation, caller: TheCaller, request: AttachRequest | None = None
+    cell: str,
+    station: TheStation,
+    request: AttachRequest | None = None,
+    snr_db: Annotated[float | None, Query(ge=-SNR_LIMIT_DB, le=SNR_LIMIT_DB)] = None,
+    idempotency_key: Annotated[str | None, Header(min_length=16, max_length=128)] = None,
 ) -> Attachment:
-    """Attach a terminal, pinned to the cell's model."""
-    caller.require(caller.cell is not None and caller.cell.id == cell, "this cell's attach key")
+    """Attach a terminal, pinned to the cell's model. Its SNR is in the body or in the query.
+
+    A request that is sent again with the same random `Idempotency-Key` gets the same terminal.
+    """
     async with station.changing:
-        snr_db = request.snr_db if request else None
-        return await station.terminals.attach(station.cells.get(cell), snr_db)
+        snr_db = snr_db if request is None or request.snr_db is None else request.snr_db
+        return await station.terminals.attach(station.cells.get(cell), snr_db, idempotency_key)
 
 
 @router.get("/{cell}/terminals", dependencies=OPERATOR_ONLY)
 async def list_cell_terminals(cell: str, station: TheStation, page: Paging) -> Page[Terminal]:
-    home = station.cells.get(cell)
-    own = [terminal for terminal in station.terminals.all.values() if terminal.cell is home]
+    own = station.cells.get(cell).members.values()
     return Page(items=[terminal.describe() for terminal in page.of(own)], total=len(own))
 
 
 @router.post(
     "/{cell}/precoders",
     response_class=Response,
-    responses=MSGPACK_ANSWER,
+    responses=ANY_FORMAT,
     dependencies=OPERATOR_ONLY,
 )
-async def joint_precoders(cell: str, request: JointRequest, station: TheStation) -> Response:
-    """Precoders (terminals, n_tx, streams) of total power 1, from the terminals' last indices.
+async def joint_precoders(
+    cell: str,
+    request: JointRequest,
+    station: TheStation,
+    subbands: bool = False,
+    format: Format = "msgpack",
+) -> Response:
+    """Precoders (terminals, n_tx, streams) of total power 1, from the terminals' last reports.
 
-    The header `GMMFB-Expected-Sum-Rate` gives their expected sum rate in bit/s/Hz.
+    With `subbands` they are (terminals, subbands, n_tx, streams). The header
+    `GMMFB-Expected-Sum-Rate` gives their expected sum rate in bit/s/Hz.
     """
-    payload, rate = await station.joint_precoders(cell, request)
-    return Response(payload, 200, {SUM_RATE_HEADER: f"{rate:.6g}"}, MSGPACK)
+    precoders, rate = await station.precoding.together(station.cells.get(cell), request, subbands)
+    answer = await precoder_answer(precoders, format)
+    answer.headers[SUM_RATE_HEADER] = f"{rate:.6g}"
+    return answer
+
+
+@router.post(
+    "/{cell}/schedule", response_class=Response, responses=ANY_FORMAT, dependencies=OPERATOR_ONLY
+)
+async def schedule_slot(
+    cell: str,
+    station: TheStation,
+    request: ScheduleRequest | None = None,
+    format: Format = "msgpack",
+) -> Response:
+    """Choose the next slot's terminals, proportionally fair, from their last reports.
+
+    The answer has `terminals`, their `layers` and `expected_rates`, `expected_sum_rate`, `left_out`
+    and `precoders` (terminals, subbands, n_tx, layers), of total power 1 in each subband.
+    """
+    slot, precoders = await station.precoding.next_slot(
+        station.cells.get(cell), request or ScheduleRequest()
+    )
+    return await precoder_answer(precoders, format, slot.model_dump())

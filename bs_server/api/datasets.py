@@ -1,24 +1,18 @@
 """/v1/datasets"""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Query, Request
 
 from bs_server.api.access import OPERATOR_ONLY, TheStation
+from bs_server.api.bodies import RAW_BODY, upload
 from bs_server.api.paging import Paging
 from common.mimo.pilots import SNR_LIMIT_DB
 from common.protocol.messages import Dataset, Page
 
-UPLOAD_PATH = "/v1/datasets"
-router = APIRouter(prefix=UPLOAD_PATH, tags=["datasets"], dependencies=OPERATOR_ONLY)
+router = APIRouter(prefix="/v1/datasets", tags=["datasets"], dependencies=OPERATOR_ONLY)
 
 Text = Annotated[str | None, Query(max_length=256)]
-RAW_BODY = {
-    "requestBody": {
-        "required": True,
-        "content": {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}},
-    }
-}
 
 
 @router.post("", status_code=201, openapi_extra=RAW_BODY)
@@ -40,10 +34,14 @@ async def upload_dataset(
     `layout` names the tool that wrote the file. `subbands` keeps that many subcarriers. Give
     `estimation_snr_db` if the channels are noisy estimates.
     """
-    options = {"variable": variable, "axes": axes, "normalize": normalize or "dataset"}
+    options: dict[str, Any] = {
+        "variable": variable,
+        "axes": axes,
+        "normalize": normalize or "dataset",
+    }
     options |= {"layout": layout, "subbands": subbands, "element_order": element_order}
     labels = {"name": name, "estimation_snr_db": estimation_snr_db}
-    return await station.datasets.add(request.stream(), options, labels)
+    return await station.datasets.add(upload(request), options, labels)
 
 
 @router.get("")

@@ -1,4 +1,4 @@
-"""What every request passes first: the browser guard, the size limit, and the feedback route."""
+"""What every request passes first: the browser guard and the feedback route."""
 
 import re
 import time
@@ -9,14 +9,11 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from bs_server.api import feedback
 from bs_server.api.access import Gate
-from bs_server.api.datasets import UPLOAD_PATH
 from bs_server.api.metrics import Metrics
 from bs_server.api.problems import problem
 from bs_server.credentials import is_loopback
 from bs_server.errors import ForbiddenError
-from common.errors import GmmFeedbackError, LimitError
-
-_MAX_JSON_BYTES = 4 * 2**20
+from common.errors import GmmFeedbackError
 
 
 @lru_cache(maxsize=64)
@@ -26,22 +23,6 @@ def _is_local(host: bytes, origin: bytes | None) -> bool:
     if not (match and is_loopback((match[1] or match[2]).decode())):
         return False
     return origin in (None, b"http://" + host, b"https://" + host)
-
-
-def _limited(receive: Receive, declared: int, limit: int, remedy: str) -> Receive:
-    """Refuse a body on the first read if its declared length is too much, or when it gets there."""
-    received = 0
-
-    async def checked() -> Message:
-        nonlocal received
-        if declared <= limit:
-            message = await receive()
-            received += len(message.get("body", b""))
-            if received <= limit:
-                return message
-        raise LimitError(f"the body is over the limit of {limit:,} bytes; {remedy}")
-
-    return checked
 
 
 class Front:
@@ -70,9 +51,11 @@ class Front:
                     "call it as 127.0.0.1 or localhost, or start it with GMMFB_TOKEN"
                 )
             if reporter is None:
-                await self._app(scope, self._body(scope, headers, receive), noting_status)
+                await self._app(scope, receive, noting_status)
             elif scope["method"] == "POST":
-                await feedback.report(self._gate, reporter[1], headers, receive, send)
+                await feedback.report(
+                    self._gate, reporter[1], headers, scope["query_string"], receive, send
+                )
             else:
                 raise HTTPException(405, headers={"Allow": "POST"})
         except (GmmFeedbackError, HTTPException) as error:
@@ -81,13 +64,3 @@ class Front:
             route = feedback.PATH if reporter else getattr(scope.get("route"), "path", "other")
             self._metrics.observe(route, status, time.perf_counter() - started)
         return None
-
-    def _body(self, scope: Scope, headers: dict[bytes, bytes], receive: Receive) -> Receive:
-        declared = int(headers.get(b"content-length", 0))
-        if scope["path"] == UPLOAD_PATH:
-            limit = self._gate.station.settings.max_upload_bytes
-            return _limited(receive, declared, limit, "send less or raise GMMFB_MAX_UPLOAD_BYTES")
-        # Every other body is JSON, whatever `curl -d` says it is.
-        others = [pair for pair in scope["headers"] if pair[0] != b"content-type"]
-        scope["headers"] = [*others, (b"content-type", b"application/json")]
-        return _limited(receive, declared, _MAX_JSON_BYTES, f"send files to {UPLOAD_PATH}")

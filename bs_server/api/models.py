@@ -1,29 +1,71 @@
 """/v1/models"""
 
 import asyncio
-from collections.abc import Iterator
-from typing import Annotated, Any, BinaryIO, Literal
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
 import numpy as np
-from fastapi import APIRouter, Header, Query, Response
-from fastapi.responses import StreamingResponse
+from fastapi import APIRouter, Depends, Header, Query, Request, Response
+from fastapi.responses import FileResponse
+from starlette.types import Receive, Scope, Send
 
-from bs_server.api.access import OPERATOR_ONLY, TheCaller, TheStation
+from bs_server.api.access import OPERATOR_ONLY, Guard, TheStation
+from bs_server.api.answers import as_mat
+from bs_server.api.bodies import RAW_BODY, CarefulRoute, upload
 from bs_server.api.paging import Paging
-from bs_server.design.model import nearest_level
+from bs_server.design.exports import gmm_arrays
+from bs_server.design.model import FeedbackModel, nearest_level
+from bs_server.errors import NotFoundError
 from bs_server.station import jobs
+from bs_server.station.cells import check_cell_name
+from bs_server.station.processes import in_background
 from common.mimo.antennas import azimuth_pattern
 from common.protocol.headers import MSGPACK
 from common.protocol.messages import Beams, FitRequest, Model, Page
+from common.protocol.refinement import pack_refinement
 from common.protocol.wire import pack_gmm
 
-router = APIRouter(prefix="/v1/models", tags=["models"])
-MSGPACK_ANSWER: dict[int | str, dict[str, Any]] = {200: {"content": {MSGPACK: {}}}}
+router = APIRouter(prefix="/v1/models", tags=["models"], route_class=CarefulRoute)
+_BYTES = "application/octet-stream"
+_SERVED = Guard(
+    "the token of a terminal whose cell serves this model",
+    lambda caller, path: (
+        caller.terminal is not None and path["model"] in caller.terminal.cell.served
+    ),
+)
+_DOWNLOAD: dict[str, Any] = {
+    "response_class": Response,
+    "responses": {200: {"content": {MSGPACK: {}, _BYTES: {}}}, 304: {}},
+    "dependencies": [Depends(_SERVED)],
+}
+Tags = Annotated[str, Header()]
+
+
+class _StagedFile(FileResponse):
+    """A file that goes once it is sent and closed, since Windows deletes none that is open."""
+
+    def __init__(self, path: Path, name: str, staging: ExitStack) -> None:
+        super().__init__(path, media_type=_BYTES, filename=name)
+        self._staging = staging
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        with self._staging:
+            await super().__call__(scope, receive, send)
+
+
+@router.post("/import", status_code=201, openapi_extra=RAW_BODY, dependencies=OPERATOR_ONLY)
+async def import_model(request: Request, station: TheStation) -> Model:
+    """Take in a model that the library or another base station saved. It gets a new id."""
+    return await station.models.adopt(upload(request))
 
 
 @router.post("", status_code=202, dependencies=OPERATOR_ONLY)
 async def fit_model(request: FitRequest, station: TheStation) -> Model:
     """Queue a fit. Poll the model until its status is `ready`."""
+    if request.cell is not None:
+        check_cell_name(request.cell)
     async with station.changing:
         return await station.models.submit(request)
 
@@ -51,40 +93,64 @@ async def delete_model(model: str, station: TheStation) -> None:
         await station.delete_model(model)
 
 
-@router.get("/{model}/gmm", response_class=Response, responses=MSGPACK_ANSWER | {304: {}})
-async def download_gmm(
-    model: str, station: TheStation, caller: TheCaller, if_none_match: Annotated[str, Header()] = ""
+async def _download(
+    station: TheStation, model: str, tags: str, kind: str, pack: Callable[[FeedbackModel], bytes]
 ) -> Response:
-    """The GMM as msgpack. A terminal reaches the models that its cell has served."""
-    own = caller.terminal is not None and model in caller.terminal.cell.served
-    caller.require(own, "the token of a terminal whose cell serves this model")
-    headers = {"ETag": f'"{station.models.file(model).sha256[:32]}"', "Cache-Control": "private"}
-    if {headers["ETag"], "*"} & {
-        tag.strip().removeprefix("W/") for tag in if_none_match.split(",")
-    }:
+    etag = f'"{station.models.file(model).sha256[:32]}{kind}"'
+    headers = {"ETag": etag, "Cache-Control": "private"}
+    if {etag, "*"} & {tag.strip().removeprefix("W/") for tag in tags.split(",")}:
         return Response(status_code=304, headers=headers)
-    return Response(pack_gmm((await station.models.load(model)).gmm), 200, headers, MSGPACK)
+    payload = await asyncio.to_thread(pack, await station.models.load(model))
+    return Response(payload, 200, headers, _BYTES if kind == "-mat" else MSGPACK)
 
 
-def _chunks(file: BinaryIO) -> Iterator[bytes]:
-    with file:
-        yield from iter(lambda: file.read(2**18), b"")
+@router.get("/{model}/gmm", **_DOWNLOAD)
+async def download_gmm(
+    model: str,
+    station: TheStation,
+    if_none_match: Tags = "",
+    format: Literal["msgpack", "mat"] = "msgpack",
+) -> Response:
+    """The GMM as msgpack, or ready to use in MATLAB. A terminal reaches its cell's models."""
+    if format == "mat":
+        return await _download(
+            station, model, if_none_match, "-mat", lambda one: as_mat(gmm_arrays(one))
+        )
+    return await _download(station, model, if_none_match, "", lambda one: pack_gmm(one.gmm))
+
+
+@router.get("/{model}/refinement", **_DOWNLOAD)
+async def download_refinement(
+    model: str, station: TheStation, if_none_match: Tags = ""
+) -> Response:
+    """What a terminal needs for reports that are longer than the index, as msgpack."""
+    if station.models.description(model).refinement is None:
+        raise NotFoundError(
+            f"model {model} has no refinement; fit one with refine, or send the index alone"
+        )
+    return await _download(
+        station, model, if_none_match, "-r", lambda one: pack_refinement(one.refining())
+    )
+
+
+@router.get("/{model}/file", response_class=FileResponse, dependencies=OPERATOR_ONLY)
+async def download_model(model: str, station: TheStation) -> Response:
+    """The whole model, for `FeedbackModel.load` or another base station's import."""
+    path = (await station.models.sound_file(model)).path
+    return FileResponse(path, media_type=_BYTES, filename=f"model-{model}.npz")
 
 
 @router.get("/{model}/codebook", response_class=Response, dependencies=OPERATOR_ONLY)
 async def export_codebook(
     model: str, station: TheStation, format: Literal["npz", "mat"] = "npz"
 ) -> Response:
-    """`Q` (n_snr, 2^B, n_tx, n_tx), its factors `V`, `snr_db` and `pilots`."""
-    with station.folder.staged() as staged:
-        source = station.models.file(model)
-        await station.background.run(jobs.export_codebook, source, format, staged)
-        size, file = staged.stat().st_size, staged.open("rb")
-    headers = {
-        "Content-Length": str(size),
-        "Content-Disposition": f'attachment; filename="codebook-{model}.{format}"',
-    }
-    return StreamingResponse(_chunks(file), 200, headers, "application/octet-stream")
+    """`Q` (n_snr, 2^B, n_tx, n_tx), its factors `V`, `snr_db`, `pilots`, and the GMM."""
+    with ExitStack() as preparing:
+        staged = preparing.enter_context(station.folder.staged())
+        await in_background(
+            jobs.export_codebook, await station.models.sound_file(model), format, staged
+        )
+        return _StagedFile(staged, f"codebook-{model}.{format}", preparing.pop_all())
 
 
 @router.get("/{model}/beams", dependencies=OPERATOR_ONLY)

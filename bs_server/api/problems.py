@@ -28,7 +28,7 @@ def _invalid_request(error: RequestValidationError) -> str:
         place = ".".join(str(part) for part in fault["loc"][1:3]) or fault["loc"][0]
         if fault["type"] == "json_invalid":
             place = "body"
-        faults.append(f"{place}: {fault['msg']}")
+        faults.append(f"{place[:80]}: {fault['msg']}")
     return f"{'; '.join(faults)}. Correct the request; /docs shows its form"
 
 
@@ -43,8 +43,6 @@ def problem(error: Exception) -> Response:
     elif isinstance(error, RequestValidationError):
         status, detail = 422, _invalid_request(error)
     elif isinstance(error, HTTPException):
-        if isinstance(error.__cause__, LimitError):  # FastAPI wraps errors in reading a body.
-            return problem(error.__cause__)
         status, headers = error.status_code, dict(error.headers or {})
         detail = f"{error.detail}; {_REMEDIES.get(status, '/docs shows the form of a request')}"
     elif isinstance(error, ClientDisconnect):

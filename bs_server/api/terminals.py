@@ -2,22 +2,18 @@
 
 from fastapi import APIRouter, Depends, Response
 
-from bs_server.api.access import OPERATOR_ONLY, TheCaller, TheStation
-from bs_server.api.models import MSGPACK_ANSWER
+from bs_server.api.access import OPERATOR_ONLY, Guard, TheStation
+from bs_server.api.answers import ANY_FORMAT, Format, precoder_answer
+from bs_server.api.bodies import CarefulRoute
 from bs_server.api.paging import Paging
-from common.protocol.headers import MSGPACK
 from common.protocol.messages import Page, SnrUpdate, Terminal
-from common.protocol.wire import pack_array
 
-router = APIRouter(prefix="/v1/terminals", tags=["terminals"])
-
-
-async def _require_self(terminal: str, caller: TheCaller) -> None:
-    own = caller.terminal is not None and caller.terminal.id == terminal
-    caller.require(own, "the token that the terminal got on attaching")
-
-
-_SELF_ONLY = [Depends(_require_self)]
+router = APIRouter(prefix="/v1/terminals", tags=["terminals"], route_class=CarefulRoute)
+_SELF = Guard(
+    "the token that the terminal got on attaching",
+    lambda caller, path: caller.terminal is not None and caller.terminal.id == path["terminal"],
+)
+_SELF_ONLY = [Depends(_SELF)]
 
 
 @router.get("", dependencies=OPERATOR_ONLY)
@@ -49,11 +45,15 @@ async def detach_terminal(terminal: str, station: TheStation) -> None:
 @router.get(
     "/{terminal}/precoder",
     response_class=Response,
-    responses=MSGPACK_ANSWER,
+    responses=ANY_FORMAT,
     dependencies=OPERATOR_ONLY,
 )
-async def get_precoder(terminal: str, station: TheStation) -> Response:
-    """V (n_tx, rank), with Q = V V^H. Before the first report, the no-feedback entry."""
-    state = station.terminals.get(terminal).describe()
-    model = await station.models.load(state.model)
-    return Response(pack_array(model.precoder(state.index, state.snr_db)), media_type=MSGPACK)
+async def get_precoder(
+    terminal: str, station: TheStation, subbands: bool = False, format: Format = "msgpack"
+) -> Response:
+    """V (n_tx, rank), with Q = V V^H; or with `subbands`, (subbands, n_tx, rank).
+
+    Before the first report, it is the no-feedback entry.
+    """
+    precoder = await station.precoding.alone(station.terminals.get(terminal), subbands)
+    return await precoder_answer(precoder, format)

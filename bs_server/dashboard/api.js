@@ -7,21 +7,29 @@ export const token = {
 };
 
 // XMLHttpRequest, because fetch cannot report the progress of an upload.
-export function call(method, path, body = null, onProgress = null) {
+export function call(method, path, body = null, onProgress = null, type = "json") {
   return new Promise((resolve, reject) => {
     const request = new XMLHttpRequest();
     request.open(method, `v1/${path}`);
-    request.responseType = "json";
+    request.responseType = type;
     if (token.get()) request.setRequestHeader("Authorization", `Bearer ${token.get()}`);
     if (onProgress) request.upload.onprogress = (event) => onProgress(event.loaded / event.total);
     request.onerror = () => reject(new Error("The base station does not answer."));
-    request.onload = () => {
+    request.onload = async () => {
       const { status, response } = request;
-      if (status < 400) resolve(response);
-      else reject(Object.assign(new Error(response?.detail ?? `HTTP ${status}`), { status }));
+      if (status < 400) return resolve(response);
+      const problem = type === "blob" ? await response.text().then(JSON.parse).catch(() => null) : response;
+      return reject(Object.assign(new Error(problem?.detail ?? `HTTP ${status}`), { status }));
     };
     request.send(body === null || body instanceof File ? body : JSON.stringify(body));
   });
+}
+
+// A plain link could not carry the token.
+export async function download(path, name) {
+  const href = URL.createObjectURL(await call("GET", path, null, null, "blob"));
+  Object.assign(document.createElement("a"), { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60000);
 }
 
 export async function list(kind) {

@@ -2,16 +2,40 @@
 
 import { call } from "./api.js";
 import { beamChart, lobe, useChart } from "./charts.js";
-import { byId, html, offer, render, svg } from "./dom.js";
+import { action, byId, html, offer, render, svg, warnings } from "./dom.js";
 import { title } from "./models.js";
 
+const PREVIEW_MS = 3000;
 let beams = null;
+let preview = {};
 let justActivated = null;
 
 document.addEventListener("activated", ({ detail }) => (justActivated = detail.name));
 byId("entry").addEventListener("input", showEntry);
 for (const id of ["cell", "beam-snr"]) {
   byId(id).addEventListener("change", () => document.dispatchEvent(new Event("changed")));
+}
+
+byId("show-key").addEventListener("click", () => (byId("key").hidden = !byId("key").hidden));
+byId("delete-cell").addEventListener("click", action(byId("cell-error"), () => {
+  const name = byId("cell").value;
+  return confirm(`Delete cell ${name} and its terminals?`) && call("DELETE", `cells/${name}?force=true`);
+}));
+
+// The slot that was scheduled last or, while nobody schedules the cell, the one that would be next.
+async function showSlot({ name, terminals, reports, last_slot }) {
+  const isDue = preview.name !== name || Date.now() - preview.time > PREVIEW_MS || !preview.slot.terminals.length;
+  if (!last_slot && terminals && reports && isDue) {
+    const slot = await call("POST", `cells/${name}/schedule?format=json`, { preview: true });
+    preview = { name, slot, time: Date.now() };
+  }
+  const slot = last_slot ?? (terminals && preview.name === name ? preview.slot : null);
+  const served = (slot?.terminals ?? []).map((id, at) => [id, slot.layers[at], slot.expected_rates[at].toFixed(1)]);
+  byId("cell-rate").textContent = served.length ? slot.expected_sum_rate.toFixed(1) : "–";
+  const heading = last_slot ? "Served in the last slot" : "Would be served in the next slot";
+  byId("slot-title").textContent = served.length ? heading : "No terminal has a recent report, so none is served.";
+  render(byId("served"), served, () => served.map(([id, layers, rate]) =>
+    html("li", {}, html("code", {}, id), ` ${layers} layer(s), ${rate} bit/s/Hz`)));
 }
 
 function pick(index) {
@@ -48,10 +72,12 @@ export async function showCell(cells, models) {
   const cell = cells.find(({ name }) => name === select.value);
   const model = models.find(({ id, description }) => id === cell?.model && description);
   byId("no-cell").hidden = Boolean(model);
-  byId("cell-view").hidden = select.hidden = !model;
+  byId("cell-view").hidden = byId("cell-actions").hidden = select.hidden = !model;
   byId("cell-model").textContent = model ? `${title(model)} · ${model.id}` : "";
   if (!model) return;
 
+  byId("attach-key").textContent = cell.attach_key;
+  render(byId("cell-warnings"), cell.warnings, () => warnings(cell.warnings));
   const figures = { terminals: cell.terminals, rate: cell.reports_per_second, reports: cell.reports };
   for (const [id, value] of Object.entries(figures)) {
     byId(id).textContent = value.toLocaleString("en", { maximumFractionDigits: value < 10 ? 1 : 0 });
@@ -61,6 +87,8 @@ export async function showCell(cells, models) {
   byId("drift").textContent = state === "collecting" ? state : `${state} (${distance.toFixed(2)})`;
   byId("drift").title = `Fit again when the distance stays above ${threshold}`;
   const shares = [cell.index_use, cell.expected_index_use];
-  render(byId("use"), shares, () => useChart(...shares, pick));
-  await showBeams(model);
+  const width = Math.round(byId("use").getBoundingClientRect().width);
+  byId("use").setAttribute("viewBox", `0 0 ${width} 240`);
+  render(byId("use"), [shares, width], () => useChart(...shares, width, pick));
+  if (model.status === "ready") await Promise.all([showBeams(model), showSlot(cell)]);
 }

@@ -4,9 +4,10 @@ import { svg } from "./dom.js";
 
 const BEAM_RANGE_DB = 20;
 
-// One bar per index for `seen`, and one mark for `predicted`, in a 720 x 240 box.
-export function useChart(seen, predicted, onPick) {
-  const [left, right, top, bottom] = [44, 716, 10, 204];
+// One bar per index for `seen`, and one mark for `predicted`, in a box 240 high. It is drawn at
+// the width that it is shown at, so that its text keeps its size on a phone.
+export function useChart(seen, predicted, boxWidth, onPick) {
+  const [left, right, top, bottom] = [44, boxWidth - 4, 10, 204];
   const largest = Math.max(...seen, ...predicted);
   const tick = [0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1].find((step) => largest <= 5 * step) ?? 0.2;
   const ticks = Math.ceil(largest / tick);
@@ -24,7 +25,7 @@ export function useChart(seen, predicted, onPick) {
     const bar = { class: "bar", x, y: y(share), width: 0.76 * width, height: bottom - y(share) };
     parts.push(svg("rect", { ...bar, onpointerdown: () => onPick(index) }, svg("title", {}, label)),
       svg("path", { class: "mark", d: `M${x} ${y(predicted[index])}h${0.76 * width}` }));
-    if (index % Math.ceil(seen.length / 16) === 0) {
+    if (index % 2 ** Math.max(Math.ceil(Math.log2(32 / width)), 0) === 0) {
       parts.push(svg("text", { x: x + 0.38 * width, y: 220 }, String(index)));
     }
   });

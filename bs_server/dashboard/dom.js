@@ -17,6 +17,8 @@ export const html = (tag, attributes, ...children) =>
 export const svg = (tag, attributes, ...children) =>
   filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
+export const warnings = (texts) => texts.map((text) => html("div", { class: "warning" }, text));
+
 // Rebuild only when `data` has changed, so that polling takes away neither focus nor a click.
 const shown = new WeakMap();
 export function render(parent, data, build) {

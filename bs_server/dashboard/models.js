@@ -1,58 +1,91 @@
 // Start fits, watch them, and activate their models.
 
-import { call } from "./api.js";
-import { action, byId, html, offer, render } from "./dom.js";
+import { call, download } from "./api.js";
+import { action, byId, html, offer, render, warnings } from "./dom.js";
 
 const errors = byId("model-error");
 const form = byId("fit");
 let justUploaded = null;
+let isFirstView = true;
 
 document.addEventListener("uploaded", ({ detail }) => (justUploaded = detail.id));
 
-form.addEventListener("submit", action(errors, () => {
-  const { dataset, scheme, bits, pilots, snr_db, array } = Object.fromEntries(new FormData(form));
-  return call("POST", "models", {
+byId("cell-name").addEventListener("input", () => document.dispatchEvent(new Event("changed")));
+
+// A name such as "a/b" or ".." would change the request's path before the server could refuse it.
+function checked(name) {
+  if (/^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$/.test(name)) return name;
+  throw new Error(`"${name}" cannot name a cell; use up to 64 letters, digits, dots, dashes and ` +
+    "underscores, starting with a letter or digit");
+}
+
+const announce = (name) => document.dispatchEvent(new CustomEvent("activated", { detail: { name } }));
+
+form.addEventListener("submit", action(errors, async () => {
+  const { dataset, scheme, snr_db, array, ...rest } = Object.fromEntries(new FormData(form));
+  const cell = byId("cell-name").value.trim();
+  await call("POST", "models", {
     dataset,
     scheme,
-    bits: Number(bits),
-    pilots: pilots ? Number(pilots) : null,
+    bits: Number(rest.bits),
+    pilots: Number(rest.pilots) || null,
     snr_db: snr_db.split(",").map(Number),
-    array: array ? [...array.split("x").map(Number), 1].slice(0, 2) : null,
+    array: array ? array.split("x").map(Number).concat(array.includes("x") ? [] : [1]) : null,
+    element_order: rest.element_order.trim() || null,
+    refine: rest.refine || null,
+    layers: Number(rest.layers) || null,
+    cell: cell ? checked(cell) : null,
   });
+  if (cell) announce(cell);
 }));
 
 export function title({ request, description }) {
-  const { scheme, bits, pilots } = description ?? request;
-  return `${scheme}, ${bits} bits${pilots ? `, ${pilots} pilots` : ""}`;
+  const { scheme, bits, pilots, array } = description ?? request;
+  const parts = [scheme, `${bits} bits`, pilots && `${pilots} pilots`, array && `array ${array.join("x")}`];
+  return parts.filter(Boolean).join(", ");
 }
 
-function details({ status, error, description }) {
-  if (error) return [html("div", { class: "error" }, error)];
-  if (!description) return status === "fitting" ? [html("progress", {})] : [];
-  const kilobytes = (description.download_bytes / 1000).toFixed(1);
+function figures(description) {
+  const { refinement, subbands, element_order, operating_points } = description;
+  const kilobytes = ({ download_bytes }) => `${(download_bytes / 1000).toFixed(1)} kB download`;
+  const notes = [`${subbands} subband(s)`, `order ${element_order}`, kilobytes(description)];
   return [
-    ...description.operating_points.map(({ snr_db, expected_nse, no_feedback_nse }) =>
+    ...operating_points.map(({ snr_db, expected_nse, no_feedback_nse }) =>
       html("div", {}, `${snr_db} dB: expect nSE ${expected_nse.toFixed(3)}`,
         ` (no feedback ${no_feedback_nse.toFixed(3)})`)),
-    html("div", { class: "hint" }, `${kilobytes} kB download, fitted in ${description.fit_seconds} s`),
+    refinement && html("div", {}, `Refined: ${refinement.use}, ${refinement.layers} layer(s), ${kilobytes(refinement)}`),
+    html("div", { class: "hint" }, `${notes.join(", ")}, fitted in ${description.fit_seconds} s`),
+    ...warnings(description.warnings),
   ];
 }
 
-function row(model, cells) {
-  const { id, status } = model;
+function buttons({ id, status }, target) {
   const button = (label, style, work) => html("button", { class: style, onclick: action(errors, work) }, label);
-  const activate = async () => {
-    const cell = await call("PUT", `cells/${encodeURIComponent(byId("cell-name").value)}`, { model: id });
-    document.dispatchEvent(new CustomEvent("activated", { detail: cell }));
-  };
-  const state = cells.length ? `active in ${cells.join(", ")}` : status;
-  return html("li", { id: `model-${id}` },
-    html("div", {}, html("strong", {}, title(model)), html("span", { class: "hint" }, ` · ${id} · ${state}`),
-      ...details(model)),
-    status === "ready" ? button("Activate", "", activate) : null,
-    ["queued", "fitting"].includes(status)
-      ? button("Cancel", "quiet", () => call("POST", `models/${id}/cancel`))
-      : button("Delete", "quiet", () => confirm(`Delete model ${id}?`) && call("DELETE", `models/${id}`)));
+  const save = (label, path, name) => button(label, "quiet", () => download(`models/${id}/${path}`, name));
+  if (["queued", "fitting"].includes(status)) return [button("Cancel", "quiet", () => call("POST", `models/${id}/cancel`))];
+  const remove = button("Delete", "quiet", () => confirm(`Delete model ${id}?`) && call("DELETE", `models/${id}`));
+  if (status !== "ready") return [remove];
+  const activate = async () => announce((await call("PUT", `cells/${checked(target)}`, { model: id })).name);
+  return [
+    button(`Activate in ${target}`, "", activate),
+    save("Codebook .mat", "codebook?format=mat", `codebook-${id}.mat`),
+    save("GMM .mat", "gmm?format=mat", `gmm-${id}.mat`),
+    save("Model .npz", "file", `model-${id}.npz`),
+    remove,
+  ];
+}
+
+function row(model, cells, datasets, target) {
+  const { id, status, error, request, description } = model;
+  const state = cells.length && status === "ready" ? `active in ${cells.join(", ")}` : status;
+  const source = description?.dataset_name ?? datasets.find((one) => one.id === request.dataset)?.name;
+  return html("li", { id: `model-${id}` }, html("div", {},
+    html("strong", {}, title(model)),
+    html("div", { class: "hint" }, `${id} · ${state} · from ${source ?? request.dataset}`),
+    error && html("div", { class: "error" }, error),
+    status === "fitting" ? html("progress", {}) : null,
+    ...(description ? figures(description) : []),
+    html("div", { class: "buttons" }, ...buttons(model, target))));
 }
 
 export function showModels(models, datasets, cells) {
@@ -60,9 +93,13 @@ export function showModels(models, datasets, cells) {
   offer(select, datasets.toReversed().map(({ id, name }) => [id, name ?? id]));
   if (datasets.some(({ id }) => id === justUploaded)) [select.value, justUploaded] = [justUploaded, null];
 
+  // A first fit goes live by itself. Replacing the model of a running cell takes typing its name.
+  if (isFirstView && !cells.length) byId("cell-name").value ||= "default";
+  isFirstView = false;
+  const target = byId("cell-name").value.trim() || byId("cell").value || cells[0]?.name || "default";
   const homes = (model) => cells.filter((cell) => cell.model === model.id).map((cell) => cell.name);
-  const states = models.map((model) => [model.id, model.status, homes(model)]);
-  render(byId("models"), states, () => models.toReversed().map((model) => row(model, homes(model))));
+  const states = models.map((model) => [model.id, model.status, model.error, homes(model), target]);
+  render(byId("models"), states, () => models.toReversed().map((model) => row(model, homes(model), datasets, target)));
   for (const { id, progress } of models) {
     byId(`model-${id}`).querySelector("progress")?.setAttribute("value", progress);
   }

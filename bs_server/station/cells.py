@@ -1,8 +1,10 @@
 """Cells: movable names for models."""
 
+import re
 import time
 from collections import deque
 from dataclasses import dataclass, field
+from typing import Any
 
 from sqlalchemy.dialects.sqlite import insert
 
@@ -13,9 +15,19 @@ from bs_server.station.drift import IndexWindow
 from bs_server.station.models import Models
 from bs_server.store import schema
 from bs_server.store.database import Database
+from common.errors import InvalidInputError
 from common.protocol import messages
 
 _RATE_SAMPLES = 12
+_SLOT_SHOWN_SECONDS = 3
+
+
+def check_cell_name(name: str) -> None:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}", name):
+        raise InvalidInputError(
+            f"{name[:80]!r} cannot name a cell; use up to 64 letters, digits, dots, dashes and "
+            "underscores, starting with a letter or digit"
+        )
 
 
 @dataclass(eq=False)
@@ -25,6 +37,9 @@ class Cell:
     Attributes:
         served: every model that the cell has had. Its terminals may download and use these.
         history: recent (time, reports), for the rate.
+        members: its terminals, by id.
+        slots: how many have been scheduled since the server started.
+        last_slot: the latest of them, and its time.
     """
 
     id: str
@@ -34,13 +49,21 @@ class Cell:
     attach_key: str
     reports: int
     window: IndexWindow
-    terminals: int = 0
+    members: dict[str, Any] = field(default_factory=dict)
+    slots: int = 0
+    last_slot: tuple[float, messages.Slot] | None = None
     history: deque[tuple[float, int]] = field(default_factory=lambda: deque(maxlen=_RATE_SAMPLES))
+
+    @property
+    def terminals(self) -> int:
+        return len(self.members)
 
     def describe(self, drift_threshold: float) -> messages.Cell:
         use, expected, drift = self.window.summary(drift_threshold)
         now = time.monotonic()
         then, before = self.history[0] if self.history else (now, self.reports)
+        doubts = [one.doubt for one in self.members.values() if one.doubt]
+        is_scheduled = self.last_slot and now - self.last_slot[0] < _SLOT_SHOWN_SECONDS
         return messages.Cell(
             name=self.id,
             model=self.model,
@@ -51,6 +74,8 @@ class Cell:
             index_use=use.tolist(),
             expected_index_use=expected.tolist(),
             drift=drift,
+            last_slot=self.last_slot[1] if self.last_slot and is_scheduled else None,
+            warnings=[f"{len(doubts)} terminal(s): {doubt}" for doubt in doubts[:1]],
         )
 
 
@@ -94,7 +119,8 @@ class Cells:
     async def delete(self, name: str) -> None:
         if count := self.get(name).terminals:
             raise ConflictError(
-                f"cell {name} has {count} terminal(s); delete them or let them expire first"
+                f"cell {name} has {count} terminal(s); let them expire, or delete them with the "
+                "cell by force=true"
             )
         await self._database.write(schema.cells.delete().where(schema.cells.c.id == name))
         del self.all[name]

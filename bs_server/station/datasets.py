@@ -3,17 +3,16 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator
-from pathlib import Path
 from typing import Any
 
 from bs_server.errors import NotFoundError, ProcessDiedError
 from bs_server.logs import log_event
 from bs_server.settings import Settings
 from bs_server.station import jobs
-from bs_server.station.processes import Background
+from bs_server.station.processes import in_background
 from bs_server.store import schema
 from bs_server.store.database import Database
-from bs_server.store.folder import DataFolder, StoredFile, new_id
+from bs_server.store.folder import DataFolder, StoredFile, new_id, receive_file
 from common.errors import ChannelFileError
 from common.protocol.messages import Dataset
 
@@ -23,11 +22,8 @@ _PARALLEL_READS = 2
 class Datasets:
     """The datasets of one data folder, by id, oldest first."""
 
-    def __init__(
-        self, settings: Settings, folder: DataFolder, database: Database, background: Background
-    ) -> None:
+    def __init__(self, settings: Settings, folder: DataFolder, database: Database) -> None:
         self._settings, self._folder, self._database = settings, folder, database
-        self._background = background
         self._reading = asyncio.Semaphore(_PARALLEL_READS)
         self._checksums: dict[str, str] = {}
         self.all: dict[str, Dataset] = {}
@@ -48,21 +44,15 @@ class Datasets:
     def file(self, dataset: str) -> StoredFile:
         return StoredFile(self._folder.dataset_path(self.get(dataset).id), self._checksums[dataset])
 
-    async def _receive(self, chunks: AsyncIterator[bytes], path: Path) -> None:
-        with path.open("wb") as file:
-            async for chunk in chunks:
-                await asyncio.to_thread(file.write, chunk)
-                await self._background.pause()
-
     async def add(
         self, chunks: AsyncIterator[bytes], options: dict[str, Any], labels: dict[str, Any]
     ) -> Dataset:
         """Read an upload with the `options` of `read_channels`, and store it with `labels`."""
         with self._folder.staged() as upload, self._folder.staged() as staged:
-            await self._receive(chunks, upload)
+            await receive_file(chunks, upload)
             try:
                 async with self._reading:
-                    reading, sha256 = await self._background.run(
+                    reading, sha256 = await in_background(
                         jobs.read_upload, upload, staged, options, self._settings.limits
                     )
             except ProcessDiedError as error:

@@ -44,7 +44,15 @@ def settings_for(request: FitRequest, dataset: Dataset, limits: Settings) -> Fit
             "GMMFB_MAX_BITS"
         )
     order = request.element_order or dataset.element_order
-    handled = {"dataset", "element_order", "pilots", "pilot_split", "pilot_columns", "pilot_matrix"}
+    handled = {
+        "dataset",
+        "cell",
+        "element_order",
+        "pilots",
+        "pilot_split",
+        "pilot_columns",
+        "pilot_matrix",
+    }
     settings = check_settings(
         dataset.shape,
         pilots=_pilots(request, dataset.n_tx, order),

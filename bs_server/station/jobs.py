@@ -1,5 +1,8 @@
 """What the server's child processes do. Late imports keep Numba out of the server itself."""
 
+import contextlib
+import time
+import zipfile
 from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
@@ -7,18 +10,21 @@ from typing import Any, Literal
 
 import numpy as np
 
+from bs_server.design.exports import gmm_arrays, write_arrays
 from bs_server.design.model import FeedbackModel
+from bs_server.design.scheduling.reports import Report, Schedule
 from bs_server.design.settings import FitSettings
 from bs_server.executors import cluster_module
+from bs_server.settings import Settings
 from bs_server.store.folder import StoredFile, checksum
 from common.atomic import atomic_write
 from common.channels.grids import as_grid
 from common.channels.reader import read_quietly
 from common.channels.variables import Limits
+from common.errors import InvalidInputError
 from common.mimo.hermitian import adjoint
-from common.protocol.messages import ModelDescription
-from common.protocol.wire import pack_array
-from common.types import Progress
+from common.protocol.messages import MOST_LEVELS, FitRequest, ModelDescription
+from common.types import Complex, Progress
 
 
 def read_upload(
@@ -53,7 +59,7 @@ def fit_model(
     else:
         model = work(progress)
     description = model.description.model_copy(update=origin)
-    replace(model, gmm=replace(model.gmm, model=model_id), description=description).save(target)
+    replace(model, description=description).named(model_id).save(target)
     return description, checksum(target)
 
 
@@ -63,36 +69,84 @@ def load_model(file: StoredFile) -> FeedbackModel:
     return FeedbackModel.load(file.verified())
 
 
+def ready_row(model: FeedbackModel, path: Path) -> dict[str, Any]:
+    """The record of a model that is stored at `path`, and was not fitted from a request here."""
+    told = model.description
+    same = told.model_dump(include={"scheme", "bits", "pilots", "array", "element_order"})
+    same["refine"] = told.refinement and told.refinement.use
+    request = FitRequest(dataset="imported", snr_db=list(model.snr_db), **same)
+    row = {"id": model.gmm.model, "created": time.time(), "status": "ready", "error": None}
+    forms = {"request": request, "description": told}
+    return (
+        row
+        | {k: form.model_dump(mode="json") for k, form in forms.items()}
+        | {"sha256": checksum(path)}
+    )
+
+
+def import_model(
+    upload: Path, target: Path, model_id: str, limits: Settings, progress: Progress
+) -> dict[str, Any]:
+    """Check an uploaded model and store it under a new id. Returns its record."""
+    with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(upload) as archive:
+        limits.limits.check_size("the model", sum(one.file_size for one in archive.infolist()))
+    try:
+        model = FeedbackModel.load(upload).named(model_id)
+    except InvalidInputError as error:
+        raise InvalidInputError(str(error).replace(str(upload), "the upload")) from error
+    if model.gmm.bits > limits.max_bits or len(model.snr_db) > MOST_LEVELS:
+        raise InvalidInputError(
+            f"the model has {model.gmm.bits} bits and {len(model.snr_db)} SNRs, where this base "
+            f"station takes {limits.max_bits} (GMMFB_MAX_BITS) and {MOST_LEVELS}; fit a smaller one"
+        )
+    model.save(target)
+    return ready_row(model, target)
+
+
 def export_codebook(
     file: StoredFile, kind: Literal["npz", "mat"], target: Path, progress: Progress
 ) -> None:
-    """Write the transmit covariances `Q`, their factors `V`, `snr_db` and `pilots`."""
+    """Write the transmit covariances `Q` and their factors `V`, beside the GMM."""
     model = FeedbackModel.load(file.verified())
     factors = model.codebooks.astype(complex)
-    arrays: dict[str, Any] = {
-        "Q": factors @ adjoint(factors),
-        "V": factors,
-        "snr_db": np.array(model.snr_db),
-        "pilots": model.gmm.pilots,
-    }
+    arrays = gmm_arrays(model) | {"Q": factors @ adjoint(factors), "V": factors}
     with target.open("wb") as out:
-        if kind == "npz":
-            np.savez(out, **arrays)
-        else:
-            import scipy.io
+        write_arrays(out, arrays, kind)
 
-            scipy.io.savemat(out, arrays)
+
+def decode(
+    file: StoredFile, body: bytes, snr_db: float, by_subband: bool, progress: Progress
+) -> Complex:
+    """The precoder of a refined report."""
+    model = load_model(file)
+    return (model.subband_precoders if by_subband else model.precoder)(body, snr_db)
 
 
 def design_jointly(
     file: StoredFile,
-    indices: list[int],
+    bodies: list[bytes],
     snr_db: list[float],
     method: Literal["wmmse", "rci"],
+    by_subband: bool,
     progress: Progress,
-) -> tuple[bytes, float]:
-    """Joint precoders as msgpack, and their expected sum rate."""
+) -> tuple[Complex, float]:
+    """Joint precoders, and their expected sum rate."""
     from bs_server.design.multi_user import joint_precoders
 
-    result = joint_precoders(load_model(file), indices, snr_db, method)
-    return pack_array(result.precoders), result.expected_sum_rate
+    result = joint_precoders(load_model(file), bodies, snr_db, method, subbands=by_subband)
+    return result.precoders, result.expected_sum_rate
+
+
+def schedule(
+    file: StoredFile,
+    reports: dict[str, Report],
+    averages: dict[str, float],
+    caution: float,
+    progress: Progress,
+) -> tuple[Schedule, dict[str, float]]:
+    """The next slot, and the terminals' average rates after it."""
+    from bs_server.design.scheduling.scheduler import Scheduler
+
+    scheduler = Scheduler(load_model(file), caution)
+    scheduler.averages = averages
+    return scheduler.next_slot(reports), scheduler.averages

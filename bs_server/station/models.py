@@ -1,14 +1,17 @@
 """Models, and the queue of fits that makes them."""
 
 import asyncio
+import contextlib
 import logging
 import time
+from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Any
 
 from bs_server.design.model import FeedbackModel
 from bs_server.errors import (
     BusyError,
     ConflictError,
+    DamagedError,
     NotFoundError,
     ProcessDiedError,
     StorageError,
@@ -18,18 +21,21 @@ from bs_server.settings import Settings
 from bs_server.station import jobs
 from bs_server.station.datasets import Datasets
 from bs_server.station.fit_requests import settings_for
-from bs_server.station.processes import Background
+from bs_server.station.processes import in_background
 from bs_server.store import schema
 from bs_server.store.database import Database
-from bs_server.store.folder import DataFolder, StoredFile, new_id
-from common.errors import GmmFeedbackError
+from bs_server.store.folder import DataFolder, StoredFile, new_id, receive_file
+from common.errors import GmmFeedbackError, InvalidInputError
 from common.protocol.messages import FitRequest, Model, ModelDescription, Status
+
+_RESTARTS, _RESTART_SECONDS = 3, 1
 
 
 class Models:
     """The models of one data folder, by id, oldest first.
 
     On disk a fit stays `queued` until it ends, so one that a restart cuts off simply runs again.
+    Only memory knows a model as `damaged`, so restoring its file is all that it takes to mend it.
     """
 
     def __init__(
@@ -38,18 +44,23 @@ class Models:
         folder: DataFolder,
         database: Database,
         datasets: Datasets,
-        background: Background,
+        on_ready: Callable[[Model], Awaitable[None]],
     ) -> None:
         self._settings, self._folder, self._database = settings, folder, database
-        self._datasets, self._background = datasets, background
+        self._datasets, self._on_ready = datasets, on_ready
         self._slots = asyncio.Semaphore(settings.parallel_fits)
         self._fits: dict[str, asyncio.Task[None]] = {}
         self._ending = asyncio.Lock()
         self._checksums: dict[str, str] = {}
+        self._stamps: dict[str, tuple[int, int] | None] = {}
         self.all: dict[str, Model] = {}
         for row in database.rows(schema.models):
-            self._checksums[row["id"]] = row.pop("sha256")
-            self.all[row["id"]] = Model(progress=float(row["status"] == "ready"), **row)
+            self._remember(row)
+
+    def _remember(self, row: dict[str, Any]) -> Model:
+        self._checksums[row["id"]] = row.pop("sha256", "")
+        self.all[row["id"]] = Model(progress=float(row["status"] == "ready"), **row)
+        return self.all[row["id"]]
 
     def unfinished(self) -> list[Model]:
         return [model for model in self.all.values() if model.status in ("queued", "fitting")]
@@ -71,8 +82,52 @@ class Models:
         self.description(model)
         return StoredFile(self._folder.model_path(model), self._checksums[model])
 
+    async def _verify(self, record: Model) -> None:
+        """Compare a model's file with its checksum, unless it is untouched since the last time."""
+        file, stamp = self.file(record.id), None
+        with contextlib.suppress(OSError):
+            stamp = (found := file.path.stat()).st_size, found.st_mtime_ns
+        if self._stamps.get(record.id, ()) == stamp:
+            return
+        try:
+            await asyncio.to_thread(file.verified)
+            if record.status == "damaged":
+                record.status, record.error = "ready", None
+        except DamagedError as error:
+            record.status, record.error = "damaged", str(error)
+            log_event("model damaged", logging.ERROR, model=record.id, error=record.error)
+        self._stamps[record.id] = stamp
+
+    async def verify_all(self) -> None:
+        for record in list(self.all.values()):
+            if record.description and record.id in self.all:
+                await self._verify(record)
+
+    async def sound_file(self, model: str) -> StoredFile:
+        """The file of a model that is ready and not damaged."""
+        await self._verify(record := self.get(model))
+        if record.status == "damaged":
+            raise DamagedError(record.error)
+        return self.file(model)
+
     async def load(self, model: str) -> FeedbackModel:
-        return await asyncio.to_thread(jobs.load_model, self.file(model))
+        return await asyncio.to_thread(jobs.load_model, await self.sound_file(model))
+
+    async def adopt(self, chunks: AsyncIterator[bytes]) -> Model:
+        """Store an uploaded model file under a new id."""
+        model = new_id()
+        with self._folder.staged() as upload, self._folder.staged() as staged:
+            await receive_file(chunks, upload)
+            try:
+                row = await in_background(jobs.import_model, upload, staged, model, self._settings)
+            except ProcessDiedError as error:
+                raise InvalidInputError(
+                    f"the model could not be read: {error}; save it again"
+                ) from error
+            async with self._folder.placed(staged, self._folder.model_path(model)):
+                await self._database.write(schema.models.insert().values(row))
+        log_event("model imported", model=model)
+        return self._remember(row)
 
     async def submit(self, request: FitRequest) -> Model:
         settings_for(request, self._datasets.get(request.dataset), self._settings)
@@ -84,7 +139,7 @@ class Models:
         row: dict[str, Any] = {"id": new_id(), "created": time.time(), "status": "queued"}
         row |= {"request": request.model_dump(mode="json"), "error": None, "description": None}
         await self._database.write(schema.models.insert().values(row))
-        model = self.all[row["id"]] = Model(progress=0, **row)
+        model = self._remember(row)
         self._schedule(model)
         return model
 
@@ -108,7 +163,7 @@ class Models:
         origin = {"dataset_name": dataset.name, "generated": dataset.generated}
         with self._folder.staged() as staged:
             work = (self._datasets.file(dataset.id), settings, model.id, origin, staged)
-            description, sha256 = await self._background.run(
+            description, sha256 = await in_background(
                 jobs.fit_model, *work, self._settings.scheduler, progress=show
             )
             async with self._ending, self._folder.placed(staged, self._folder.model_path(model.id)):
@@ -118,12 +173,24 @@ class Models:
                 self._checksums[model.id] = sha256
         for doubt in description.warnings:
             log_event("fit warning", logging.WARNING, model=model.id, warning=doubt)
+        await self._on_ready(model)
+
+    async def _fit_despite_signals(self, model: Model) -> None:
+        """systemd sends SIGTERM to the server and its children at once, and a child ends first."""
+        for _ in range(_RESTARTS):
+            try:
+                return await self._fit(model)
+            except ProcessDiedError as error:
+                if not error.was_asked_to:
+                    raise
+            await asyncio.sleep(_RESTART_SECONDS)
+        return await self._fit(model)
 
     async def _run(self, model: Model) -> None:
         async with self._slots:
             model.status = "fitting"
             try:
-                return await self._fit(model)
+                return await self._fit_despite_signals(model)
             except ProcessDiedError as error:
                 reason = f"{error}, perhaps for lack of memory; fit again, or on fewer samples"
             except GmmFeedbackError as error:
@@ -155,6 +222,7 @@ class Models:
         await self._database.write(schema.models.delete().where(schema.models.c.id == model))
         del self.all[model]
         self._checksums.pop(model, None)
+        self._stamps.pop(model, None)
         await asyncio.to_thread(self._folder.model_path(model).unlink, missing_ok=True)
         log_event("model deleted", model=model)
 

@@ -3,23 +3,20 @@
 import asyncio
 import logging
 import time
-from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from bs_server.errors import ConflictError, StorageError
+from bs_server.errors import ConflictError, StationError, StorageError
 from bs_server.logs import log_event
 from bs_server.settings import Settings
-from bs_server.station import jobs
 from bs_server.station.cells import Cells
 from bs_server.station.datasets import Datasets
 from bs_server.station.models import Models
-from bs_server.station.processes import Background, Worker
+from bs_server.station.precoding import Precoding
 from bs_server.station.terminals import Terminals
 from bs_server.store.database import Database
 from bs_server.store.folder import DataFolder
-from common.errors import InvalidInputError
-from common.protocol.messages import JointRequest
+from common.protocol.messages import Model
 
 _FLUSH_SECONDS = 0.25
 _REVIEW_SECONDS = 5.0
@@ -35,15 +32,29 @@ class Station:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.folder = DataFolder(settings.data_dir)
-        self._database = Database(self.folder.root / "station.sqlite")
-        self.background = Background()
-        self.datasets = Datasets(settings, self.folder, self._database, self.background)
-        self.models = Models(settings, self.folder, self._database, self.datasets, self.background)
-        self.cells = Cells(self._database, self.models)
-        self.terminals = Terminals(settings, self._database, self.models, self.cells)
+        self._database = Database(self.folder.database_path, bool(self.folder.stored_files()))
+        try:
+            self.datasets = Datasets(settings, self.folder, self._database)
+            self.models = Models(
+                settings, self.folder, self._database, self.datasets, self._activate
+            )
+            self.cells = Cells(self._database, self.models)
+            self.terminals = Terminals(settings, self._database, self.models, self.cells)
+        except (KeyError, TypeError, ValueError, ConflictError) as error:
+            raise self._database.damaged("a record in it makes no sense") from error
+        self.precoding = Precoding(self.models, self.terminals)
         self.changing = asyncio.Lock()
-        self._designer = Worker()
         self._drifting: set[str] = set()
+
+    async def _activate(self, model: Model) -> None:
+        """In the cell that its fit asked for. The model stays ready if that cannot be done."""
+        if (cell := model.request.cell) is not None:
+            try:
+                async with self.changing:
+                    await self.cells.activate(cell, model.id, rotate_key=False)
+            except StationError as error:
+                model.error = f"it was not activated: {error}"
+                log_event("not activated", logging.WARNING, model=model.id, error=str(error))
 
     async def delete_dataset(self, dataset: str) -> None:
         for model in self.models.unfinished():
@@ -68,34 +79,15 @@ class Station:
         await self.terminals.flush()
         await self.models.delete(model)
 
-    async def joint_precoders(self, name: str, request: JointRequest) -> tuple[bytes, float]:
-        """Precoders as msgpack, and their expected sum rate."""
-        cell = self.cells.get(name)
-        twice, count = Counter(request.terminals).most_common(1)[0]
-        if count > 1:
-            raise InvalidInputError(f"terminal {twice} is listed twice; list each terminal once")
-        terminals = [self.terminals.get(terminal) for terminal in request.terminals]
-        indices = []
-        for terminal in terminals:
-            if terminal.cell is not cell:
-                raise ConflictError(f"terminal {terminal.id} is in another cell; leave it out")
-            if terminal.last_index is None:
-                raise ConflictError(
-                    f"terminal {terminal.id} has not reported yet; wait for it or leave it out"
-                )
-            if terminal.model != cell.model:
-                raise ConflictError(
-                    f"terminal {terminal.id} is on another model ({terminal.model}) than the cell "
-                    f"({cell.model}); wait until it moves over or leave it out"
-                )
-            indices.append(terminal.last_index)
-        snr_db = [terminal.snr_db for terminal in terminals]
-        file, method = self.models.file(cell.model), request.method or "wmmse"
-        return await self._designer.run(jobs.design_jointly, file, indices, snr_db, method)
+    async def delete_cell(self, name: str, with_terminals: bool) -> None:
+        if with_terminals:
+            await self.terminals.delete(*self.cells.get(name).members.values())
+        await self.cells.delete(name)
 
     async def _review(self) -> None:
         async with self.changing:
             await self.terminals.expire()
+        await self.models.verify_all()
         for cell in self.cells.all.values():
             drift = cell.window.summary(self.settings.drift_threshold)[2]
             if drift.state != "drifting":
@@ -108,7 +100,6 @@ class Station:
         reviewed, failing = time.monotonic(), False
         review_every = min(_REVIEW_SECONDS, self.settings.terminal_idle_seconds / 2)
         while True:
-            self.background.give_way(bool(self.terminals.all))
             await asyncio.sleep(_FLUSH_SECONDS)
             self.cells.sample_rates()
             try:
@@ -125,6 +116,7 @@ class Station:
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         """Run fits and upkeep; afterwards save what is unsaved and let go of the folder."""
+        await self.models.verify_all()
         self.models.resume()
         upkeep = asyncio.create_task(self._keep_up())
         try:
@@ -134,6 +126,6 @@ class Station:
             try:
                 await self.terminals.flush()
             finally:
-                await asyncio.gather(self.models.stop(), self._designer.stop())
+                await asyncio.gather(self.models.stop(), self.precoding.worker.stop())
                 self._database.close()
                 self.folder.close()

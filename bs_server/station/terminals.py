@@ -3,6 +3,7 @@
 import itertools
 import time
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any
 
 from bs_server.credentials import digest, new_secret
@@ -15,15 +16,22 @@ from bs_server.station.models import Models
 from bs_server.store import bulk, schema
 from bs_server.store.database import Database
 from bs_server.store.folder import new_id
+from common.mimo.pilots import doubt_about_snr
 from common.protocol import messages
-from common.protocol.index import unpack_index
+from common.protocol.index import pack_index, split_report
 
-_REPORTED = ("model", "last_index", "reports", "last_seen")
+_REPORTED = ("model", "last_index", "last_further", "last_gain", "reports", "last_seen")
 
 
 @dataclass(eq=False, slots=True)
 class Terminal:
-    """A terminal's state. `last_index`, `bits` and `level` always belong to `model`."""
+    """A terminal's state. Its last report, and all that follows from its SNR, belong to `model`.
+
+    Attributes:
+        reported_at: the time of its last report.
+        reported_in: its cell's slot at that time.
+        average_rate: what the scheduler expects to have given it lately.
+    """
 
     id: str
     created: float
@@ -32,11 +40,28 @@ class Terminal:
     token_sha256: str
     snr_db: float
     last_index: int | None
+    last_further: bytes | None
+    last_gain: int | None
     reports: int
     last_seen: float
     number: int
     bits: int = 0
+    refinable: bool = False
     level: int = 0
+    doubt: str | None = None
+    reported_at: float = 0
+    reported_in: int = 0
+    average_rate: float | None = None
+
+    @property
+    def body(self) -> bytes | None:
+        if self.last_index is None:
+            return None
+        return pack_index(self.last_index, self.bits) + (self.last_further or b"")
+
+    @property
+    def warnings(self) -> list[str]:
+        return [self.doubt] if self.doubt else []
 
     def describe(self) -> messages.Terminal:
         return messages.Terminal(
@@ -47,6 +72,9 @@ class Terminal:
             index=self.last_index,
             reports=self.reports,
             last_seen=self.last_seen,
+            body=None if self.body is None else self.body.hex(),
+            gain=self.last_gain,
+            warnings=self.warnings,
         )
 
 
@@ -67,24 +95,36 @@ class Terminals:
 
     def _remember(self, row: dict[str, Any], cell: Cell) -> Terminal:
         row["cell"] = cell
-        terminal = Terminal(**row, number=next(self._numbers))
+        terminal = Terminal(**row, number=next(self._numbers), reported_at=row["last_seen"])
         self._pin(terminal, terminal.model)
         self.all[terminal.id] = self.by_digest[terminal.token_sha256] = terminal
-        cell.terminals += 1
+        cell.members[terminal.id] = terminal
         return terminal
 
     def _pin(self, terminal: Terminal, model: str) -> None:
         description = self._models.description(model)
         levels = [point.snr_db for point in description.operating_points]
         terminal.model, terminal.bits = model, description.bits
+        terminal.refinable = description.refinement is not None
         terminal.level = nearest_level(levels, terminal.snr_db)
+        terminal.doubt = doubt_about_snr(terminal.snr_db, levels)
 
     def get(self, terminal: str) -> Terminal:
         if terminal not in self.all:
             raise NotFoundError(f"there is no terminal {terminal!r}, or it expired; attach again")
         return self.all[terminal]
 
-    async def attach(self, cell: Cell, snr_db: float | None) -> messages.Attachment:
+    async def attach(
+        self, cell: Cell, snr_db: float | None, key: str | None
+    ) -> messages.Attachment:
+        """A new terminal, or the one that was attached with this idempotency `key` before."""
+        token = digest(f"{cell.attach_key} {key}")[:48] if key else new_secret()
+        terminal = self.by_digest.get(digest(token)) or await self._add(cell, snr_db, token)
+        return messages.Attachment(
+            id=terminal.id, token=token, model=terminal.model, warnings=terminal.warnings
+        )
+
+    async def _add(self, cell: Cell, snr_db: float | None, token: str) -> Terminal:
         if len(self.all) >= self._settings.max_terminals:
             raise BusyError(
                 f"{len(self.all)} terminals are attached, which is the limit; try later, or raise "
@@ -92,32 +132,44 @@ class Terminals:
             )
         if snr_db is None:
             snr_db = self._models.description(cell.model).operating_points[0].snr_db
-        token, now = new_secret(), time.time()
+        now = time.time()
         row = {"id": new_id(), "created": now, "cell": cell.id, "model": cell.model}
         row |= {"token_sha256": digest(token), "snr_db": snr_db, "last_seen": now}
-        row |= {"last_index": None, "reports": 0}
+        row |= {"last_index": None, "last_further": None, "last_gain": None, "reports": 0}
         await self._database.write(schema.terminals.insert().values(row))
-        terminal = self._remember(row, cell)
-        return messages.Attachment(id=terminal.id, token=token, model=terminal.model)
+        return self._remember(row, cell)
 
-    def report(self, terminal: Terminal, body: bytes, model: str | None) -> None:
-        """Record an index. If another of the cell's models encoded it, the terminal moves there.
+    def report(
+        self, terminal: Terminal, sent: bytes | int, gain: int | None, model: str | None
+    ) -> None:
+        """Record a body or a bare index. If another of the cell's models encoded it, move there.
 
         Moving with a report, not by a request of its own, leaves no moment at which the base
         station holds an index of one model and the codebook of another.
         """
         cell = terminal.cell
-        if model is None or model == terminal.model:
-            index = unpack_index(body, terminal.bits)
+        moves = model is not None and model != terminal.model
+        if not moves:
+            bits, refinable = terminal.bits, terminal.refinable
         elif model in cell.served and model in self._models.all:
-            index = unpack_index(body, self._models.description(model).bits)
-            self._pin(terminal, model)
+            description = self._models.description(model)
+            bits, refinable = description.bits, description.refinement is not None
         else:
             raise ConflictError(
-                f"cell {cell.id} does not serve model {model[:64]!r}; download model {cell.model} "
-                "and report with that"
+                f"cell {cell.id} does not serve model {str(model)[:64]!r}; download model "
+                f"{cell.model} and report with that"
             )
-        terminal.last_index, terminal.last_seen = index, time.time()
+        body = pack_index(sent, bits) if isinstance(sent, int) else sent
+        index, further = split_report(body, bits, refinable)
+        if moves:
+            self._pin(terminal, str(model))
+        terminal.last_index, terminal.last_further, terminal.last_gain = (
+            index,
+            further or None,
+            gain,
+        )
+        terminal.last_seen = terminal.reported_at = time.time()
+        terminal.reported_in = cell.slots
         terminal.reports += 1
         cell.reports += 1
         if terminal.model == cell.model:
@@ -135,7 +187,7 @@ class Terminals:
         changed, self._unsaved = self._unsaved, set()
         if not changed:
             return
-        rows = [(t.id, t.model, t.last_index, t.reports, t.last_seen) for t in changed]
+        rows = list(map(attrgetter("id", *_REPORTED), changed))
         counts = [(cell.id, cell.reports) for cell in {terminal.cell for terminal in changed}]
         try:
             await self._database.write_rows(
@@ -150,7 +202,7 @@ class Terminals:
         await self._database.write_rows(bulk.deletions(schema.terminals, [t.id for t in terminals]))
         for terminal in terminals:
             del self.all[terminal.id], self.by_digest[terminal.token_sha256]
-            terminal.cell.terminals -= 1
+            del terminal.cell.members[terminal.id]
 
     async def expire(self) -> None:
         """Detach idle terminals. Time for which the server was down does not count."""

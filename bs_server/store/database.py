@@ -14,7 +14,7 @@ from alembic.util import CommandError
 from sqlalchemy import URL, Connection, Engine, Executable, Table, create_engine, event, select
 from sqlalchemy.exc import DatabaseError, OperationalError
 
-from bs_server.errors import StationError, StorageError
+from bs_server.errors import DamagedError, StationError, StorageError
 from bs_server.store.bulk import Statements
 
 _PAUSE_SECONDS = 0.0005
@@ -52,7 +52,7 @@ def migrate(engine: Engine, change: Callable[[Connection], object]) -> None:
             with connection.begin():
                 change(connection)
                 if broken := connection.exec_driver_sql("PRAGMA foreign_key_check").first():
-                    raise StationError(
+                    raise DamagedError(
                         f"a record in {broken[0]} refers to one in {broken[2]} that is missing; "
                         "run `gmmfb check`, or restore the data folder from a backup"
                     )
@@ -63,28 +63,45 @@ def migrate(engine: Engine, change: Callable[[Connection], object]) -> None:
 class Database:
     """The records of one data folder, migrated to the current schema."""
 
-    def __init__(self, path: Path) -> None:
-        path.touch(mode=0o600)  # It holds the attach keys.
+    def __init__(self, path: Path, has_files: bool = False) -> None:
+        """With `has_files` in the folder, a database that is gone or blank is not made anew."""
+        self._path = path
         self._engine = open_engine(path)
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="database")
+        if has_files and not (path.exists() and path.stat().st_size):
+            raise self.damaged("it is gone or empty, but the folder holds datasets or models")
+        path.touch(mode=0o600)  # It holds the attach keys.
         config = Config()
         config.set_main_option("script_location", "bs_server.store:migrations")
         try:
+            with self._engine.connect() as connection:
+                verdict = connection.exec_driver_sql("PRAGMA quick_check(1)").scalar()
+                tables = connection.exec_driver_sql("SELECT count(*) FROM sqlite_master").scalar()
+            if verdict != "ok" or (has_files and not tables):
+                raise self.damaged(verdict if tables else "it is empty, but the folder is not")
             migrate(self._engine, lambda connection: _upgrade(config, connection))
         except CommandError as error:
             raise StationError(
                 f"{path} was written by a newer release ({error}); upgrade gmm-feedback"
             ) from error
         except DatabaseError as error:
-            raise StationError(
-                f"cannot open {path} ({error.orig}); check the disk, or restore it from a backup"
-            ) from error
+            raise self.damaged(error.orig) from error
+
+    def damaged(self, cause: object) -> DamagedError:
+        self.close()
+        return DamagedError(
+            f"cannot open {self._path} ({' '.join(str(cause).split())}); restore it from a backup, "
+            f"or rebuild it with `gmmfb check --data-dir {self._path.parent}`"
+        )
 
     def rows(self, table: Table) -> list[dict[str, Any]]:
         """A whole table, oldest first. For start-up; afterwards memory has the truth."""
-        with self._engine.connect() as connection:
-            found = connection.execute(select(table).order_by(table.c.created))
-            return [dict(row) for row in found.mappings()]
+        try:
+            with self._engine.connect() as connection:
+                found = connection.execute(select(table).order_by(table.c.created))
+                return [dict(row) for row in found.mappings()]
+        except (DatabaseError, TypeError, ValueError) as error:
+            raise self.damaged(getattr(error, "orig", error)) from error
 
     async def _transact(self, work: Callable[[Connection], object]) -> None:
         def run() -> None:

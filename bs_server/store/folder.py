@@ -28,6 +28,12 @@ def checksum(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+async def receive_file(chunks: AsyncIterator[bytes], path: Path) -> None:
+    with path.open("wb") as file:
+        async for chunk in chunks:
+            await asyncio.to_thread(file.write, chunk)
+
+
 @dataclass(frozen=True)
 class StoredFile:
     """A file, and the checksum that it was recorded with."""
@@ -69,6 +75,15 @@ class DataFolder:
     def _clear(self, prefix: str) -> None:
         for leftover in (self.root / "staging").glob(f"{prefix}*"):
             leftover.unlink(missing_ok=True)
+
+    @property
+    def database_path(self) -> Path:
+        return self.root / "station.sqlite"
+
+    def stored_files(self) -> list[Path]:
+        """Everything in `datasets/` and `models/`, oldest first."""
+        found = [*self.root.glob("datasets/[!.]*"), *self.root.glob("models/[!.]*")]
+        return sorted(found, key=lambda path: path.stat().st_mtime)
 
     def dataset_path(self, dataset: str) -> Path:
         return self.root / "datasets" / f"{dataset}.npy"

@@ -1,6 +1,16 @@
 """The tables as they are now. A change here needs a migration in `migrations/versions`."""
 
-from sqlalchemy import JSON, Column, Float, ForeignKey, Integer, MetaData, String, Table
+from sqlalchemy import (
+    JSON,
+    Column,
+    Float,
+    ForeignKey,
+    Integer,
+    LargeBinary,
+    MetaData,
+    String,
+    Table,
+)
 
 metadata = MetaData()
 
@@ -47,6 +57,8 @@ terminals = Table(
     Column("token_sha256", String, nullable=False),
     Column("snr_db", Float, nullable=False),
     Column("last_index", Integer),
+    Column("last_further", LargeBinary),
+    Column("last_gain", Integer),
     Column("reports", Integer, nullable=False),
     Column("last_seen", Float, nullable=False),
 )

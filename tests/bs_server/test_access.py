@@ -1,5 +1,6 @@
 import json
 import shutil
+import ssl
 import stat
 import subprocess
 
@@ -15,6 +16,7 @@ OPEN_TO = {
     "get /healthz": EVERYONE,
     "post /v1/cells/{cell}/terminals": {"key"},
     "get /v1/models/{model}/gmm": {"terminal", "neighbour"},
+    "get /v1/models/{model}/refinement": {"terminal", "neighbour"},
     "post /v1/terminals/{terminal}/feedback": {"terminal"},
     "get /v1/terminals/{terminal}": {"terminal"},
     "patch /v1/terminals/{terminal}": {"terminal"},
@@ -22,6 +24,7 @@ OPEN_TO = {
 }
 
 
+@pytest.mark.slow
 def test_every_route_with_every_credential(start, stock):
     server = start()
     other_key = server.operator.activate("other", stock.tuned)["attach_key"]
@@ -40,7 +43,8 @@ def test_every_route_with_every_credential(start, stock):
                 headers = bearer(secret) if secret else {}
                 status = http.request(method, path, content=b"{}", headers=headers).status_code
                 if name == "operator" or name in OPEN_TO.get(route, ()):
-                    assert status in (200, 201, 204, 409, 422), (route, name)
+                    unrefined = route.endswith("refinement") and status == 404
+                    assert unrefined or status in (200, 201, 204, 409, 422), (route, name)
                 else:
                     assert status == (401 if name in ("nobody", "wrong") else 403), (route, name)
 
@@ -112,3 +116,22 @@ def test_tls(start, stock, tmp_path):
         "list", "cells", "--json", GMMFB_URL=url, GMMFB_TOKEN=TOKEN, GMMFB_CA_FILE=certificate
     )
     assert json.loads(listed.stdout)[0]["name"] == "main"
+
+
+@pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not installed")
+def test_an_authority_without_key_usage_under_strict_checks(start, tmp_path):
+    (tmp_path / "names").write_text("subjectAltName=IP:127.0.0.1")
+    new = "openssl req -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
+    for command in (
+        f"{new} -x509 -days 1 -subj /CN=authority -keyout ca.key -out ca.pem",
+        f"{new} -subj /CN=station -keyout key.pem -out request.pem",
+        "openssl x509 -req -in request.pem -CA ca.pem -CAkey ca.key -extfile names -out cert.pem",
+    ):
+        subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
+    url = start(
+        "--tls-cert", str(tmp_path / "cert.pem"), "--tls-key", str(tmp_path / "key.pem")
+    ).url
+    with Operator(url, TOKEN, ca_file=str(tmp_path / "ca.pem")) as operator:
+        operator._connection._trust.verify_flags |= ssl.VERIFY_X509_STRICT  # Python 3.13's default.
+        with pytest.raises(UnreachableError, match="keyUsage=critical"):
+            operator.list("cells")

@@ -27,6 +27,7 @@ def page():
     assert not faults
 
 
+@pytest.mark.slow
 def test_from_the_token_to_a_live_cell(page, start, uplink_file):
     server = start(empty=True)
     page.goto(server.url)
@@ -50,7 +51,6 @@ def test_from_the_token_to_a_live_cell(page, start, uplink_file):
     page.fill("[name=bits]", "3")
     page.get_by_role("button", name="Fit", exact=True).click()
     expect(page.locator("#models")).to_contain_text("expect nSE")
-    page.get_by_role("button", name="Activate").click()
     expect(page.locator("#beams button")).to_have_count(8)
 
     terminal = server.attach("default")
@@ -59,11 +59,45 @@ def test_from_the_token_to_a_live_cell(page, start, uplink_file):
     expect(page.locator("#terminals")).to_have_text("1")
     expect(page.locator("#reports")).to_have_text("4")
     expect(page.locator("#use rect title").nth(5)).to_contain_text("5: 75%")
+    expect(page.locator("#served")).to_contain_text(terminal["id"])
     first = page.get_attribute("#beam .lobe", "points")
     page.get_by_label("Entry 5").click()
     expect(page.locator("#beam .lobe")).not_to_have_attribute("points", first)
 
 
+@pytest.mark.slow
+def test_what_an_operator_looks_for_on_a_phone(page, start, stock):
+    server = start(token=None)
+    page.set_viewport_size({"width": 380, "height": 800})
+    page.on("dialog", lambda dialog: dialog.accept())
+    page.goto(server.url)
+    row = page.locator(f"#model-{stock.gmm}")
+    expect(row).to_contain_text("array 4x2")
+    expect(row).to_contain_text("from uplink.npy")
+    expect(page.locator("#use text").first).to_be_visible()
+    assert page.locator("#use text").first.bounding_box()["height"] > 10
+    assert page.evaluate("document.documentElement.scrollWidth") <= 380
+    page.click("#show-key")
+    expect(page.get_by_text(stock.attach_key)).to_be_visible()
+    with page.expect_download() as download:
+        row.get_by_role("button", name="GMM .mat").click()
+    assert download.value.path().read_bytes().startswith(b"MATLAB")
+    page.fill("#cell-name", "a/b")
+    row.get_by_role("button", name="Activate in a/b").click()
+    expect(page.locator("#model-error")).to_contain_text("cannot name a cell")
+    server.attach(snr_db=40)
+    expect(page.locator("#cell-warnings")).to_contain_text("far from the model's")
+    page.click("#delete-cell")
+    expect(page.locator("#no-cell")).to_be_visible()
+
+    page.fill("#cell-name", "")
+    page.fill("[name=bits]", "1")
+    page.get_by_role("button", name="Fit", exact=True).click()
+    expect(page.locator("#models .warning").first).to_contain_text("it fits array=4x2")
+    assert server.operator.list("cells") == []
+
+
+@pytest.mark.slow
 def test_a_dropped_file_is_read(page, start):
     page.goto(start(empty=True, token=None).url)
     transfer = page.evaluate_handle(

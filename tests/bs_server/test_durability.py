@@ -24,6 +24,7 @@ def stored_reports(server):
         return database.execute("SELECT sum(reports) FROM terminals").fetchone()[0]
 
 
+@pytest.mark.slow
 def test_what_was_acknowledged_survives_kill_9(start, stock, uplink_file):
     server = start()
     dataset = server.operator.upload(uplink_file)["id"]
@@ -42,6 +43,7 @@ def test_what_was_acknowledged_survives_kill_9(start, stock, uplink_file):
     assert server.operator.get("terminals", terminal["id"])["index"] == 3
 
 
+@pytest.mark.slow
 def test_a_fit_that_a_restart_cuts_off_runs_again(start, stock):
     server = start()
     model = server.running_fit(stock.dataset, scheme="tuned", bits=7)
@@ -52,6 +54,7 @@ def test_a_fit_that_a_restart_cuts_off_runs_again(start, stock):
     assert server.operator.wait(model)["description"]["bits"] == 7
 
 
+@pytest.mark.slow
 def test_a_dead_or_cancelled_fit_does_not_harm_the_next(start, stock):
     server = start()
     dying = server.running_fit(stock.dataset, **SLOW_FIT)
@@ -80,6 +83,7 @@ def open_upload(server):
     return link
 
 
+@pytest.mark.slow
 def test_sigterm_waits_for_neither_fit_nor_upload_and_saves_reports(start, stock):
     server = start()
     terminal, model = server.attach(), server.running_fit(stock.dataset, **SLOW_FIT)
@@ -106,6 +110,7 @@ def test_a_broken_upload_leaves_nothing(start):
 
 
 @linux_only
+@pytest.mark.slow
 def test_a_full_disk_leaves_nothing_half_stored(start, stock, uplink_file):
     server = start()
     terminal, before = server.attach(), server.files()

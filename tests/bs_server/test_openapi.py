@@ -2,9 +2,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.servers import TOKEN
 
 
+@pytest.mark.slow
 def test_schemathesis_finds_no_server_error(start, stock, tmp_path):
     server = start(max_queued_fits="2")
     terminal = server.attach()

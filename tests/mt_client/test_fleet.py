@@ -38,15 +38,43 @@ def test_an_attach_key_is_enough_to_run_on_a_file(server, stock, uplink_file):
     assert (summary["reports"], summary["errors"], summary["mean_nse"]) == (3, 0, None)
 
 
+@pytest.mark.slow
 def test_the_locust_file_sends_real_reports(server, stock, tmp_path):
     key = server.operator.activate("locust", stock.gmm)["attach_key"]
     command = [sys.executable, "-m", "locust", "-f", ROOT / "mt_client/locustfile.py", "--headless"]
-    command += ["--host", server.url, "-u", "4", "-r", "4", "-t", "4s", "--csv", tmp_path / "run"]
-    command += ["--cell", "locust", "--attach-key", key, "--array", "4x2", "--report-rate", "10"]
+    command += [
+        "--host",
+        server.url,
+        "-u",
+        "30",
+        "-r",
+        "30",
+        "-t",
+        "10s",
+        "--csv",
+        tmp_path / "run",
+    ]
+    command += ["--cell", "locust", "--attach-key", key, "--array", "4x2", "--subbands", "13"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert done.returncode == 0, done.stderr
     with (tmp_path / "run_stats.csv").open() as file:
         assert {row["Failure Count"] for row in csv.DictReader(file)} == {"0"}
     cell = server.operator.get("cells", "locust")
+    assert 150 <= cell["reports"] <= 330  # One a second each, once the channels are there.
     assert sum(share > 0 for share in cell["index_use"]) > 1
     assert cell["terminals"] == 0
+
+
+@pytest.mark.slow
+def test_a_refined_fleet_follows_tracks_and_stands_beside_nr(server, refined_id):
+    server.operator.activate("tracks", refined_id)
+    flags = ["--terminals", 10, "--rate", 4, "--duration", 1, "--snr-db", 10, "--seed", 1]
+    plain, refined = (
+        fleet(server, "tracks", *flags, *more, GMMFB_TOKEN=TOKEN)
+        for more in ((), ("--report-bytes", 14, "--report-gain"))
+    )
+    assert (refined["reports"], refined["errors"]) == (40, 0)
+    assert refined["mean_nse"] > plain["mean_nse"] + 0.05
+    ledger = refined["overhead"]
+    assert (ledger["body_bytes_per_report"], ledger["payload_bits_per_report"]) == (14, 117)
+    assert 8 <= ledger["nr_type1_bits_per_report"] < ledger["nr_etype2_1_bits_per_report"]

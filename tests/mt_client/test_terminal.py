@@ -79,6 +79,7 @@ def test_activations_under_load_drop_and_misread_nothing(server, stock, downlink
     assert server.operator.get("cells", "busy")["reports"] == sum(map(len, used))
 
 
+@pytest.mark.slow
 def test_a_terminal_rides_out_a_restart(start, stock, downlink, rng):
     server = start()
     with (

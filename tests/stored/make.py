@@ -18,15 +18,22 @@ def main(version):
     with tempfile.TemporaryDirectory() as scratch:
         server, upload = Server(Path(scratch), None), Path(scratch) / "uplink.npy"
         operator = server.operator
-        np.save(
-            upload, generate_channels(40, np.random.default_rng(0), array=(2, 2), n_rx=2).uplink
-        )
-        dataset, terminals = operator.upload(upload)["id"], []
+        layout = {"array": (2, 1, 2), "n_rx": 2, "subbands": 3}
+        np.save(upload, generate_channels(40, np.random.default_rng(0), **layout).uplink)
+        dataset, terminals = operator.upload(upload, axes="sample,subcarrier,mt,bs")["id"], []
         for scheme in ("gmm", "tuned"):
-            model = operator.fit(dataset, scheme=scheme, bits=2, pilots=2, snr_db=[0, 10])["id"]
+            refine = "single-user" if scheme == "tuned" else None
+            settings = {
+                "scheme": scheme,
+                "bits": 2,
+                "pilots": 2,
+                "snr_db": [0, 10],
+                "refine": refine,
+            }
+            model = operator.fit(dataset, **settings)["id"]
             operator.activate("main", model)
             terminals.append(terminal := server.attach(snr_db=10))
-            server.report(terminal, b"\x02")
+            server.report(terminal, b"\x02" + b"refined" * bool(refine))
             precoder = operator.precoder(terminal["id"])
             terminal["covariance"] = np.ravel(precoder @ precoder.conj().T).view("f4").tolist()
         operator.cancel(operator.fit(dataset, bits=2, wait=False)["id"])

@@ -4,7 +4,8 @@ import os
 import signal
 import sys
 import threading
-from typing import Annotated
+import warnings
+from typing import Annotated, Any
 
 import typer
 
@@ -13,15 +14,22 @@ from gmmfb.commands import files, load, operate, research, serve
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 _PANELS = {
-    "Try and compare": (research.demo, research.compare, research.study, research.reproduce),
+    "Try and compare": (
+        research.demo,
+        research.compare,
+        research.simulate,
+        research.study,
+        research.reproduce,
+    ),
     "Channel files": (files.generate, files.inspect),
-    "Run a cell": (serve.serve, operate.setup, load.fleet),
+    "Run a cell": (serve.serve, serve.check, operate.setup, load.fleet),
     "Operate a base station": (
         operate.upload,
         operate.fit,
         operate.activate,
         operate.list_,
         operate.export,
+        operate.import_,
         operate.cancel,
         operate.delete,
     ),
@@ -64,11 +72,25 @@ def _message(error: Exception) -> str | None:
     return str(error) if isinstance(error, GmmFeedbackError) else None
 
 
+def _show_warnings_plainly() -> None:
+    usual = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+        if category.__name__ != "GmmFeedbackWarning":
+            return usual(message, category, *place, **more)
+        from gmmfb.console import warning
+
+        return warning(str(message))
+
+    warnings.showwarning = show
+
+
 def main() -> None:
     """Run the command line. Errors that the user can mend are one line, with exit code 1."""
     # Let SIGTERM clean up as Ctrl-C does: stop the demo's server, detach the fleet's terminals.
     if sys.argv[1:2] != ["serve"]:
         signal.signal(signal.SIGTERM, signal.default_int_handler)
+    _show_warnings_plainly()
     try:
         app()
     except SystemExit as stop:

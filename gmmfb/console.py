@@ -14,10 +14,18 @@ from common.types import Progress
 
 _results = Console(markup=False, highlight=False, width=None if sys.stdout.isatty() else 200)
 _notes = Console(stderr=True, markup=False, highlight=False)
+_warned: set[str] = set()
 
 
 def note(text: str) -> None:
     _notes.print(text, soft_wrap=True)
+
+
+def warning(text: str) -> None:
+    """A warning, once however often it is raised."""
+    if text not in _warned:
+        _warned.add(text)
+        note(f"warning: {text}")
 
 
 def print_json(value: Any) -> None:

@@ -9,13 +9,14 @@ import numpy as np
 from bs_server.credentials import new_secret
 from bs_server.design.settings import check_settings
 from common import normalized_se, observe
+from common.channels.grids import bands_of
 from common.errors import InvalidInputError
 from common.parallel import single_threaded_blas
-from common.protocol.index import index_size
+from common.protocol.index import further_size, index_size
 from common.types import Complex
 from gmmfb.console import note, print_table, progress_bar
 from gmmfb.local_server import local_server
-from gmmfb.plotting import COLOURS, MARKERS, draw_ccdf, figure
+from gmmfb.plotting import COLOURS, MARKERS, check_plot_path, draw_ccdf, figure
 from gmmfb.scoring import recorded_nse
 from gmmfb.study.data import load_data
 from gmmfb.study.spec import Channels
@@ -25,6 +26,7 @@ from mt_client.fleet import Recorded
 
 _TERMINALS = 50
 _CELL = "demo"
+_REFINED_BYTES = 14
 
 
 @single_threaded_blas()
@@ -41,26 +43,36 @@ def _report_all(
             sent += link.bytes_sent - before[0]
             received += link.bytes_received - before[1]
             state = terminal.state()
-            recorded.append(Recorded(state["model"], terminal.snr_db, number, state["index"]))
+            recorded.append(
+                Recorded(state["model"], terminal.snr_db, number, bytes.fromhex(state["body"]))
+            )
             progress(number / len(channels))
     return recorded, sent, received
 
 
-def run_demo(source: Channels, settings: dict[str, Any], plot: Path) -> None:
-    """`settings` are those of the fit: scheme, bits, pilots, snr_db and seed."""
-    if not plot.parent.is_dir() or plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise InvalidInputError(
-            f"cannot save {plot}; give a .png, .pdf or .svg in an existing folder"
-        )
+def run_demo(
+    source: Channels, settings: dict[str, Any], report_bytes: int | None, plot: Path
+) -> None:
+    """`settings` are those of the fit: scheme, bits, pilots, snr_db, seed, refine and layers."""
+    check_plot_path(plot)
     with progress_bar("Reading channels" if source.train else "Generating a cell"):
         data = load_data(source, Path(), with_downlink=False)
     for line in data.notes:
         note(line)
-    check_settings(data.train[:, None, None].shape, array=data.array, **settings)
-    snr_db, channels, token = settings["snr_db"], data.eval, new_secret()
+    if settings["refine"] and report_bytes is None:
+        report_bytes = _REFINED_BYTES
+    if further := further_size(report_bytes, settings["bits"]):
+        settings = settings | {"refine": settings["refine"] or "single-user"}
+        if data.eval.shape[2] != data.train.shape[2]:
+            raise InvalidInputError(
+                "refined reports need files with the same subbands; keep as many of both"
+            )
+    settings = settings | {"array": data.panel.sizes, "element_order": data.panel.order}
+    check_settings(data.train.shape, **settings)
+    snr_db, channels, token = settings["snr_db"], bands_of(data.eval), new_secret()
 
     with (
-        tempfile.TemporaryDirectory() as scratch,
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch,
         local_server(Path(scratch), token=token) as url,
         Operator(url, token) as operator,
     ):
@@ -68,18 +80,24 @@ def run_demo(source: Channels, settings: dict[str, Any], plot: Path) -> None:
         upload = Path(scratch) / "uplink.npy"
         np.save(upload, data.train)
         with progress_bar("Uploading") as progress:
-            dataset = operator.upload(upload, progress=progress, axes="sample,mt,bs")
+            dataset = operator.upload(
+                upload, progress=progress, axes="sample,time,subcarrier,mt,bs"
+            )
         with progress_bar(f"Fitting ({settings['scheme']})") as progress:
-            model = operator.fit(dataset["id"], array=data.array, progress=progress, **settings)
+            model = operator.fit(dataset["id"], progress=progress, **settings)
         key, link = operator.activate(_CELL, model["id"])["attach_key"], Connection(url, 10)
-        terminals = [Terminal(link, _CELL, snr_db, key) for _ in range(_TERMINALS)]
+        terminals = [
+            Terminal(link, _CELL, snr_db, key, report_bytes=report_bytes) for _ in range(_TERMINALS)
+        ]
         blind = operator.precoder(terminals[0].id)
         recorded, sent, received = _report_all(terminals, link, channels, settings["seed"])
         link.close()
         fed_back, uploaded = recorded_nse(operator, channels, recorded), upload.stat().st_size
 
-    described, n_tx = model["description"], channels.shape[2]
-    name = f"{described['scheme']}: {described['bits']} bits from {described['pilots']} pilots"
+    described, n_tx = model["description"], channels.shape[3]
+    size = index_size(described["bits"]) + further
+    sent_as = f"{size} bytes" if further else f"{described['bits']} bits"
+    name = f"{described['scheme']}: {sent_as} from {described['pilots']} pilots"
     curves = {
         name: fed_back,
         "no feedback": normalized_se(channels, blind, snr_db),
@@ -95,7 +113,8 @@ def run_demo(source: Channels, settings: dict[str, Any], plot: Path) -> None:
     traffic = {
         "operator to base station: channels, once": uploaded,
         "base station to terminal: the GMM, once": described["download_bytes"],
-        "terminal to base station: a report's body": index_size(described["bits"]),
+        **({"  and its refinement": described["refinement"]["download_bytes"]} if further else {}),
+        "terminal to base station: a report's body": size,
         "  with its HTTP headers": sent // len(channels),
         "  the answer's HTTP headers": received // len(channels),
     }
@@ -105,4 +124,6 @@ def run_demo(source: Channels, settings: dict[str, Any], plot: Path) -> None:
         for (label, nse), colour, marker in zip(curves.items(), COLOURS, MARKERS, strict=False):
             draw_ccdf(axes, nse, label=label, color=colour, marker=marker)
         drawing.legend(loc="outside lower center", ncols=3)
+    expected = described["operating_points"][0]["expected_nse"]
+    print(f"On held-out uplink terminals, the index alone had an nSE of {expected:.3f}")
     print(f"The fit took {described['fit_seconds']:.0f} s. The cCDF plot is in {plot}")

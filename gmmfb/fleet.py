@@ -1,5 +1,6 @@
 """`gmmfb fleet` around the terminals: find the cell, get channels, and sum up the run."""
 
+import contextlib
 import math
 import time
 from dataclasses import dataclass
@@ -7,20 +8,26 @@ from typing import Any
 
 import numpy as np
 
+from bs_server.design.settings import MOST_REFINED_SUBBANDS
 from common import Gmm, generate_channels, pack_gmm, unit_power
+from common.channels.generator import SPEEDS_KMH, find_scenario
+from common.channels.grids import bands_of
+from common.channels.structure import doubt_about_layout
 from common.errors import GmmFeedbackError, InvalidInputError
-from common.mimo.antennas import resolve_array
-from common.protocol.index import index_size
+from common.mimo.antennas import Panel
+from common.nr.etype2 import ETypeII
+from common.nr.type1 import TypeI
+from common.protocol.index import GAIN_BITS, further_size, index_size
 from common.types import Complex
 from gmmfb.console import note
 from gmmfb.scoring import recorded_nse
 from gmmfb.study.data import read_source
-from gmmfb.study.spec import Source
+from gmmfb.study.spec import Channels, Source
 from mt_client import Operator, RefusedError, Terminal
 from mt_client.fleet import Plan, Tally
 
 SCORED_REPORTS = 2000
-_GENERATED = 10_000
+_GENERATED, _FEWEST_TRACKS, _TRACK_SLOTS = 10_000, 500, 10
 _COMPLEX_BYTES = 8
 
 
@@ -70,36 +77,90 @@ def snr_choices(text: str | None, target: Target) -> tuple[float, ...]:
     return tuple(values)
 
 
+def _panel(target: Target, wanted: Channels) -> Panel | None:
+    told = target.description or {}
+    array = (
+        wanted.array
+        or told.get("array")
+        or (wanted.scenario and find_scenario(wanted.scenario).array)
+    )
+    order = wanted.element_order or told.get("element_order")
+    return Panel.of(array, order, target.gmm.n_tx) if array else None
+
+
+def _generated(
+    target: Target, wanted: Channels, sector: tuple[float, float], seed: int | None
+) -> Complex:
+    """Terminals of a wideband cell move along tracks."""
+    if (panel := _panel(target, wanted)) is None:
+        raise InvalidInputError(
+            "an attach key does not reveal the array's layout; give --array, --scenario or "
+            "--channels"
+        )
+    usual = (target.description or {}).get("subbands") or find_scenario(wanted.scenario).subbands
+    subbands = wanted.subbands or min(usual or 1, MOST_REFINED_SUBBANDS)
+    slots = wanted.slots or (_TRACK_SLOTS if subbands > 1 or wanted.speeds else 1)
+    pairs = generate_channels(
+        max(_GENERATED // (subbands * slots), _FEWEST_TRACKS),
+        np.random.default_rng(None if seed is None else [seed, 3]),
+        array=panel.sizes,
+        n_rx=target.gmm.n_rx,
+        sector=sector,
+        subbands=subbands,
+        slots=slots,
+        speeds=wanted.speeds or SPEEDS_KMH,
+    )
+    return unit_power(pairs.downlink)[..., panel.ports]
+
+
 def fleet_channels(
     target: Target,
     source: Source | None,
-    array: tuple[int, int] | None,
+    wanted: Channels,
     sector: tuple[float, float],
     seed: int | None,
-) -> Complex:
-    """Downlink channels that fit the cell's model, from a file or generated."""
-    gmm = target.gmm
+) -> tuple[Complex, list[str]]:
+    """A downlink grid that fits the cell's model, from a file or generated; and doubts about it."""
+    gmm, told = target.gmm, target.description
     if source is None:
-        if not (array or target.description):
-            raise InvalidInputError(
-                "an attach key does not reveal the array's layout; give --array or --channels"
-            )
-        sizes = resolve_array(array or (target.description or {})["array"], gmm.n_tx)
-        rng = np.random.default_rng(None if seed is None else [seed, 3])
-        pairs = generate_channels(_GENERATED, rng, array=sizes, n_rx=gmm.n_rx, sector=sector)
-        return unit_power(pairs.downlink)
+        doubt = (
+            "the cell's model was fitted on a file, but the fleet's channels are generated, so its "
+            "nSE and the drift say nothing of your cell; give downlink channels with --channels"
+        )
+        return _generated(target, wanted, sector, seed), [doubt] if told and not told.get(
+            "generated"
+        ) else []
     notes: list[str] = []
-    channels = read_source(source, "H_dl", notes)
+    grid = read_source(source, "H_dl", wanted.subbands, notes).grid[:, : wanted.slots]
     note("\n".join(notes))
-    if channels.shape[1:] != (gmm.n_rx, gmm.n_tx):
+    if grid.shape[3:] != (gmm.n_rx, gmm.n_tx):
         raise InvalidInputError(
-            f"{source.file} has {channels.shape[1:]} channels but the cell's model is for "
+            f"{source.file} has {grid.shape[3:]} channels but the cell's model is for "
             f"{(gmm.n_rx, gmm.n_tx)}; use a file of this cell, and check its axes"
         )
-    return channels
+    layout = told and doubt_about_layout(grid, Panel.of(told["array"], told.get("element_order")))
+    return grid, [f"{source.file}: {layout}"] if layout else []
 
 
-def _ledger(target: Target, tally: Tally, reports: int) -> dict[str, Any]:
+def _nr_bits(target: Target, grid: Complex, snr_db: float) -> dict[str, float]:
+    """What NR's terminals would send on some of the same channels, if NR defines the array."""
+    bits, bands = {}, grid[:50, 0]
+    with contextlib.suppress(InvalidInputError):
+        if panel := _panel(target, Channels()):
+            place: Any = panel.sizes, bands.shape[1]
+            for name, kind, more in (
+                ("type1", TypeI, ()),
+                *((f"etype2_{n}", ETypeII, (n,)) for n in (1, 3, 6)),
+            ):
+                codebook = kind(*place, *more, element_order=panel.order)
+                sizes = [len(codebook.pack(one)) for one in codebook.select(bands, snr_db)]
+                bits[f"nr_{name}_bits_per_report"] = float(np.mean(sizes))
+    return bits | ({"nr_pilots_per_report": target.gmm.n_tx} if bits else {})
+
+
+def _ledger(
+    target: Target, plan: Plan, grid: Complex, tally: Tally, reports: int
+) -> dict[str, Any]:
     """Real terminals share no cache, so each attachment and each move counts as a download."""
     gmm, entries = target.gmm, 2**target.gmm.bits
     size, downloads = gmm.n_rx * gmm.n_tx, tally.downloads.total() / reports
@@ -108,14 +169,23 @@ def _ledger(target: Target, tally: Tally, reports: int) -> dict[str, Any]:
         "full_covariance_gmm": entries * size**2 * _COMPLEX_BYTES // 2,
         "codebook": entries * gmm.n_tx * min(gmm.n_rx, gmm.n_tx) * _COMPLEX_BYTES,
     }
+    further, told = (
+        further_size(plan.report_bytes, gmm.bits),
+        (target.description or {}).get("refinement"),
+    )
+    if further and told:
+        once["refinement"] = told["download_bytes"]
+    body = index_size(gmm.bits) + further
     return {
         "pilots_per_report": gmm.pilots.shape[1],
-        "payload_bits_per_report": gmm.bits,
-        "body_bytes_per_report": index_size(gmm.bits),
+        "payload_bits_per_report": (8 * body if further else gmm.bits)
+        + GAIN_BITS * plan.report_gain,
+        **_nr_bits(target, grid, plan.snr_db[0]),
+        "body_bytes_per_report": body,
         "http_bytes_up_per_report": tally.bytes_sent / reports,
         "http_bytes_down_per_report": tally.bytes_received / reports,
         "full_csi_pilots_per_report": gmm.n_tx,
-        "full_csi_bits_per_report": size * _COMPLEX_BYTES * 8,
+        "full_csi_bits_per_report": grid.shape[2] * size * _COMPLEX_BYTES * 8,
         **{f"{name}_download_bytes": count for name, count in once.items()},
         **{f"{name}_bytes_per_report": count * downloads for name, count in once.items()},
     }
@@ -144,10 +214,10 @@ def summarise(
         ranks = {"p50": 50, "p90": 90, "p99": 99, "max": 100}
         values = np.percentile(tally.latencies, list(ranks.values())) * 1e3
         summary["latency_ms"] = dict(zip(ranks, values.tolist(), strict=True))
-        summary["overhead"] = _ledger(target, tally, reports)
+        summary["overhead"] = _ledger(target, plan, channels, tally, reports)
     if target.description and tally.recorded:
         try:
-            nse = recorded_nse(operator, channels, tally.recorded)
+            nse = recorded_nse(operator, bands_of(channels), tally.recorded)
             summary |= {"mean_nse": float(nse.mean()), "scored_reports": len(nse)}
         except GmmFeedbackError as error:
             note(f"The reports cannot be scored: {error}")

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from common.atomic import atomic_write
+from common.errors import InvalidInputError
 from common.types import Real
 
 # Okabe and Ito's colours stay apart for colour-blind readers, and markers do so in print.
@@ -52,3 +53,10 @@ def draw_ccdf(axes: Axes, nse: Real, **style: Any) -> None:
     axes.plot(levels, above, markevery=(3 * len(axes.lines) % 20, 20), **style)
     axes.set(xlim=(start, 1), ylim=(0, 1.01), ylabel="P(nSE > s)")
     axes.set_xlabel("Normalised spectral efficiency, s")
+
+
+def check_plot_path(path: Path) -> None:
+    if not path.parent.is_dir() or path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InvalidInputError(
+            f"cannot save {path}; give a .png, .pdf or .svg in an existing folder"
+        )

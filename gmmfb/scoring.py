@@ -1,36 +1,35 @@
-"""Score the indices that a base station recorded, with the codebooks that it exports."""
+"""Score the reports that a base station recorded, with the models that it holds."""
 
 import tempfile
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from bs_server.design.model import nearest_level
-from common import normalized_se
+from bs_server import FeedbackModel
+from common import GmmFeedbackWarning, normalized_se
 from common.types import Complex, Real
 from mt_client import Operator
 from mt_client.fleet import Recorded
 
 
-def download_codebooks(operator: Operator, model: str) -> tuple[Complex, list[float]]:
-    """A model's factors (n_snr, 2^B, n_tx, rank), and their SNRs."""
+def download_model(operator: Operator, model: str) -> FeedbackModel:
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "codebook.npz"
-        operator.export_codebook(model, path)
-        with np.load(path) as exported:
-            return exported["V"], exported["snr_db"].tolist()
+        operator.export_model(model, path := Path(folder) / "model.npz")
+        return FeedbackModel.load(path)
 
 
-def recorded_nse(operator: Operator, channels: Complex, recorded: Sequence[Recorded]) -> Real:
-    """The nSE of each recorded index on the channel that it was for, in no particular order."""
-    books = {model: download_codebooks(operator, model) for model in {r.model for r in recorded}}
-    groups: dict[tuple[str, float], list[tuple[int, int]]] = {}
-    for one in recorded:
-        groups.setdefault((one.model, one.snr_db), []).append((one.channel, one.entry))
-    parts = [np.empty(0)]
-    for (model, snr_db), pairs in groups.items():
-        (codebooks, levels), (rows, entries) = books[model], np.array(pairs).T
-        precoders = codebooks[nearest_level(levels, snr_db), entries]
-        parts.append(normalized_se(channels[rows], precoders, snr_db))
-    return np.concatenate(parts)
+def recorded_nse(operator: Operator, bands: Complex, recorded: Sequence[Recorded]) -> Real:
+    """The nSE of each recorded report on the band that it was for."""
+    models = {model: download_model(operator, model) for model in {one.model for one in recorded}}
+
+    def nse(one: Recorded) -> float:
+        model = models[one.model]
+        precoders = (model.subband_precoders if model.split(one.body)[1] else model.precoder)(
+            one.body, one.snr_db
+        )
+        return normalized_se(bands[one.channel, None], precoders[None], one.snr_db)[0]
+
+    with warnings.catch_warnings(action="ignore", category=GmmFeedbackWarning):  # Terminals told.
+        return np.array([*map(nse, recorded)])

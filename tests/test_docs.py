@@ -21,6 +21,7 @@ def blocks(page, language):
 
 
 @pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")
+@pytest.mark.slow
 def test_the_curl_walkthrough(start, tmp_path):
     server = start(empty=True, token=None)
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
@@ -32,6 +33,7 @@ def test_the_curl_walkthrough(start, tmp_path):
         assert b"<c8" in (tmp_path / name).read_bytes()
 
 
+@pytest.mark.slow
 def test_the_library_page(start, tmp_path, monkeypatch, capsys):
     server = start(empty=True, token=None)
     monkeypatch.chdir(tmp_path)

@@ -12,14 +12,13 @@ def _print_summary(summary: dict[str, Any]) -> None:
     from gmmfb.console import print_table
 
     rows = []
-    for name, value in summary.items():
+    for name, value in (pair for pair in summary.items() if pair[0] != "warnings"):
         parts = value if isinstance(value, dict) else {"": value}
         for part, figure in parts.items():
             digits = 1 if isinstance(figure, float) and figure > 10 else 3
             shown = round(figure, digits) if isinstance(figure, float) else figure
-            rows.append(
-                (f"{name} {part}".replace("_", " "), "-" if shown is None else f"{shown:,}")
-            )
+            text = "-" if shown is None else shown if isinstance(shown, str) else f"{shown:,}"
+            rows.append((f"{name} {part}".replace("_", " "), text))
     print_table(None, rows)
 
 
@@ -41,7 +40,17 @@ def fleet(
     variable: options.Variable = None,
     axes: options.Axes = None,
     normalize: options.Normalize = "dataset",
+    layout: options.Layout = None,
+    scenario: options.Scenario = None,
     array: options.Array = None,
+    element_order: options.ElementOrder = None,
+    subbands: options.Subbands = None,
+    slots: options.Slots = None,
+    speeds: options.Speeds = None,
+    report_bytes: options.ReportBytes = None,
+    report_gain: Annotated[
+        bool, Option("--report-gain", help="Also send gains, for the scheduler.")
+    ] = False,
     sector: Annotated[
         tuple[float, float], Option(help="Azimuths of generated terminals, in degrees.")
     ] = (-60.0, 60.0),
@@ -58,17 +67,20 @@ def fleet(
     import json
 
     from common import InvalidInputError
-    from common.mimo.antennas import parse_array
     from gmmfb import fleet as job
-    from gmmfb.console import print_json, progress_bar
-    from gmmfb.study.spec import Source
+    from gmmfb.console import print_json, progress_bar, warning
+    from gmmfb.study.spec import Channels, Source
     from mt_client import Operator
     from mt_client.fleet import Plan, run_fleet
 
     if out and not out.parent.is_dir():
         raise InvalidInputError(f"there is no folder {out.parent}; create it, or change --out")
     reading = {"file": channels, "variable": variable, "axes": axes, "normalize": normalize}
-    source = Source.model_validate(reading) if channels else None
+    source = Source.model_validate(reading | {"layout": layout}) if channels else None
+    sizes = {"scenario": scenario, "array": array, "subbands": subbands, "slots": slots}
+    wanted = Channels.model_validate(
+        sizes | {"element_order": element_order, "speeds": options.numbers("--speeds", speeds)}
+    )
     with Operator(url, retry_seconds=max(wait, 2)) as operator:
         target = job.find_cell(operator, url, cell, attach_key, wait)
         plan = Plan(
@@ -85,13 +97,21 @@ def fleet(
             processes=processes,
             connections=connections,
             seed=seed,
+            report_bytes=report_bytes,
+            report_gain=report_gain,
         )
-        pool = job.fleet_channels(
-            target, source, parse_array(array) if array else None, sector, seed
-        )
+        pool, doubts = job.fleet_channels(target, source, wanted, sector, seed)
+        for doubt in doubts:
+            warning(doubt)
         with progress_bar(f"{terminals} terminals") as progress:
             tally = run_fleet(plan, pool, progress)
         summary = job.summarise(operator, target, plan, pool, tally)
+        summary |= {
+            "channels": str(channels or "generated"),
+            "warnings": [*doubts, *tally.warnings],
+        }
+    for doubt in tally.warnings:
+        warning(doubt)
     (print_json if as_json else _print_summary)(summary)
     if out:
         out.write_text(json.dumps(summary, indent=2) + "\n")

@@ -21,20 +21,11 @@ class Kind(StrEnum):
 
 
 _COLUMNS = {
-    Kind.datasets: ("id", "name", "samples", "n_rx", "n_tx", "axes"),
+    Kind.datasets: ("id", "name", "samples", "subbands", "n_rx", "n_tx", "axes"),
     Kind.models: ("id", "status", "progress", "scheme", "bits", "pilots", "snr_db", "error"),
     Kind.cells: ("name", "model", "terminals", "reports", "reports_per_second", "drift"),
     Kind.terminals: ("id", "cell", "model", "snr_db", "index", "reports"),
 }
-
-
-def _levels(text: str) -> list[float]:
-    from common import InvalidInputError
-
-    try:
-        return [float(part) for part in text.split(",")]
-    except ValueError as error:
-        raise InvalidInputError(f"cannot read --snr-db {text}; write it as 0 or 0,10,20") from error
 
 
 def upload(
@@ -42,6 +33,9 @@ def upload(
     variable: options.Variable = None,
     axes: options.Axes = None,
     normalize: options.Normalize = "dataset",
+    layout: options.Layout = None,
+    subbands: options.Subbands = None,
+    element_order: options.ElementOrder = None,
     estimation_snr_db: Annotated[float | None, Option(help="If the channels are noisy.")] = None,
     url: options.Url = LOCAL_URL,
     as_json: options.AsJson = False,
@@ -50,10 +44,11 @@ def upload(
     from gmmfb.console import progress_bar
     from mt_client import Operator
 
-    reading = {"variable": variable, "axes": axes, "normalize": normalize}
+    reading = {"variable": variable, "axes": axes, "normalize": normalize, "layout": layout}
+    more = {"subbands": subbands, "element_order": element_order}
     with Operator(url) as operator, progress_bar("Uploading") as progress:
         dataset = operator.upload(
-            file, progress=progress, estimation_snr_db=estimation_snr_db, **reading
+            file, progress=progress, estimation_snr_db=estimation_snr_db, **reading, **more
         )
     show_reading(dataset, as_json)
 
@@ -65,6 +60,9 @@ def fit(
     pilots: options.Pilots = None,
     snr_db: Levels = "0",
     array: options.Array = None,
+    element_order: options.ElementOrder = None,
+    refine: options.Refine = None,
+    layers: options.Layers = None,
     seed: options.Seed = 0,
     fixed_pilots: Annotated[bool, Option("--fixed-pilots", help="Keep DFT pilots.")] = False,
     pilot_split: Annotated[str | None, Option(help="DFT columns per axis, such as 4x2.")] = None,
@@ -82,7 +80,8 @@ def fit(
     from mt_client import Operator
 
     settings: dict[str, Any] = {"scheme": scheme, "bits": bits, "pilots": pilots, "seed": seed}
-    settings |= {"snr_db": _levels(snr_db), "fixed_pilots": fixed_pilots}
+    settings |= {"snr_db": options.numbers("--snr-db", snr_db), "fixed_pilots": fixed_pilots}
+    settings |= {"element_order": element_order, "refine": refine, "layers": layers}
     for name, text in (("array", array), ("pilot_split", pilot_split)):
         settings[name] = parse_array(text) if text else None
     if pilot_file:
@@ -102,7 +101,12 @@ def fit(
         return print_json(model)
     described = model["description"] or {"operating_points": []}
     points = described.pop("operating_points")
-    rows = [("id", model["id"]), ("status", model["status"]), *described.items()]
+    described |= {
+        f"refinement {key}": value
+        for key, value in (described.pop("refinement", None) or {}).items()
+    }
+    told = (row for row in described.items() if row[0] != "warnings" and row[1] is not None)
+    rows = [("id", model["id"]), ("status", model["status"]), *told]
     for point in points:
         figures = "{expected_nse:.3f} (no feedback: {no_feedback_nse:.3f})".format(**point)
         rows.append((f"expected nSE at {point['snr_db']:g} dB", figures))
@@ -147,14 +151,25 @@ def list_(kind: Kind, url: options.Url = LOCAL_URL, as_json: options.AsJson = Fa
 def export(
     model: str,
     out: Annotated[Path, Argument(help="The .npz or .mat file to write.")],
+    whole: Annotated[bool, Option("--whole", help="Save the model itself, for `import`.")] = False,
     url: options.Url = LOCAL_URL,
 ) -> None:
-    """Save a model's codebooks and pilots."""
+    """Save a model's codebooks, pilots and GMM, ready to use in MATLAB or NumPy."""
     from mt_client import Operator
 
     with Operator(url) as operator:
-        operator.export_codebook(model, out)
+        (operator.export_model if whole else operator.export_codebook)(model, out)
     print(out)
+
+
+def import_(file: Path, url: options.Url = LOCAL_URL, as_json: options.AsJson = False) -> None:
+    """Upload a model that the library or another base station saved, and print its new id."""
+    from gmmfb.console import print_json
+    from mt_client import Operator
+
+    with Operator(url) as operator:
+        model = operator.import_model(file)
+    return print_json(model) if as_json else print(model["id"])
 
 
 def cancel(model: str, url: options.Url = LOCAL_URL) -> None:
@@ -165,41 +180,59 @@ def cancel(model: str, url: options.Url = LOCAL_URL) -> None:
         print(f"{model}: {operator.cancel(model)['status']}")
 
 
-def delete(kind: Kind, name: str, url: options.Url = LOCAL_URL) -> None:
+def delete(
+    kind: Kind,
+    name: str,
+    force: Annotated[bool, Option("--force", help="Delete a cell with its terminals.")] = False,
+    url: options.Url = LOCAL_URL,
+) -> None:
     """Delete a dataset, model, cell or terminal that is not in use."""
     from mt_client import Operator
 
     with Operator(url) as operator:
-        operator.delete(kind.value, name)
+        operator.delete(kind.value, name, force=force)
     print(f"{name}: deleted")
 
 
 def setup(
     cell: Annotated[str, Option(envvar="GMMFB_CELL")] = "default",
-    samples: Annotated[int, Option(min=64, envvar="GMMFB_SETUP_SAMPLES")] = 20_000,
+    samples: Annotated[int | None, Option(min=64, envvar="GMMFB_SETUP_SAMPLES")] = None,
     scheme: options.Scheme = "tuned",
     pilots: options.Pilots = 4,
     snr_db: Levels = "0,10",
+    scenario: Annotated[
+        str | None, Option(envvar="GMMFB_SCENARIO", help="`paper` or `nr`.")
+    ] = None,
+    array: options.Array = None,
+    rx: options.Rx = None,
+    subbands: options.Subbands = None,
+    slots: options.Slots = None,
+    speeds: options.Speeds = None,
+    refine: options.Refine = None,
+    layers: options.Layers = None,
     url: options.Url = LOCAL_URL,
 ) -> None:
     """Set up a cell on generated channels, unless it exists."""
     import tempfile
 
-    import numpy as np
-
-    from common import generate_channels
+    from common.channels.generator import find_scenario
     from gmmfb.console import progress_bar
+    from gmmfb.generated import layout_for, save_generated
     from mt_client import Operator
 
-    settings: dict[str, Any] = {"scheme": scheme, "pilots": pilots, "snr_db": _levels(snr_db)}
+    layout = layout_for(scenario, array, rx, subbands, slots, options.numbers("--speeds", speeds))
+    settings: dict[str, Any] = {"scheme": scheme, "pilots": pilots, "array": layout["array"]}
+    settings |= {"snr_db": options.numbers("--snr-db", snr_db), "refine": refine, "layers": layers}
     with Operator(url, retry_seconds=30) as operator:
         if any(found["name"] == cell for found in operator.list("cells")):
             return print(f"cell {cell} exists")
         with tempfile.TemporaryDirectory() as folder, progress_bar("Generating, uploading"):
-            path = Path(folder) / "generated-uma.npy"
-            np.save(path, generate_channels(samples, np.random.default_rng(0)).uplink)
-            dataset = operator.upload(path, axes="sample,mt,bs")
+            path = Path(folder) / "generated-uma.npz"
+            save_generated(
+                path, samples or find_scenario(scenario).train_samples, 0, layout, "H_ul"
+            )
+            dataset = operator.upload(path)
         with progress_bar("Fitting") as progress:
-            model = operator.fit(dataset["id"], array=(8, 4), progress=progress, **settings)
+            model = operator.fit(dataset["id"], progress=progress, **settings)
         operator.activate(cell, model["id"])
     return print(f"cell {cell} serves model {model['id']}")

@@ -1,9 +1,9 @@
-"""The command that runs the base station."""
+"""The commands that run the base station and look after its data folder."""
 
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Exit, Option
 
 from gmmfb.commands import options
 
@@ -23,3 +23,24 @@ def serve(
     from bs_server.settings import Settings
 
     server.serve(Settings(**given))
+
+
+def check(
+    folder: Annotated[Path | None, Argument(help="The same as --data-dir.")] = None,
+    data_dir: Annotated[Path, Option(envvar="GMMFB_DATA_DIR")] = Path("gmmfb-data"),
+    dry_run: Annotated[bool, Option("--dry-run", help="Only say what would be done.")] = False,
+) -> None:
+    """Verify a stopped server's data folder, clear orphans, and rebuild what can be rebuilt.
+
+    Exits with 1 if something is left that needs mending.
+    """
+    from bs_server.station.repair import check_folder
+
+    found = check_folder(folder or data_dir, repair=not dry_run)
+    for line in found.repairs:
+        print(f"{'to do' if dry_run else 'done'}: {line}")
+    for line in found.faults:
+        print(f"damaged: {line}")
+    print(", ".join(f"{count} {name}" for name, count in found.records.items()))
+    if found.faults or (dry_run and found.repairs):
+        raise Exit(1)

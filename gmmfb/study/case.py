@@ -10,15 +10,15 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from common.mimo.antennas import parse_array
+from bs_server.design.model import FeedbackModel
+from common.channels.grids import bands_of, folded
+from common.mimo.antennas import Panel, parse_array
 from common.mimo.pilots import dft_pilots, noise_variance, observe
-from common.protocol.wire import unpack_gmm
-from common.types import Complex
+from common.types import Complex, Integers, Real
 from gmmfb.study.data import StudyData
 from gmmfb.study.spec import Point
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
-_MOST_GROUPS = 500
 
 
 def identity(function: Callable[..., Any]) -> str:
@@ -57,23 +57,53 @@ class MissingFit(BaseException):
         self.request = request
 
 
+@dataclass(frozen=True, eq=False)
+class Sent:
+    """The reports of terminals that hold a model of the service: a body and a gain level each."""
+
+    model: FeedbackModel
+    bodies: list[bytes]
+    gains: Integers
+
+
+@dataclass(frozen=True, eq=False)
+class Feedback:
+    """What a method may return in place of bare precoders, to say what they cost.
+
+    Attributes:
+        bits: everything that a terminal sends: one number, or one for each band.
+        pilots: by default as many as the method observed.
+        estimates: the terminals' channel estimates, shaped like `bands`, for the NMSE.
+        sent: for a closed loop, which otherwise schedules from the precoders and each layer's gain.
+    """
+
+    precoders: Complex
+    bits: float | Real | None = None
+    pilots: int | None = None
+    estimates: Complex | None = None
+    sent: Sent | None = None
+
+
 class Training:
     """What a fit may use. It has no way to the evaluation channels.
 
     Attributes:
-        train: (samples, n_rx, n_tx), at unit power.
-        array: (n_h, n_v).
+        train_grid: (terminals, slots, subbands, n_rx, n_tx), at unit power.
+        train_bands: the same as (samples, subbands, n_rx, n_tx).
+        train: the same, folded to (samples, n_rx, n_tx).
+        array: (n_h, n_v) or (n_h, n_v, 2), in the `element_order`.
         seed: for all randomness.
     """
 
     def __init__(self, data: StudyData, seed: int, downlink: bool, fits: dict[str, Arrays]) -> None:
-        self.train = (
+        self.train_grid = grid = (
             data.train_downlink if downlink and data.train_downlink is not None else data.train
         )
-        self.array, self.seed = data.array, seed
+        self.train_bands, self.train, self.panel = bands_of(grid), folded(grid), data.panel
+        self.array, self.element_order, self.seed = data.panel.sizes, data.panel.order, seed
         self._downlink, self._fits = downlink, fits
 
-    def fit(self, function: Callable[..., Arrays], **settings: float | str | bool) -> Arrays:
+    def fit(self, function: Callable[..., Arrays], **settings: float | str | bool | None) -> Arrays:
         """`function(training, **settings)`, computed once per study and kept on disk.
 
         The caller is started again once the fit is there, so ask before doing anything slow.
@@ -84,44 +114,62 @@ class Training:
         return self._fits[request.name]
 
 
-def named_dft_pilots(array: tuple[int, int], count: int, pilot_set: str) -> Complex:
+def named_dft_pilots(panel: Panel, count: int, pilot_set: str) -> Complex:
     """The pilots of a `pilot_set` such as `even` or `first:4x2`."""
     columns, _, split = pilot_set.partition(":")
     sizes = parse_array(split) if split else None
-    return dft_pilots(array, count, sizes, "first" if columns == "first" else "even")
+    return dft_pilots(
+        panel.sizes, count, sizes, "first" if columns == "first" else "even", panel.order
+    )
 
 
 class Case(Training):
     """One operating point, as a method sees it.
 
     Attributes:
-        channels: the true downlink channels, (samples, n_rx, n_tx). A practical method only looks
-            at `observe`. For a multi-user method, each `terminals` in a row are served together.
+        bands: the true downlink channels, (samples, subbands, n_rx, n_tx). A practical method only
+            looks at `observe_bands`. For a multi-user method, each `terminals` in a row are served
+            together.
+        channels: the same, folded to (samples, n_rx, n_tx), for a method that knows no subbands.
         point: the settings: `snr_db`, `pilots`, `bits`, `terminals` and so on.
+        pilots_seen: the most pilots that the method has observed.
+        url: the base station that a closed loop runs through, if any.
     """
 
     def __init__(
-        self, data: StudyData, point: Point, downlink: bool, joint: bool, fits: dict[str, Arrays]
+        self,
+        data: StudyData,
+        point: Point,
+        downlink: bool,
+        fits: dict[str, Arrays],
+        grid: Complex,
+        learned_pilots: Callable[["Case"], Complex],
+        url: str | None = None,
     ) -> None:
         super().__init__(data, point.seed, downlink, fits)
-        self.point, self.channels = point, data.eval
-        self.noise_variance = noise_variance(point.snr_db)
-        if joint:
-            count = min(len(data.eval) // point.terminals, _MOST_GROUPS) * point.terminals
-            self.channels = data.eval[np.random.default_rng(0).permutation(len(data.eval))[:count]]
+        self.point, self.noise_variance = point, noise_variance(point.snr_db)
+        self.grid, self.bands, self.channels = grid, bands_of(grid), folded(grid)
+        self.url = url
+        self.pilots_seen: int | None = None
+        self._data, self._learned_pilots = data, learned_pilots
+
+    def on(self, grid: Complex) -> "Case":
+        """The same point on other channels."""
+        return Case(self._data, self.point, self._downlink, self._fits, grid, self._learned_pilots)
 
     @cached_property
     def pilots(self) -> Complex:
         """(n_tx, n_p): the pilots that the point's `pilot_set` names."""
-        if self.point.pilot_set != "learned":
-            return named_dft_pilots(self.array, self.point.pilots, self.point.pilot_set)
-        from gmmfb.study.fits import model_arrays  # That module builds on this one.
+        if self.point.pilot_set == "learned":
+            return self._learned_pilots(self)
+        return named_dft_pilots(self.panel, self.point.pilots, self.point.pilot_set)
 
-        return unpack_gmm(model_arrays(self, "tuned", "learned")["gmm"].tobytes()).pilots
+    def observe_bands(self, pilots: Complex | None = None) -> Complex:
+        """`Y` for every band, by default of `self.pilots`. All methods get the same noise."""
+        sent = self.pilots if pilots is None else pilots
+        self.pilots_seen = max(self.pilots_seen or 0, sent.shape[1])
+        return observe(self.bands, sent, self.point.snr_db, np.random.default_rng([self.seed, 2]))
 
     def observe(self, pilots: Complex | None = None) -> Complex:
-        """`Y` for every channel, by default of `self.pilots`. All methods get the same noise."""
-        sent = self.pilots if pilots is None else pilots
-        return observe(
-            self.channels, sent, self.point.snr_db, np.random.default_rng([self.seed, 2])
-        )
+        """`observe_bands`, folded like `channels`."""
+        return folded(self.observe_bands(pilots))

@@ -1,56 +1,88 @@
 """The channels of a study."""
 
 import hashlib
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from bs_server.design.doubts import doubts_about_channels
 from bs_server.settings import ReadLimits
-from common import generate_channels, read_channels, unit_power
-from common.errors import InvalidInputError
-from common.mimo.antennas import resolve_array
+from common import ChannelSet, generate_channels, unit_power
+from common.channels.generator import SPEEDS_KMH, find_scenario
+from common.channels.grids import as_grid, evenly_spaced, whole_terminals
+from common.channels.reader import read_quietly
+from common.channels.structure import doubt_about_links
+from common.errors import InvalidInputError, warn
+from common.mimo.antennas import Panel, Sizes
 from common.types import Complex
 from gmmfb.study.spec import Channels, Source
+
+_TRACKS, _TRACK_SLOTS = 200, 10
 
 
 @dataclass(frozen=True, eq=False)
 class StudyData:
-    """Sets (samples, n_rx, n_tx) in the downlink orientation, each at unit power.
+    """Grids in the downlink orientation, each at unit power.
 
     Attributes:
         notes: how files were read, for the user to see.
+        warnings: reasons to think that the sets are not what they are taken for.
+        generator: for generated channels, what gives the evaluation set at other `speeds`.
     """
 
     train: Complex
     eval: Complex
-    array: tuple[int, int]
+    panel: Panel
     train_downlink: Complex | None = None
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    generator: "partial[Complex] | None" = None
 
     @classmethod
     def of(
         cls,
         train: Complex,
         evaluation: Complex,
-        array: Sequence[int] | None,
+        array: Sizes | None,
         train_downlink: Complex | None = None,
+        element_order: str | None = None,
     ) -> "StudyData":
-        """Check the sets against each other, and scale them."""
-        train, evaluation = unit_power(train), unit_power(evaluation)
-        downlink = None if train_downlink is None else unit_power(train_downlink)
-        for other in (evaluation, downlink):
-            if other is not None and other.shape[1:] != train.shape[1:]:
+        """Check the sets against each other, and scale them. Doubts are raised as warnings."""
+        train, evaluation = as_grid(unit_power(train)), as_grid(unit_power(evaluation))
+        downlink = None if train_downlink is None else as_grid(unit_power(train_downlink))
+        for other in (one for one in (evaluation, downlink) if one is not None):
+            if other.shape[3:] != train.shape[3:]:
                 raise InvalidInputError(
-                    f"the training channels are (n_rx, n_tx) = {train.shape[1:]} but the others "
-                    f"are {other.shape[1:]}; use sets of one cell, and check each file's axes"
+                    f"the training channels are (n_rx, n_tx) = {train.shape[3:]} but the others "
+                    f"are {other.shape[3:]}; use sets of one cell, and check each file's axes"
                 )
-        return cls(train, evaluation, resolve_array(array, train.shape[2]), downlink)
+            if other.shape[2] != train.shape[2] and 1 not in (other.shape[2], train.shape[2]):
+                raise InvalidInputError(
+                    f"the training channels have {train.shape[2]} subbands but the others have "
+                    f"{other.shape[2]}; check each file's axes, or keep as many of both "
+                    "with subbands"
+                )
+        panel, links = (
+            Panel.of(array, element_order, train.shape[4]),
+            doubt_about_links(train, evaluation),
+        )
+        doubts = doubts_about_channels(train, panel) + ([links] if links else [])
+        if evaluation.shape[2] != train.shape[2]:
+            doubts.append(
+                f"the training channels have {train.shape[2]} subband(s) but the evaluation "
+                f"channels {evaluation.shape[2]}, so the model's own figures will not hold; check "
+                "each file's axes"
+            )
+        for doubt in doubts:
+            warn(doubt)
+        return cls(train, evaluation, panel, downlink, warnings=doubts)
 
     def fingerprint(self) -> str:
         """Changes when the uplink or the evaluation channels do."""
-        return digest_of(self.train, self.eval, np.array(self.array))
+        return digest_of(self.train, self.eval, np.array(self.panel.sizes), self.panel.ports)
 
 
 def digest_of(*arrays: Complex) -> str:
@@ -61,53 +93,109 @@ def digest_of(*arrays: Complex) -> str:
     return total.hexdigest()[:16]
 
 
-def read_source(source: Source, prefer: str, notes: list[str], folder: Path = Path()) -> Complex:
-    """A file's channels. Its reading and its warnings are added to `notes`."""
-    path, limits = folder / source.file, ReadLimits().limits
+def read_source(
+    source: Source, prefer: str, subbands: int | None, notes: list[str], folder: Path = Path()
+) -> ChannelSet:
+    """A file's channels. Its reading is added to `notes`, and doubts are raised as warnings."""
+    path, options = folder / source.file, source.model_dump(exclude={"file"})
     try:
-        found = read_channels(
-            path, source.variable, source.axes, source.normalize, limits=limits, prefer=prefer
+        found = read_quietly(
+            path, **options, limits=ReadLimits().limits, prefer=prefer, subbands=subbands
         )
     except InvalidInputError as error:
         raise type(error)(f"{path.name}: {error}") from error
-    samples, n_rx, n_tx = found.channels.shape
-    notes.append(f"{path.name}: {found.variable} as {found.axes}, {samples} x {n_rx} x {n_tx}")
-    notes += [f"{path.name}: {warning}" for warning in found.warnings]
-    return found.channels
+    notes.append(f"{path.name}: {found.variable} as {found.axes}: {found.reading}")
+    notes += [f"{path.name}: {note}" for note in found.warnings if note not in found.doubts]
+    for doubt in found.doubts:
+        warn(f"{path.name}: {doubt}")
+    return found
 
 
-def load_data(spec: Channels, folder: Path, with_downlink: bool) -> StudyData:
+def _first_terminals(grid: Complex, samples: int | None) -> Complex:
+    """`samples` reports' worth: of as many terminals as there are, before more slots of each."""
+    if samples is None:
+        return grid
+    grid = whole_terminals(grid)[:samples]
+    return grid.take(evenly_spaced(grid.shape[1], min(grid.shape[1], samples // len(grid))), axis=1)
+
+
+def _downlink(seed: int, count: int, **layout: Any) -> Complex:
+    return as_grid(
+        unit_power(generate_channels(count, np.random.default_rng([seed, 4]), **layout).downlink)
+    )
+
+
+def _generated(spec: Channels, with_downlink: bool, in_loop: bool) -> StudyData:
+    scenario = find_scenario(spec.scenario or ("nr" if in_loop else None))
+    layout: dict[str, Any] = {
+        "array": spec.array or scenario.array,
+        "n_rx": spec.rx or scenario.n_rx,
+    }
+    layout["subbands"] = spec.subbands or scenario.subbands
+    count, rng = spec.train_samples or scenario.train_samples, np.random.default_rng(spec.seed)
+    others, generator = spec.eval_samples or (_TRACKS if in_loop else scenario.eval_samples), None
+    if slots := spec.slots or (_TRACK_SLOTS if in_loop else None):
+        generator = partial(
+            _downlink, spec.seed, others, slots=slots, speeds=spec.speeds or SPEEDS_KMH, **layout
+        )
+    pairs = generate_channels(count + others * (not generator), rng, **layout)
+    downlink = pairs.downlink[:count] if with_downlink else None
+    evaluation = generator() if generator else pairs.downlink[count:]
+    return replace(
+        StudyData.of(pairs.uplink[:count], evaluation, layout["array"], downlink),
+        generator=generator,
+    )
+
+
+def load_data(
+    spec: Channels, folder: Path, with_downlink: bool, in_loop: bool = False
+) -> StudyData:
     """Read or generate the channels. Paths count from `folder`."""
     if spec.train is None or spec.eval is None:
-        array, count = spec.array or (8, 4), spec.train_samples or 20_000
-        total, rng = count + (spec.eval_samples or 10_000), np.random.default_rng(spec.seed)
-        pairs = generate_channels(total, rng, array=array, n_rx=spec.rx or 16)
-        downlink = pairs.downlink[:count] if with_downlink else None
-        return StudyData.of(pairs.uplink[:count], pairs.downlink[count:], array, downlink)
-
-    notes: list[str] = []
-
-    def cut(source: Source, prefer: str, samples: int | None) -> Complex:
-        channels = read_source(source, prefer, notes, folder)
-        if (spec.rx or 0) > channels.shape[1]:
+        if spec.element_order:
             raise InvalidInputError(
-                f"rx is {spec.rx} but {source.file} has {channels.shape[1]} terminal antennas; "
-                "lower rx or drop it"
+                "element_order is for files; generated channels are in NR's order"
             )
-        return channels[:samples, : spec.rx]
-
+        return _generated(spec, with_downlink, in_loop)
     if with_downlink and spec.train_downlink is None:
         raise InvalidInputError(
             "methods ending in -dl train on downlink channels; give channels.train_downlink in a "
             "study file, or drop them"
         )
-    train = cut(spec.train, "H_ul", spec.train_samples)
-    evaluation = cut(spec.eval, "H_dl", spec.eval_samples)
+    notes: list[str] = []
+    orders: set[str | None] = set()
+
+    def read(source: Source, prefer: str) -> Complex:
+        found = read_source(source, prefer, spec.subbands, notes, folder)
+        if (spec.rx or 0) > found.grid.shape[3]:
+            raise InvalidInputError(
+                f"rx is {spec.rx} but {source.file} has {found.grid.shape[3]} terminal antennas; "
+                "lower rx or drop it"
+            )
+        orders.add(found.element_order)
+        return found.grid[..., : spec.rx, :]
+
+    train = _first_terminals(read(spec.train, "H_ul"), spec.train_samples)
+    evaluation = read(spec.eval, "H_dl")[:, : spec.slots]
+    evaluation = (
+        evaluation[: spec.eval_samples]
+        if in_loop
+        else _first_terminals(evaluation, spec.eval_samples)
+    )
     if spec.train.file == spec.eval.file:
         notes.append("training and evaluation share a file; shared terminals flatter the results")
     downlink = None
     if with_downlink and spec.train_downlink:
-        downlink = cut(spec.train_downlink, "H_dl", spec.train_samples)
-    data = StudyData.of(train, evaluation, spec.array, downlink)
+        downlink = _first_terminals(read(spec.train_downlink, "H_dl"), spec.train_samples)
+    named = sorted(filter(None, orders))
+    if len(named) > 1 and not spec.element_order:
+        raise InvalidInputError(
+            f"the files' layouts list the antennas in different orders ({', '.join(named)}); save "
+            "them alike, and give that as element_order"
+        )
+    array = spec.array or (find_scenario(spec.scenario).array if spec.scenario else None)
+    data = StudyData.of(
+        train, evaluation, array, downlink, spec.element_order or next(iter(named), None)
+    )
     data.notes.extend(notes)
     return data

@@ -18,50 +18,35 @@ import numpy as np
 
 from bs_server.executors import Executor
 from common.atomic import atomic_write
-from common.errors import ClusterError, InvalidInputError
-from common.mimo.rates import normalized_se, sum_rate
+from common.errors import ClusterError
 from common.parallel import single_threaded_blas
-from common.types import Complex, Progress, Real
+from common.types import Complex, Progress
 from gmmfb.study.case import Arrays, Case, FitRequest, MissingFit, Training, identity, key_of
 from gmmfb.study.data import StudyData, digest_of
+from gmmfb.study.metrics import setting_of
 from gmmfb.study.registry import Method, find_method
 from gmmfb.study.spec import Point
 
-
-def _score(case: Case, precoders: Complex, multi_user: bool) -> Real:
-    """Each channel's nSE, or each group's sum rate."""
-    samples, _, n_tx = case.channels.shape
-    count = case.point.terminals
-    lead = (samples // count, count, n_tx) if multi_user else (samples, n_tx)
-    given = precoders.shape[:-1]
-    if given != lead and (given[1:] != lead if multi_user else given != (n_tx,)):
-        raise InvalidInputError(
-            f"method {case.point.method} returned shape {precoders.shape}; return precoders "
-            f"({', '.join(map(str, lead))}, rank)"
-        )
-    power = (np.abs(precoders) ** 2).sum(axis=(-3, -2, -1) if multi_user else (-2, -1)).max()
-    if not power <= 1.001:
-        raise InvalidInputError(
-            f"method {case.point.method} uses transmit power {power:.4g}; scale it to at most 1"
-        )
-    if not multi_user:
-        return normalized_se(case.channels, precoders, case.point.snr_db)
-    groups = case.channels.reshape(-1, count, *case.channels.shape[1:])
-    noise = np.full(count, case.noise_variance)
-    slots = precoders.reshape(-1, *precoders.shape[-4:])
-    return np.mean([sum_rate(groups, slot, noise) for slot in slots], axis=0)
+_RESULTS = 2  # What a kept point holds. Those of another number are computed again.
 
 
 @single_threaded_blas()
 def _attempt(
-    data: Callable[[], StudyData], work: tuple[Point, Method] | FitRequest, fits: dict[str, Arrays]
+    data: Callable[[], StudyData],
+    work: tuple[Point, Method] | FitRequest,
+    fits: dict[str, Arrays],
+    learned_pilots: Callable[[Case], Complex],
+    url: str | None,
 ) -> Arrays | FitRequest:
     try:
         if isinstance(work, FitRequest):
             return work.function(Training(data(), work.seed, work.downlink, fits), **work.settings)
         point, method = work
-        case = Case(data(), point, method.downlink, method.multi_user, fits)
-        return {"values": _score(case, np.asarray(method.function(case)), method.multi_user)}
+        setting = setting_of(point, method)
+        grid = setting.channels(data(), point)
+        return setting.measure(
+            Case(data(), point, method.downlink, fits, grid, learned_pilots, url), method
+        )
     except MissingFit as missing:
         return missing.request
 
@@ -88,14 +73,25 @@ def _is_kept(path: Path) -> bool:
 
 
 class Engine:
-    """The points of one set of channels."""
+    """The points of one set of channels.
 
-    def __init__(self, data: StudyData, folder: Path) -> None:
-        self._data, self._folder = data, folder
+    Args:
+        learned_pilots: gives the pilots that `pilot_set = "learned"` stands for.
+        url: a base station for closed loops to run through.
+    """
+
+    def __init__(
+        self,
+        data: StudyData,
+        folder: Path,
+        learned_pilots: Callable[[Case], Complex],
+        url: str | None = None,
+    ) -> None:
+        self._data, self._folder, self._given = data, folder, (learned_pilots, url)
         self.fingerprint = data.fingerprint()
         downlink = "" if data.train_downlink is None else digest_of(data.train_downlink)
         self._salts = {False: self.fingerprint, True: self.fingerprint + downlink}
-        self._version = version("gmm-feedback")
+        self._version = version("gmm-feedback"), _RESULTS
         folder.mkdir(parents=True, exist_ok=True)
 
     def _task(self, work: tuple[Point, Method] | FitRequest) -> _Task:
@@ -108,9 +104,9 @@ class Engine:
     def _point_task(self, point: Point) -> _Task:
         return self._task((point, find_method(point.method)))
 
-    def values(self, point: Point) -> Real:
-        """A finished point's nSE per channel, or sum rate per group."""
-        return _read(self._point_task(point).path)["values"]
+    def values(self, point: Point) -> Arrays:
+        """What was measured at a finished point."""
+        return _read(self._point_task(point).path)
 
     def run(self, points: Iterable[Point], executor: Executor, progress: Progress) -> None:
         """Compute the points that are not kept yet."""
@@ -127,7 +123,7 @@ class Engine:
             while ready and len(running) < slots:
                 task = ready.popleft()
                 fits = {name: _read(path) for name, path in task.needs.items()}
-                running[executor.submit(_attempt, data, task.work, fits)] = task
+                running[executor.submit(_attempt, data, task.work, fits, *self._given)] = task
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 task = running.pop(future)
                 try:

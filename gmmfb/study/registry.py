@@ -1,65 +1,78 @@
 """Methods by name."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from importlib import import_module
 from typing import TypeVar
 
 from common.errors import InvalidInputError, unknown_name
 from common.types import Complex
-from gmmfb.study.case import Case
+from gmmfb.study.case import Case, Feedback, Training
+from gmmfb.study.spec import METHOD_KEYS, Point
 
-Function = TypeVar("Function", bound=Callable[[Case], Complex])
-DOWNLINK_SUFFIX = "-dl"
-_BUILT_IN = ("gmmfb.study.single_user", "gmmfb.study.multi_user")
+Function = TypeVar("Function", bound=Callable[[Case], Complex | Feedback])
+DOWNLINK_SUFFIX, TURNS_SUFFIX = "-dl", "-turns"
 
 
 @dataclass(frozen=True)
 class Method:
-    function: Callable[[Case], Complex]
+    function: Callable[[Case], Complex | Feedback]
     label: str
     multi_user: bool
+    keys: Collection[str]
+    check: Callable[[Training, Point], object] | None
     downlink: bool = False
+    takes_turns: bool = False
 
 
 _methods: dict[str, Method] = {}
+_reserved: set[str] = set()
 
 
-def all_methods() -> dict[str, Method]:
-    for module in _BUILT_IN:
-        import_module(module)
-    return _methods
+def reserve_names() -> None:
+    """Keep the methods that are registered so far from being replaced."""
+    _reserved.update(_methods)
 
 
 def method(
-    name: str, label: str | None = None, *, multi_user: bool = False
+    name: str,
+    label: str | None = None,
+    *,
+    multi_user: bool = False,
+    keys: Collection[str] = (),
+    check: Callable[[Training, Point], object] | None = None,
 ) -> Callable[[Function], Function]:
-    """Register a function as a method for `compare` and for studies.
+    """Register a function as a method for `compare`, `simulate` and studies.
 
-    It takes a `Case` and returns precoders of power at most 1: (samples, n_tx, rank), or
-    (n_tx, rank) for all. A multi-user method returns (groups, terminals, n_tx, streams), with one
-    more axis in front if it divides the time into slots.
+    It takes a `Case` and returns precoders of power at most 1, bare or in a `Feedback`. They are
+    (n_tx, rank) for all, or one for each of the case's `bands`, of their subbands, or of its
+    `channels`. A multi-user method returns (groups, terminals, n_tx, streams), with one more axis
+    in front if it divides the time into slots.
 
     Args:
         label: for plots; the name by default.
+        keys: which of `report_bytes`, `combination`, `max_rank` and `refine` it reads.
+        check: raises if the method cannot run at a point. It is called before any fit.
     """
+    for key in set(keys) - set(METHOD_KEYS):
+        raise InvalidInputError(unknown_name("key", key, METHOD_KEYS))
 
     def register(function: Function) -> Function:
-        if getattr(function, "__module__", None) not in _BUILT_IN:
-            taken = all_methods().get(name)
-            if taken and taken.function.__module__ in _BUILT_IN:
-                raise InvalidInputError(f"{name!r} is a built-in method; choose another name")
-        _methods[name] = Method(function, label or name, multi_user)
+        if name in _reserved:
+            raise InvalidInputError(f"{name!r} is a built-in method; choose another name")
+        _methods[name] = Method(function, label or name, multi_user, keys, check)
         return function
 
     return register
 
 
 def find_method(name: str) -> Method:
-    """A method. With `-dl` after its name, it trains on downlink channels."""
-    methods, stem = all_methods(), name.removesuffix(DOWNLINK_SUFFIX)
-    if name in methods:
-        return methods[name]
-    if stem not in methods:
-        raise InvalidInputError(unknown_name("method", name, methods))
-    return replace(methods[stem], label=f"{methods[stem].label} (DL)", downlink=True)
+    """A method. With `-dl` it trains on downlink channels; with `-turns` it is not scheduled."""
+    if name in _methods:
+        return _methods[name]
+    if name.endswith(TURNS_SUFFIX):
+        found = find_method(name.removesuffix(TURNS_SUFFIX))
+        return replace(found, label=f"{found.label}, taking turns", takes_turns=True)
+    if name.endswith(DOWNLINK_SUFFIX):
+        found = find_method(name.removesuffix(DOWNLINK_SUFFIX))
+        return replace(found, label=f"{found.label} (DL)", downlink=True)
+    raise InvalidInputError(unknown_name("method", name, _methods))

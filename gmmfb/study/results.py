@@ -1,73 +1,71 @@
-"""From each channel's value to tidy rows with confidence intervals."""
+"""From each point's values to tidy rows with confidence intervals."""
 
 import csv
 import io
+import math
 import platform
 from dataclasses import asdict, dataclass
 from importlib.metadata import version
 from typing import Any
 
-import numpy as np
-from scipy import stats
-
-from common.types import Real
-from gmmfb.study.spec import Point, Sweep
+from gmmfb.study.case import Arrays
+from gmmfb.study.metrics import ALONE, LOOP, METRICS, Interval, Setting
+from gmmfb.study.spec import LOOP_KEYS, METHOD_KEYS, Point, Sweep
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """One method at one operating point: `values` is (seeds, channels or groups)."""
+    """One method at one operating point. Each of its `values` has the seeds as its first axis."""
 
     point: Point
-    values: Real
-    multi_user: bool
+    setting: Setting
+    values: Arrays
 
-    def metrics(self, threshold: float) -> dict[str, tuple[float, float, float]]:
-        """Each metric's value and its 95% interval."""
-        if self.multi_user:
-            return {"sum_rate": interval(self.values)}
-        above = self.values > threshold
-        mean, low, high = interval(above.astype(float))
-        # Where nearly all or no channels pass, the normal interval collapses; Wilson's does not.
-        passed = round(mean * above.shape[1])
-        wilson = stats.binomtest(passed, above.shape[1]).proportion_ci(method="wilson")
-        p_above = (mean, max(min(low, wilson.low), 0), min(max(high, wilson.high), 1))
-        return {"mean_nse": interval(self.values), "p_above": p_above}
+    def metrics(self, threshold: float) -> dict[str, Interval]:
+        """Every metric that was measured."""
+        return {
+            name: metric.summary(self.values[metric.values], threshold)
+            for name, metric in METRICS.items()
+            if metric.values in self.values
+        }
 
-
-def interval(values: Real) -> tuple[float, float, float]:
-    """The mean of (seeds, samples) and its 95% interval, from both sources of spread.
-
-    All seeds see the same channels, so more seeds do not shrink the channels' part.
-    """
-    width = 0.0
-    for means in (values.mean(axis=0), values.mean(axis=1)):
-        if len(means) > 1:
-            width = np.hypot(width, stats.t.ppf(0.975, len(means) - 1) * stats.sem(means))
-    mean = float(values.mean())
-    return mean, float(mean - width), float(mean + width)
+    def figure(self, name: str) -> float | None:
+        """`mean_bits`, `pilots` or `caution`, if it is known."""
+        return float(self.values[name].mean()) if name in self.values else None
 
 
 def rows_of(sweep: Sweep, outcomes: list[Outcome]) -> list[dict[str, Any]]:
-    """One row per method, operating point and metric."""
+    """One row per method, operating point and metric: the usual ones, and those asked for."""
     rows = []
     for outcome in outcomes:
         settings = {"sweep": sweep.name} | asdict(outcome.point)
         del settings["seed"]
-        if not outcome.multi_user:
-            settings |= {"terminals": 1, "scheme": ""}
-        settings |= dict(zip(("seeds", "samples"), outcome.values.shape, strict=True))
+        later = {key: settings.pop(key) for key in (*METHOD_KEYS, *LOOP_KEYS)}
+        later |= {"mean_bits": outcome.figure("mean_bits"), "pilots_sent": outcome.figure("pilots")}
+        settings |= {"terminals": 1} if outcome.setting is ALONE else {}
+        settings |= {"scheme": ""} if outcome.setting in (ALONE, LOOP) else {}
+        shape = outcome.values[METRICS[outcome.setting.usual[0]].values].shape
+        settings |= {"seeds": shape[0], "samples": math.prod(shape[1:])}
         for metric, figures in outcome.metrics(sweep.threshold).items():
-            named = zip(("value", "ci_low", "ci_high"), figures, strict=True)
-            rows.append(settings | {"metric": metric} | {k: round(float(v), 6) for k, v in named})
+            if metric in (*outcome.setting.usual, *(sweep.metric or ())):
+                named = zip(("value", "ci_low", "ci_high"), figures, strict=True)
+                rows.append(
+                    settings | {"metric": metric} | {k: round(v, 6) for k, v in named} | later
+                )
     return rows
+
+
+def _as_text(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula. An apostrophe keeps it text."""
+    is_risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_risky else value
 
 
 def as_csv(rows: list[dict[str, Any]]) -> bytes:
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
     writer.writeheader()
-    writer.writerows(rows)
+    writer.writerows({name: _as_text(value) for name, value in row.items()} for row in rows)
     return text.getvalue().encode()
 
 

@@ -1,90 +1,129 @@
-"""`run_study` and `compare`: check everything, compute, write the results."""
+"""`run_study`: check everything, compute, write the results."""
 
 import json
 import os
-import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bs_server.design.settings import DEFAULT_PILOTS, check_sample_count
+from bs_server.design.settings import check_sample_count
 from bs_server.executors import Executor, open_executor
 from common.atomic import atomic_write
-from common.errors import InvalidInputError
+from common.errors import InvalidInputError, unknown_name
 from common.gmm.full import full_covariance_parameters
 from common.gmm.kronecker import kronecker_parameters, split_bits
 from common.mimo.pilots import check_pilot_count
-from common.types import Complex, Progress, no_progress
-from gmmfb.study.case import named_dft_pilots
+from common.types import Progress, no_progress
+from gmmfb.study.case import Training, named_dft_pilots
 from gmmfb.study.data import StudyData, load_data
 from gmmfb.study.engine import Engine
+from gmmfb.study.methods import learned_pilots
+from gmmfb.study.metrics import ALONE, LOOP, METRICS, TOGETHER, Setting
 from gmmfb.study.registry import find_method
 from gmmfb.study.results import Outcome, as_csv, rows_of, versions
-from gmmfb.study.spec import Study, Sweep, parse_study, read_study
-
-COMPARED = (
-    "uniform",
-    "eigenspace",
-    "no-feedback",
-    "gmm-pgd-h",
-    "gmm-lau-h",
-    "gmm-pgd-y",
-    "lloyd-pgd-h",
-    "lloyd-lau-h",
-    "lloyd-pgd-gmm",
-    "lloyd-pgd-scov",
-    "lloyd-pgd-omp",
-    "tuned",
-)
+from gmmfb.study.spec import LOOP_KEYS, Point, Study, Sweep, parse_study, read_study
 
 
-def check_methods(study: Study) -> bool:
-    """Refuse unknown or mismatched methods. Returns whether any trains on downlink channels."""
-    downlink = False
-    for sweep in study.sweeps:
-        methods = [find_method(name) for name in sweep.methods]
-        downlink |= any(method.downlink for method in methods)
-        joint = {method.multi_user for method in methods}
-        if len(joint) > 1:
-            raise InvalidInputError(
-                f"{sweep.name} mixes single-user and multi-user methods; give each kind a sweep"
-            )
-        if sweep.plot == "ccdf" and True in joint:
-            raise InvalidInputError(f"{sweep.name} has sum rates, not an nSE; choose another plot")
-    return downlink
-
-
-def _check_sizes(sweep: Sweep, data: StudyData) -> None:
-    check_sample_count(len(data.train), 2 ** max(sweep.bits))
-    for count in sweep.pilots:
-        check_pilot_count(count, data.train.shape[2])
-        for pilot_set in set(sweep.pilot_set) - {"learned"}:
-            named_dft_pilots(data.array, count, pilot_set)
-    if find_method(sweep.methods[0]).multi_user and max(sweep.terminals) > len(data.eval):
-        raise InvalidInputError("there are more terminals than evaluation channels; use fewer")
-
-
-def _compute(
-    sweeps: list[Sweep], data: StudyData, kept: Path, executor: Executor, progress: Progress
-) -> list[tuple[Sweep, list[Outcome]]]:
-    for sweep in sweeps:
-        _check_sizes(sweep, data)
-    engine = Engine(data, kept)
-    engine.run(
-        (p for sweep in sweeps for seeds in sweep.curves() for p in seeds), executor, progress
+def setting_for(sweep: Sweep) -> Setting:
+    """How a sweep's terminals are served. Its methods, metrics and plot must agree on that."""
+    methods, asked = [find_method(name) for name in sweep.methods], sweep.metric or []
+    for name in set(asked) - set(METRICS):
+        raise InvalidInputError(unknown_name("metric", name, METRICS))
+    if len({method.multi_user for method in methods}) > 1:
+        raise InvalidInputError(
+            f"{sweep.name} mixes single-user and multi-user methods; give each kind a sweep"
+        )
+    timed = sweep.model_fields_set & set(LOOP_KEYS) or any(
+        METRICS[one].setting is LOOP for one in asked
     )
-    results = []
+    setting = TOGETHER if methods[0].multi_user else LOOP if timed else ALONE
+    if setting is TOGETHER and set(asked) <= set(
+        ALONE.usual
+    ):  # Such as a default of the whole file.
+        asked.clear()
+    if wrong := [name for name in asked if METRICS[name].setting is not setting]:
+        raise InvalidInputError(
+            f"{wrong[0]} is a metric of {METRICS[wrong[0]].setting.name}, but {sweep.name} is of "
+            f"{setting.name}; use {' or '.join(setting.usual)}"
+        )
+    if sweep.plot == "ccdf" and setting is not ALONE:
+        raise InvalidInputError(f"{sweep.name} has sum rates, not an nSE; choose another plot")
+    if setting is not LOOP and (timed or any(method.takes_turns for method in methods)):
+        raise InvalidInputError(
+            f"{sweep.name}: delay, speed and -turns are for single-user methods in a closed loop; "
+            "use `gmmfb simulate`, or the metric cell_rate"
+        )
+    return setting
+
+
+def data_for(study: Study, home: Path) -> StudyData:
+    """The channels that the study's methods need, once those are known to be sound."""
+    in_loop = LOOP in [setting_for(sweep) for sweep in study.sweeps]
+    downlink = any(find_method(name).downlink for sweep in study.sweeps for name in sweep.methods)
+    return load_data(study.channels, home, downlink, in_loop)
+
+
+def _check_point(point: Point, setting: Setting, data: StudyData) -> None:
+    method, (tracks, slots) = find_method(point.method), data.eval.shape[:2]
+    check_sample_count(data.train.shape[0] * data.train.shape[1], 2**point.bits)
+    check_pilot_count(point.pilots, data.panel.n_tx)
+    if point.pilot_set != "learned":
+        named_dft_pilots(data.panel, point.pilots, point.pilot_set)
+    if setting is not ALONE and point.terminals > tracks:
+        raise InvalidInputError("there are more terminals than evaluation channels; use fewer")
+    if (point.delay or 0) >= slots:
+        raise InvalidInputError(
+            f"a delay of {point.delay} needs tracks of more slots than that, and these have "
+            f"{slots}; name a time axis, generate more slots, or lower the delay"
+        )
+    if point.speed is not None and data.generator is None:
+        raise InvalidInputError("speed is for generated channels; drop it or the files")
+    if method.downlink and data.train_downlink is None:
+        raise InvalidInputError("methods ending in -dl need train_downlink; give it or drop them")
+    if method.check:
+        method.check(Training(data, point.seed, False, {}), point)
+
+
+def compute(
+    sweeps: list[Sweep],
+    data: StudyData,
+    kept: Path,
+    executor: Executor,
+    progress: Progress,
+    url: str | None = None,
+) -> list[tuple[Sweep, list[Outcome]]]:
+    """Each sweep with its outcomes. Finished points and fits are kept in a folder."""
+    plans = []
     for sweep in sweeps:
-        joint = find_method(sweep.methods[0]).multi_user
-        values = ((seeds[0], np.array([*map(engine.values, seeds)])) for seeds in sweep.curves())
-        results.append((sweep, [Outcome(*pair, joint) for pair in values]))
-    return results
+        setting = setting_for(sweep)
+        curves = [
+            seeds
+            for name in sweep.methods
+            for seeds in sweep.curves(name, find_method(name).keys, setting is LOOP)
+        ]
+        for seeds in curves:
+            _check_point(seeds[0], setting, data)
+        plans.append((sweep, setting, curves))
+    engine = Engine(data, kept, learned_pilots, url)
+    engine.run(
+        (point for *_, curves in plans for seeds in curves for point in seeds), executor, progress
+    )
+
+    def outcome(setting: Setting, seeds: list[Point]) -> Outcome:
+        each = [engine.values(point) for point in seeds]
+        return Outcome(
+            seeds[0], setting, {name: np.array([one[name] for one in each]) for name in each[0]}
+        )
+
+    return [
+        (sweep, [outcome(setting, seeds) for seeds in curves]) for sweep, setting, curves in plans
+    ]
 
 
 def _record(study: Study, data: StudyData) -> dict[str, Any]:
-    _, n_rx, n_tx = data.train.shape
+    n_rx, n_tx = data.train.shape[3:]
     counts = {
         f"{bits} bits": {
             "full": full_covariance_parameters(2**bits, n_rx * n_tx),
@@ -92,8 +131,12 @@ def _record(study: Study, data: StudyData) -> dict[str, Any]:
         }
         for bits in sorted({bits for sweep in study.sweeps for bits in sweep.bits})
     }
-    found = {"train_shape": data.train.shape, "eval_shape": data.eval.shape, "array": data.array}
-    found_too = {"fingerprint": data.fingerprint(), "notes": data.notes}
+    found = {
+        "train_shape": data.train.shape,
+        "eval_shape": data.eval.shape,
+        "array": data.panel.sizes,
+    }
+    found_too = {"fingerprint": data.fingerprint(), "notes": data.notes, "warnings": data.warnings}
     return {
         "channels": study.channels.model_dump(mode="json") | found | found_too,
         "sweeps": [sweep.model_dump() for sweep in study.sweeps],
@@ -122,12 +165,12 @@ def run_study(
 
     home = Path() if isinstance(study, dict) else Path(study).parent
     parsed = parse_study(study if isinstance(study, dict) else read_study(Path(study)))
-    downlink, folder = check_methods(parsed), Path(out)
+    folder = Path(out)
     with open_executor(scheduler) as executor:
-        data = load_data(parsed.channels, home, downlink)
+        data = data_for(parsed, home)
         for note in data.notes:
             notify(note)
-        results = _compute(parsed.sweeps, data, folder / "kept", executor, progress)
+        results = compute(parsed.sweeps, data, folder / "kept", executor, progress)
     rows = [row for sweep, outcomes in results for row in rows_of(sweep, outcomes)]
     record = json.dumps(_record(parsed, data), indent=2).encode()
     for name, content in (("results.csv", as_csv(rows)), ("settings.json", record)):
@@ -135,38 +178,3 @@ def run_study(
             file.write(content)
     save_plots(results, folder)
     return rows
-
-
-def compare(
-    train: Complex,
-    evaluation: Complex,
-    *,
-    array: Sequence[int] | None = None,
-    bits: int = 6,
-    snr_db: float = 0.0,
-    pilots: int | None = None,
-    methods: Sequence[str] = COMPARED,
-    seed: int = 0,
-    pilot_set: str = "even",
-    train_downlink: Complex | None = None,
-    scheduler: str | None = None,
-    progress: Progress = no_progress,
-) -> dict[str, dict[str, float]]:
-    """Methods at one operating point: `{method: {"mean_nse": x, "p_above": P(nSE > 0.8)}}`.
-
-    Args:
-        train, evaluation: (samples, n_rx, n_tx), both in the downlink orientation.
-        train_downlink: for methods whose names end in `-dl`.
-    """
-    data = StudyData.of(train, evaluation, array, train_downlink)
-    count = min(DEFAULT_PILOTS, data.train.shape[2]) if pilots is None else pilots
-    point = {"bits": bits, "snr_db": snr_db, "pilots": count, "pilot_set": pilot_set}
-    study = parse_study(point | {"methods": list(methods), "seeds": seed})
-    if check_methods(study) and train_downlink is None:
-        raise InvalidInputError("methods ending in -dl need train_downlink; give it or drop them")
-    with tempfile.TemporaryDirectory() as kept, open_executor(scheduler) as executor:
-        [(sweep, outcomes)] = _compute(study.sweeps, data, Path(kept), executor, progress)
-    return {
-        one.point.method: {name: ci[0] for name, ci in one.metrics(sweep.threshold).items()}
-        for one in outcomes
-    }

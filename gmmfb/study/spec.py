@@ -1,9 +1,10 @@
 """A study file: what it may say, and how it is read."""
 
 import itertools
+import math
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeAlias, TypeVar
@@ -22,7 +23,7 @@ from pydantic import (
 
 from common.errors import InvalidInputError, unknown_name
 from common.mimo.antennas import parse_array
-from common.protocol.messages import Snr
+from common.protocol.messages import Snr, Use
 from common.text import detect_encoding
 
 Value = TypeVar("Value")
@@ -32,8 +33,13 @@ Axis: TypeAlias = Annotated[
     Field(min_length=1),
     AfterValidator(lambda values: list(dict.fromkeys(values))),
 ]
+Speed: TypeAlias = Annotated[float, Field(ge=0, le=1000)]
 MixtureKind: TypeAlias = Literal["kronecker", "kronecker-means", "full", "full-means"]
 AXES = ("snr_db", "pilots", "bits", "terminals", "pilot_set", "mixture", "scheme")
+METHOD_KEYS = ("report_bytes", "combination", "max_rank", "refine")
+"""Settings that only some methods have. A method runs once for all values of those it has not."""
+LOOP_KEYS = ("delay", "speed")
+MOST_POINTS, MOST_STUDY_BYTES, MOST_NESTING = 100_000, 2**18, 16
 
 
 def _file_name(text: str) -> str:
@@ -64,6 +70,17 @@ class Point:
     mixture: MixtureKind
     scheme: Literal["gmm", "tuned"]
     seed: int
+    report_bytes: int | None = None
+    combination: int | None = None
+    max_rank: int | None = None
+    refine: Use | None = None
+    delay: int | None = None
+    speed: float | None = None
+
+    @property
+    def in_loop(self) -> bool:
+        """Whether the point is one of a closed loop over slots."""
+        return self.delay is not None
 
 
 def _refuse_unknown_keys(values: Any, valid: list[str]) -> Any:
@@ -89,6 +106,7 @@ class Source(_Table):
     variable: str | None = None
     axes: str | None = None
     normalize: Literal["dataset", "sample"] = "dataset"
+    layout: str | None = None
 
 
 _File: TypeAlias = Annotated[
@@ -101,9 +119,14 @@ class Channels(_Table):
     """The `[channels]` table: files, or else the sizes of a generated cell."""
 
     array: Annotated[
-        tuple[PositiveInt, PositiveInt] | None,
+        Annotated[tuple[PositiveInt, ...], Field(min_length=2, max_length=3)] | None,
         BeforeValidator(lambda value: parse_array(value) if isinstance(value, str) else value),
     ] = None
+    element_order: str | None = None
+    scenario: Literal["paper", "nr"] | None = None
+    subbands: PositiveInt | None = None
+    slots: PositiveInt | None = None
+    speeds: Annotated[Axis[Speed], Field(max_length=2)] | None = None
     rx: PositiveInt | None = None
     train_samples: PositiveInt | None = None
     eval_samples: PositiveInt | None = None
@@ -116,6 +139,8 @@ class Channels(_Table):
     def _both_or_neither(self) -> Self:
         if (self.train is None) != (self.eval is None) or (self.train_downlink and not self.train):
             raise ValueError("give both a train and an eval file, or neither to generate channels")
+        if self.train and self.speeds:
+            raise ValueError("speeds are for generated channels; drop them or the files")
         return self
 
 
@@ -129,19 +154,41 @@ class Sweep(_Table):
     pilots: Axis[PositiveInt] = Field(default_factory=lambda: [8])
     bits: Axis[Annotated[int, Field(ge=1, le=16)]] = Field(default_factory=lambda: [6])
     seeds: Axis[NonNegativeInt] = Field(default_factory=lambda: [0])
-    terminals: Axis[PositiveInt] = Field(default_factory=lambda: [4])
+    terminals: Axis[PositiveInt | None] = Field([None])
     pilot_set: Axis[Annotated[str, AfterValidator(_pilot_set)]] = Field(["even"])
     mixture: Axis[MixtureKind] = Field(["kronecker"])
     scheme: Axis[Literal["gmm", "tuned"]] = Field(["gmm"])
-    plot: Literal["ccdf", "snr_db", "pilots", "bits", "terminals"] | None = None
-    metric: Literal["mean_nse", "p_above"] = "mean_nse"
+    report_bytes: Axis[Annotated[int, Field(ge=1, le=128)]] = Field([14])
+    combination: Axis[Annotated[int, Field(ge=1, le=8)]] = Field([1])
+    max_rank: Axis[PositiveInt | None] = Field([None])
+    refine: Axis[Use | None] = Field([None])
+    delay: Axis[NonNegativeInt] = Field([0])
+    speed: Axis[Speed | None] = Field([None])
+    plot: (
+        Literal["ccdf", "snr_db", "pilots", "bits", "terminals", "delay", "speed", "report_bytes"]
+        | None
+    ) = None
+    metric: Axis[str] | None = None
     threshold: Annotated[float, Field(gt=0, lt=1)] = 0.8
 
-    def curves(self) -> Iterator[list[Point]]:
-        """The points, grouped so that those of a group differ in their seed alone."""
-        for values in itertools.product(self.methods, *(getattr(self, axis) for axis in AXES)):
-            settings = dict(zip(("method", *AXES), values, strict=True))
-            yield [Point(**settings, seed=seed) for seed in self.seeds]
+    @property
+    def size(self) -> int:
+        """The most points that it can have."""
+        return math.prod(
+            len(getattr(self, key)) for key in ("methods", "seeds", *AXES, *METHOD_KEYS, *LOOP_KEYS)
+        )
+
+    def curves(self, method: str, keys: Collection[str], in_loop: bool) -> Iterator[list[Point]]:
+        """A method's points, grouped so that those of a group differ in their seed alone."""
+        names = (
+            *AXES,
+            *(key for key in METHOD_KEYS if key in keys),
+            *(LOOP_KEYS if in_loop else ()),
+        )
+        for values in itertools.product(*(getattr(self, name) for name in names)):
+            settings = dict(zip(names, values, strict=True))
+            settings["terminals"] = settings["terminals"] or (10 if in_loop else 4)
+            yield [Point(method=method, **settings, seed=seed) for seed in self.seeds]
 
 
 @dataclass(frozen=True)
@@ -162,7 +209,7 @@ def _explained(error: ValidationError) -> str:
         return f"{place} is missing; add it"
     if fault["type"] == "value_error":
         return f"{place}{': ' * bool(place)}{fault['msg'].removeprefix('Value error, ')}"
-    return f"{place or 'a table'} is {fault['input']!r}: {fault['msg']}"
+    return f"{place or 'a table'} is {fault['input']!r:.80}: {fault['msg']}"
 
 
 def parse_study(document: dict[str, Any]) -> Study:
@@ -173,10 +220,14 @@ def parse_study(document: dict[str, Any]) -> Study:
         tables = document.get("sweep") or [{}]
         if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
             raise ValueError("sweep must be a list of tables; start each with [[sweep]]")
-        sweeps = [
-            Sweep.model_validate({"name": f"sweep-{number}"} | shared | table)
-            for number, table in enumerate(tables, start=1)
-        ]
+        sweeps, points = [], 0
+        for number, table in enumerate(tables, start=1):
+            sweeps.append(Sweep.model_validate({"name": f"sweep-{number}"} | shared | table))
+            if (points := points + sweeps[-1].size) > MOST_POINTS:
+                raise ValueError(
+                    f"the study has {points:,} points or more, over the limit of {MOST_POINTS:,}; "
+                    "shorten its lists, or split it"
+                )
         channels = Channels.model_validate(document.get("channels", {}))
     except ValidationError as error:
         raise InvalidInputError(_explained(error)) from error
@@ -190,13 +241,32 @@ def parse_study(document: dict[str, Any]) -> Study:
     return Study(channels, sweeps)
 
 
+def _check_nesting(text: str, path: Path) -> None:
+    """The parser recurses into brackets, and takes quadratic time over a dotted key."""
+    bare = re.sub(r"""\"(?:\\.|[^"\\\n])*+"|'[^'\n]*+'|#.*""", "_", text)
+    steps = (1 if bracket in "[{" else -1 for bracket in re.findall(r"[][{}]", bare))
+    dots = (part.count(".") for part in re.split(r"[\n,=]", bare))
+    if max(itertools.chain(itertools.accumulate(steps), dots)) > MOST_NESTING:
+        raise InvalidInputError(
+            f"{path} is nested over {MOST_NESTING} levels deep; a study needs 3"
+        )
+
+
 def read_study(path: Path) -> dict[str, Any]:
     """The content of a TOML file, in any of the Unicode encodings that editors save."""
     if not path.is_file():
         raise InvalidInputError(f"there is no study file {path}; check the path")
+    if path.stat().st_size > MOST_STUDY_BYTES:
+        raise InvalidInputError(
+            f"{path} is over the limit of {MOST_STUDY_BYTES:,} bytes; give a study file"
+        )
     raw = path.read_bytes()
     try:
-        return tomllib.loads("\n".join(raw.decode(detect_encoding(raw[:4096])).splitlines()))
+        text = "\n".join(raw.decode(detect_encoding(raw[:4096])).splitlines())
+        _check_nesting(text, path)
+        return tomllib.loads(text)
+    except RecursionError as error:
+        raise InvalidInputError(f"{path} is nested too deeply; a study needs 3 levels") from error
     except UnicodeDecodeError as error:
         line = raw[: error.start].count(b"\n") + 1
         raise InvalidInputError(f"line {line} of {path} is not UTF-8; save it as UTF-8") from error

@@ -12,6 +12,7 @@ from common import ClusterError, pack_gmm
 from gmmfb import run_study
 from tests.servers import ARRAY, SLOW_FIT, eventually, free_port, gmmfb
 
+pytestmark = pytest.mark.slow
 STUDY = {
     "channels": {"array": "4x2", "rx": 2, "train_samples": 1500, "eval_samples": 300},
     "methods": ["gmm-pgd-y", "lloyd-pgd-gmm", "tuned"],
@@ -76,3 +77,18 @@ def test_an_unreachable_scheduler_is_named(tmp_path):
         run_study(STUDY, tmp_path, scheduler=address)
     done = gmmfb("serve", "--port", 0, "--scheduler", address, status=1, cwd=tmp_path)
     assert "leave out --scheduler" in done.stderr
+
+
+def test_a_killed_client_leaves_no_data(cluster):
+    def held():
+        names = cluster.client.run(lambda dask_worker: list(dask_worker.plugins)).values()
+        return [name for own in names for name in own if name.startswith("gmmfb")]
+
+    code = "import sys; from bs_server.cluster import DaskExecutor as Executor; "
+    code += "(pool := Executor(sys.argv[1])).share(bytes(10**6)); input()"
+    with subprocess.Popen(
+        [sys.executable, "-c", code, cluster.address], stdin=subprocess.PIPE
+    ) as client:
+        eventually(held)
+        client.kill()
+    eventually(lambda: not held())

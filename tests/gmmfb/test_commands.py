@@ -14,6 +14,7 @@ def figure(output, label):
     return float(re.search(rf"{label}\D*\s([\d.,]+)", output)[1].replace(",", ""))
 
 
+@pytest.mark.slow
 def test_an_operators_day(start, tmp_path):
     server, file = start(empty=True), tmp_path / "cell.npz"
 
@@ -47,6 +48,7 @@ def test_the_demo_on_generated_channels(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["demo-ccdf.png"]
 
 
+@pytest.mark.slow
 def test_the_demo_reaches_the_papers_figure_on_quadriga_channels(shared, tmp_path):
     files = ["--train", "uma_ul_train.mat", "--eval", "uma_dl_eval.npz", "--array", "8x4"]
     output = gmmfb("demo", *files, "--plot", tmp_path / "plot.pdf", cwd=shared / "reference").stdout
@@ -59,7 +61,9 @@ def test_compare_prints_every_method_as_json():
     sizes = ["--array", "4x2", "--rx", 2, "--train-samples", 2000, "--eval-samples", 1000]
     results = json.loads(gmmfb("compare", *sizes, "--bits", 4, "--pilots", 2, "--json").stdout)
     assert len(results) == 12
-    assert all(set(figures) == {"mean_nse", "p_above"} for figures in results.values())
+    assert all({"mean_nse", "p_above", "sgcs"} < set(figures) for figures in results.values())
+    assert [results["lloyd-pgd-gmm"][key] for key in ("mean_bits", "pilots")] == [4, 2]
+    assert 0 < results["lloyd-pgd-gmm"]["nmse"] < results["lloyd-pgd-scov"]["nmse"] < 1
     order = ["uniform", "no-feedback", "gmm-pgd-y", "tuned", "lloyd-pgd-h"]
     assert sorted(order, key=lambda name: results[name]["mean_nse"]) == order
 
@@ -85,3 +89,41 @@ def test_a_mistake_is_one_line_and_leaves_no_file(tmp_path, arguments, message):
 def test_help_loads_no_numerics():
     code = "import sys, gmmfb.cli; print({'numpy', 'pydantic', 'httpx'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("flags", "label", "least"),
+    [
+        ("--scheme tuned --pilots 4", "6 bits from 4 pilots", 0.68),
+        ("--pilots 32 --snr-db 10 --report-bytes 14", "14 bytes from 32 pilots", 0.83),
+    ],
+)
+def test_the_demo_on_the_reference_5g_cell(shared, tmp_path, flags, label, least):
+    files = "--train nr_ul_train.npz --train-axes sample,subcarrier,bs,mt,reim --array 8x2x2 "
+    files += "--eval nr_dl_eval.npz --eval-axes sample,subcarrier,mt,bs,reim "
+    done = gmmfb(
+        "demo", *(files + flags).split(), "--plot", tmp_path / "plot.png", cwd=shared / "reference"
+    )
+    assert figure(done.stdout, label) >= least
+    assert "warning" not in done.stderr
+
+
+@pytest.mark.slow
+def test_the_nr_scenario_from_a_file_to_a_quiet_fleet(start, tmp_path):
+    gmmfb(
+        "generate", "--scenario", "nr", "--samples", 5, "--slots", 2, "--out", "a.mat", cwd=tmp_path
+    )
+    found = json.loads(
+        gmmfb("inspect", "a.mat", "--variable", "H_ul", "--json", cwd=tmp_path).stdout
+    )
+    assert [
+        found[key] for key in ("terminals", "slots", "subbands", "n_rx", "n_tx", "warnings")
+    ] == [5, 2, 13, 4, 32, []]
+    server = start(empty=True)
+    for command in (
+        "setup --samples 600 --subbands 3",
+        "fleet --terminals 3 --duration 1 --speeds 50",
+    ):
+        done = gmmfb(*command.split(), "--scenario", "nr", GMMFB_URL=server.url, GMMFB_TOKEN=TOKEN)
+        assert "warning" not in done.stderr

@@ -8,7 +8,7 @@ import pytest
 from common import InvalidInputError
 from gmmfb import compare, method, run_study
 from gmmfb.study import spec
-from gmmfb.study.results import interval
+from gmmfb.study.metrics import interval
 from tests.servers import ARRAY, gmmfb
 
 CHANNELS = {"array": "4x2", "rx": 2, "train_samples": 600, "eval_samples": 200}
@@ -29,6 +29,7 @@ def first_antenna(case):
 """
 
 
+@pytest.mark.slow
 def test_a_study_file_with_a_plugin(tmp_path):
     (tmp_path / "mine.toml").write_text(STUDY, encoding="utf-16")
     (tmp_path / "plugin.py").write_text(PLUGIN)
@@ -137,6 +138,7 @@ def test_intervals_cover_the_truth_95_times_in_100(rng):
     assert np.mean((bounds[:, 0] < 0) & (bounds[:, 1] > 0)) == pytest.approx(0.95, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_papers_study_draws_six_panels(tmp_path):
     document = spec.read_study(Path(spec.__file__).with_name("paper.toml"))
     document["channels"] |= {"rx": 2, "train_samples": 200, "eval_samples": 50}

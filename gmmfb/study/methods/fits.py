@@ -10,23 +10,34 @@ from bs_server.design.codebook import (
     single_entry,
 )
 from bs_server.design.fitting import fit
-from bs_server.design.settings import Scheme
+from bs_server.design.settings import MOST_SUBBANDS, Scheme
+from common.channels.grids import bands_of, folded, thinned
 from common.gmm.full import FullMixture, fit_full, sample_covariance
 from common.gmm.kronecker import KroneckerMixture, split_bits
 from common.gmm.two_stage import fit_kronecker
 from common.mimo.pilots import noise_variance
+from common.types import Complex, Real
 from gmmfb.study.case import Arrays, Case, Training, named_dft_pilots
+
+
+def _bands(training: Training) -> Complex:
+    return bands_of(thinned(training.train_grid, MOST_SUBBANDS))
+
+
+def full_scores(mixture: FullMixture, bands: Complex, pilots: Complex, noise: float) -> Real:
+    """(samples, k): the mean over each band's subbands."""
+    return mixture.scores(folded(bands), pilots, noise).reshape(*bands.shape[:2], -1).mean(axis=1)
 
 
 def fit_mixture(training: Training, bits: int, kind: str) -> Arrays:
     """A mixture's parameters, and its `scores` for the training channels."""
-    channels, rng = training.train, np.random.default_rng(training.seed)
+    channels, rng = _bands(training), np.random.default_rng(training.seed)
     means = kind.endswith("means")
     if kind.startswith("full"):
-        full = fit_full(channels, 2**bits, rng, means=means)
-        return vars(full) | {"scores": full.scores(channels, np.eye(channels.shape[2]), 0)}
+        full = fit_full(folded(channels), 2**bits, rng, means=means)
+        return vars(full) | {"scores": full_scores(full, channels, np.eye(channels.shape[3]), 0)}
     mixture, scores = fit_kronecker(
-        channels, *split_bits(bits, channels.shape[1]), rng, means=means
+        channels, *split_bits(bits, channels.shape[2]), rng, means=means
     )
     return {k: v for k, v in vars(mixture).items() if v is not None} | {"scores": scores}
 
@@ -42,17 +53,17 @@ def fit_gmm_codebook(
     training: Training, bits: int, kind: str, snr_db: float, update: Update
 ) -> Arrays:
     clusters = clusters_from_scores(training.fit(fit_mixture, bits=bits, kind=kind)["scores"])
-    return {"codebook": design_codebook(training.train, clusters, noise_variance(snr_db), update)}
+    return {"codebook": design_codebook(_bands(training), clusters, noise_variance(snr_db), update)}
 
 
 def fit_lloyd(training: Training, bits: int, snr_db: float, update: Update) -> Arrays:
     rng = np.random.default_rng(training.seed)
-    result = lloyd_codebook(training.train, 2**bits, noise_variance(snr_db), rng, update)
+    result = lloyd_codebook(_bands(training), 2**bits, noise_variance(snr_db), rng, update)
     return {"codebook": result.codebook}
 
 
 def fit_single_entry(training: Training, snr_db: float) -> Arrays:
-    return {"entry": single_entry(training.train, noise_variance(snr_db))}
+    return {"entry": single_entry(_bands(training), noise_variance(snr_db))}
 
 
 def fit_sample_covariance(training: Training) -> Arrays:
@@ -63,20 +74,14 @@ def fit_model(
     training: Training, scheme: Scheme, bits: int, pilots: int, pilot_set: str, snr_db: float
 ) -> Arrays:
     """The service's own fit. `pilot_set` is `learned`, or names DFT pilots to keep."""
-    sent = pilots if pilot_set == "learned" else named_dft_pilots(training.array, pilots, pilot_set)
+    sent = pilots if pilot_set == "learned" else named_dft_pilots(training.panel, pilots, pilot_set)
     return fit(
-        training.train,
+        training.train_grid,
         scheme=scheme,
         bits=bits,
         pilots=sent,
         snr_db=snr_db,
         array=training.array,
+        element_order=training.element_order,
         seed=training.seed,
     ).to_arrays()
-
-
-def model_arrays(case: Case, scheme: Scheme, pilot_set: str) -> Arrays:
-    """The service's model for a point."""
-    point = case.point
-    settings = {"bits": point.bits, "pilots": point.pilots, "snr_db": point.snr_db}
-    return case.fit(fit_model, scheme=scheme, pilot_set=pilot_set, **settings)

@@ -1,0 +1,24 @@
+"""The built-in methods, one file per family. Importing this registers them."""
+
+from bs_server.design.settings import MOST_REFINED_SUBBANDS
+from gmmfb.study.data import StudyData
+from gmmfb.study.methods import bounds, lloyd, multi_user, nr, paper, refined, schemes  # noqa: F401
+from gmmfb.study.methods.schemes import learned_pilots
+from gmmfb.study.registry import method, reserve_names
+
+__all__ = ["learned_pilots", "method", "usual_methods"]
+reserve_names()
+
+_PAPER = [
+    *("uniform", "eigenspace", "no-feedback", "gmm-pgd-h", "gmm-lau-h", "gmm-pgd-y", "lloyd-pgd-h"),
+    *("lloyd-lau-h", "lloyd-pgd-gmm", "lloyd-pgd-scov", "lloyd-pgd-omp", "tuned"),
+]
+
+
+def usual_methods(data: StudyData, in_loop: bool, live: bool) -> list[str]:
+    """What `compare` and `simulate` show by default. NR's need an array that it defines."""
+    has_nr = nr.is_defined(data.panel) and not live
+    if in_loop:
+        return ["tuned", *["nr-type1-y-turns", "nr-type1-y", "nr-etype2-y"] * has_nr, "refined-y"]
+    fits = data.train.shape[2] == data.eval.shape[2] <= MOST_REFINED_SUBBANDS
+    return _PAPER + ["nr-type1-y", "nr-etype2-y", "refined-y"] * (has_nr and fits)

@@ -1,0 +1,54 @@
+"""The conventional scheme: Lloyd's codebook, searched with the true channel or an estimate."""
+
+from bs_server.design.codebook import Update
+from common.gmm.full import FullMixture
+from common.mimo.fast_rates import best_entries
+from common.mimo.omp import estimate_omp
+from common.types import Complex
+from gmmfb.study.case import Case, Feedback
+from gmmfb.study.methods import fits
+from gmmfb.study.methods.estimates import gmm_estimates
+from gmmfb.study.registry import method
+
+
+def _codebook(case: Case, update: Update = "pgd") -> Complex:
+    point = case.point
+    return case.fit(fits.fit_lloyd, bits=point.bits, snr_db=point.snr_db, update=update)["codebook"]
+
+
+def _searched(case: Case, codebook: Complex, estimates: Complex | None = None) -> Feedback:
+    known = case.bands if estimates is None else estimates.reshape(case.bands.shape)
+    entries = codebook[best_entries(known, codebook, case.noise_variance)]
+    return Feedback(entries, case.point.bits, estimates=None if estimates is None else known)
+
+
+@method("lloyd-pgd-h", "Lloyd PGD, h")
+def lloyd_pgd_h(case: Case) -> Feedback:
+    return _searched(case, _codebook(case))
+
+
+@method("lloyd-lau-h", "Lloyd Lau, h")
+def lloyd_lau_h(case: Case) -> Feedback:
+    return _searched(case, _codebook(case, "lau"))
+
+
+@method("lloyd-pgd-gmm", "Lloyd PGD, GMM estimate")
+def lloyd_pgd_gmm(case: Case) -> Feedback:
+    return _searched(case, _codebook(case), gmm_estimates(case))
+
+
+@method("lloyd-pgd-scov", "Lloyd PGD, LMMSE estimate")
+def lloyd_pgd_scov(case: Case) -> Feedback:
+    codebook, prior = _codebook(case), FullMixture(**case.fit(fits.fit_sample_covariance))
+    return _searched(
+        case, codebook, prior.estimate(case.observe(), case.pilots, case.noise_variance)
+    )
+
+
+@method("lloyd-pgd-omp", "Lloyd PGD, OMP estimate")
+def lloyd_pgd_omp(case: Case) -> Feedback:
+    codebook, order = _codebook(case), case.element_order
+    estimates = estimate_omp(
+        case.observe(), case.pilots, case.array, case.channels, element_order=order
+    )
+    return _searched(case, codebook, estimates)

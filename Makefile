@@ -1,8 +1,9 @@
 # Every target sets up what it needs in .venv. `make PYTHON=python3.12 ...` picks the interpreter.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo install test lint bench clean
+.PHONY: demo install test test-slow test-lowest compose-test lint bench clean
 
 demo: install
 	$(BIN)/gmmfb demo
@@ -10,7 +11,17 @@ demo: install
 install: .venv/.installed
 
 test: .venv/.dev-installed
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(PYTEST) -m 'not slow and not compose'
+
+test-slow: .venv/.dev-installed
+	$(PYTEST) -m slow
+
+# The oldest release of each dependency that pyproject.toml allows, in an environment of its own.
+test-lowest: .venv/.dev-installed
+	$(BIN)/python -m tests.lowest
+
+compose-test: .venv/.dev-installed
+	$(BIN)/pytest -m compose tests/test_compose.py
 
 lint: .venv/.dev-installed
 	$(BIN)/ruff check .

@@ -3,7 +3,7 @@
 # GMMFB_SCHEDULER=tcp://scheduler:8786 docker-compose --profile cluster up    fits on Dask
 
 x-service: &service
-  build: .
+  image: gmm-feedback
   init: true
 
 x-client: &client
@@ -11,7 +11,8 @@ x-client: &client
   environment:
     GMMFB_URL: http://base-station:8000
     GMMFB_TOKEN_FILE: /secrets/token
-    GMMFB_SETUP_SAMPLES: ${GMMFB_SETUP_SAMPLES:-20000}
+    GMMFB_SCENARIO: ${GMMFB_SCENARIO:-}
+    GMMFB_SETUP_SAMPLES: ${GMMFB_SETUP_SAMPLES:-}
     GMMFB_FLEET_TERMINALS: ${GMMFB_FLEET_TERMINALS:-100}
     GMMFB_FLEET_DURATION: ${GMMFB_FLEET_DURATION:-3600}
   volumes:
@@ -23,12 +24,14 @@ x-client: &client
 services:
   base-station:
     <<: *service
+    build: .  # The other services run this image.
     command: [gmmfb, serve, --host, 0.0.0.0, --port, "8000", --data-dir, /data]
     environment:
       # The server makes the token on its first start.
       GMMFB_TOKEN_FILE: /secrets/token
       GMMFB_PUBLIC_URL: http://127.0.0.1:${GMMFB_PORT:-8000}
       GMMFB_SCHEDULER: ${GMMFB_SCHEDULER:-}
+      GMMFB_SCHEDULER_WAIT_SECONDS: "50"
     ports:
       - 127.0.0.1:${GMMFB_PORT:-8000}:8000
     volumes:

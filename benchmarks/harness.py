@@ -10,13 +10,15 @@ from pathlib import Path
 import numpy as np
 
 from common import normalized_se, observe
+from common.channels.grids import bands_of, folded
 from gmmfb import run_study
 from gmmfb.study.data import load_data
 from gmmfb.study.spec import Channels
 from mt_client import Encoder
 
-ARRAY = (8, 4)
+ARRAY, NR_ARRAY = (8, 4), (8, 2, 2)
 files = {"train": None, "eval": None}
+nr_files = {}
 missed = []
 PLOTS = Path("results/benchmarks")
 _scratch = tempfile.TemporaryDirectory()  # Suites share fits within a run, never between runs.
@@ -30,15 +32,33 @@ def _sources():
 def cell():
     """The uplink and downlink sets: the given files, or a generated cell of the paper's size."""
     data = load_data(Channels(array=ARRAY, **_sources()), Path(), with_downlink=False)
-    return data.train, data.eval
+    return folded(data.train), folded(data.eval)
 
 
-def study(name, sweeps, **channels):
+def nr_channels(tracks=False):
+    """The `[channels]` table of the 5G cell: the given files, or generated."""
+    if not nr_files:
+        return {"scenario": "nr"}
+    return {
+        "array": NR_ARRAY,
+        "train": nr_files["train"],
+        "eval": nr_files["tracks" if tracks else "eval"],
+    }
+
+
+@cache
+def nr_cell():
+    """The 5G cell's uplink and downlink, as bands."""
+    data = load_data(Channels(**nr_channels()), Path(), with_downlink=False)
+    return bands_of(data.train), bands_of(data.eval)
+
+
+def study(name, sweeps, table=None, **channels):
     """Run sweeps on the cell, print their rows, and keep the plot as `name`.png.
 
-    Returns a function that finds one value by its columns.
+    Returns a function that finds one value by its columns. `table` replaces the paper's cell.
     """
-    out, document = Path(_scratch.name), {"array": ARRAY} | _sources() | channels
+    out, document = Path(_scratch.name), (table or {"array": ARRAY} | _sources()) | channels
     rows = run_study({"channels": document, "sweep": sweeps}, out)
     PLOTS.mkdir(parents=True, exist_ok=True)
     shutil.copy(out / "results.csv", PLOTS / f"{name}.csv")
@@ -47,10 +67,16 @@ def study(name, sweeps, **channels):
     for row in rows:
         label = "{method}, {snr_db:g} dB, {pilots} {pilot_set} pilots, B = {bits}".format(**row)
         group = "{terminals} terminals, {scheme}".format(**row) if row["scheme"] else ""
-        report(label, row["value"], f"+-{row['ci_high'] - row['value']:.3f} {group}")
+        keys = ("report_bytes", "combination", "max_rank", "delay", "speed", "mean_bits")
+        more = " ".join(f"{key}={row[key]:.4g}" for key in keys if row[key] is not None)
+        report(
+            label,
+            row["value"],
+            f"+-{row['ci_high'] - row['value']:.3f} {row['metric']} {group} {more}",
+        )
 
-    def value(**columns):
-        [found] = {row["value"] for row in rows if columns.items() <= row.items()}
+    def value(column="value", **columns):
+        [found] = {row[column] for row in rows if columns.items() <= row.items()}
         return found
 
     return value

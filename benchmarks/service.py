@@ -1,4 +1,4 @@
-"""The base station under load: top rate, latency beside jobs, a soak, and unsaved reports."""
+"""The base station under load: top rates, a soak, and unsaved reports."""
 
 import json
 import socket
@@ -17,7 +17,6 @@ import numpy as np
 import psutil
 
 from benchmarks.harness import ARRAY, cell, report
-from benchmarks.latency import latency
 from benchmarks.load import raw_report, top_rate
 from gmmfb.local_server import start_server, stop_server
 from mt_client import Operator
@@ -42,16 +41,18 @@ def empty_server():
         stop_server(process)
 
 
-def attach(http, count):
+def attach(http, count, further=b""):
     terminals = [http.post("/v1/cells/wrk/terminals").json() for _ in range(count)]
     return [
-        raw_report(f"/v1/terminals/{one['id']}/feedback", one["token"], number % 64)
+        raw_report(
+            f"/v1/terminals/{one['id']}/feedback", one["token"], bytes([number % 64]) + further
+        )
         for number, one in enumerate(terminals)
     ]
 
 
 def throughput(port, requests, folder):
-    empty_request = [raw_report("/empty", "0" * 48, 0)]
+    empty_request = [raw_report("/empty", "0" * 48, b"\0")]
     with empty_server() as empty_port:
         runs = [
             (top_rate(port, requests, 4, folder), top_rate(empty_port, empty_request, 4, folder))
@@ -60,6 +61,25 @@ def throughput(port, requests, folder):
     ours, empty = map(statistics.median, zip(*runs, strict=True))
     detail = f"{ours:,.0f} against {empty:,.0f} a second"
     report("Feedback: share of an empty FastAPI route's rate", ours / empty, detail, at_least=0.7)
+
+
+def long_bodies(port, plain, refined, folder):
+    runs = [[top_rate(port, one, 3, folder) for one in (plain, refined)] for _ in range(4)]
+    short, long = map(statistics.median, zip(*runs, strict=True))
+    report(
+        "Feedback with 26 bytes: share of the rate with 1",
+        long / short,
+        f"{long:,.0f} a second",
+        at_least=0.8,
+    )
+
+
+def fleet_rate(url):
+    """One process of the fleet, asked for more than it can send."""
+    command = [sys.executable, "-m", "gmmfb", "fleet", "--url", url, "--cell", "rate", "--json"]
+    command += ["--terminals", "100", "--rate", "100", "--duration", "2"]
+    done = subprocess.run(command, capture_output=True, env={"GMMFB_TOKEN": TOKEN}, check=True)
+    report("Fleet: top rate of one process", json.loads(done.stdout)["reports_per_second"])
 
 
 def soak(operator, url, server):
@@ -86,7 +106,7 @@ def soak(operator, url, server):
 def unsaved(operator, port, folder):
     """How much `kill -9` would lose, with every terminal reporting and the server saturated."""
     paths = [f"/v1/terminals/{one['id']}/feedback" for one in operator.list("terminals")]
-    requests, ages = [raw_report(path, TOKEN, 0) for path in paths], []
+    requests, ages = [raw_report(path, TOKEN, b"\0") for path in paths], []
     with (
         closing(sqlite3.connect(folder / "data" / "station.sqlite")) as database,
         ThreadPoolExecutor(1) as thread,
@@ -113,12 +133,13 @@ def run():
                 httpx.Client(base_url=url, headers=headers, trust_env=False) as http,
             ):
                 dataset = operator.upload(upload, axes="sample,mt,bs")["id"]
-                model = operator.fit(dataset, array=ARRAY)["id"]
-                for name in ("wrk", "soak"):
+                model = operator.fit(dataset, array=ARRAY, refine="multi-user")["id"]
+                for name in ("wrk", "soak", "rate"):
                     operator.activate(name, model)
                 port, requests = http.base_url.port, attach(http, 1000)
                 throughput(port, requests, folder)
-                latency(operator, server, port, requests, dataset, upload)
+                long_bodies(port, requests, attach(http, 1000, bytes(range(25))), folder)
+                fleet_rate(url)
                 soak(operator, url, server)
                 unsaved(operator, port, folder)
         finally:

@@ -153,6 +153,10 @@ class Case(Training):
         self.pilots_seen: int | None = None
         self._data, self._learned_pilots = data, learned_pilots
 
+    def uplink_tracks(self) -> Complex:
+        """A grid to tune on, whose terminals move like the point's if they are generated."""
+        return self._data.tracks(self.point.speed, uplink=True)
+
     def on(self, grid: Complex) -> "Case":
         """The same point on other channels."""
         return Case(self._data, self.point, self._downlink, self._fits, grid, self._learned_pilots)

@@ -30,7 +30,7 @@ class StudyData:
     Attributes:
         notes: how files were read, for the user to see.
         warnings: reasons to think that the sets are not what they are taken for.
-        generator: for generated channels, what gives the evaluation set at other `speeds`.
+        generator: for generated channels, what gives their `tracks`.
     """
 
     train: Complex
@@ -80,6 +80,12 @@ class StudyData:
             warn(doubt)
         return cls(train, evaluation, panel, downlink, warnings=doubts)
 
+    def tracks(self, speed: float | None, uplink: bool = False) -> Complex:
+        """The evaluation grid, or one to tune on. Generated ones move, if asked at one `speed`."""
+        if self.generator is None:
+            return self.train if uplink else self.eval
+        return self.generator(uplink=uplink, **{} if speed is None else {"speeds": speed})
+
     def fingerprint(self) -> str:
         """Changes when the uplink or the evaluation channels do."""
         return digest_of(self.train, self.eval, np.array(self.panel.sizes), self.panel.ports)
@@ -119,10 +125,10 @@ def _first_terminals(grid: Complex, samples: int | None) -> Complex:
     return grid.take(evenly_spaced(grid.shape[1], min(grid.shape[1], samples // len(grid))), axis=1)
 
 
-def _downlink(seed: int, count: int, **layout: Any) -> Complex:
-    return as_grid(
-        unit_power(generate_channels(count, np.random.default_rng([seed, 4]), **layout).downlink)
-    )
+def _tracks(seed: int, count: int, uplink: bool = False, **layout: Any) -> Complex:
+    """The terminals to evaluate on, or the uplink of others."""
+    pairs = generate_channels(count, np.random.default_rng([seed, 4 + uplink]), **layout)
+    return unit_power(pairs.uplink if uplink else pairs.downlink)
 
 
 def _generated(spec: Channels, with_downlink: bool, in_loop: bool) -> StudyData:
@@ -136,7 +142,7 @@ def _generated(spec: Channels, with_downlink: bool, in_loop: bool) -> StudyData:
     others, generator = spec.eval_samples or (_TRACKS if in_loop else scenario.eval_samples), None
     if slots := spec.slots or (_TRACK_SLOTS if in_loop else None):
         generator = partial(
-            _downlink, spec.seed, others, slots=slots, speeds=spec.speeds or SPEEDS_KMH, **layout
+            _tracks, spec.seed, others, slots=slots, speeds=spec.speeds or SPEEDS_KMH, **layout
         )
     pairs = generate_channels(count + others * (not generator), rng, **layout)
     downlink = pairs.downlink[:count] if with_downlink else None

@@ -90,7 +90,7 @@ def _run(case: Case, cells: Cells, delay: int) -> tuple[Real, Real]:
 
 def _tuned_caution(case: Case, method: Method) -> float:
     """The factor that is proportionally fairest on uplink channels, found by climbing from 1."""
-    grid, count, delay = case.train_grid, case.point.terminals, case.point.delay or 0
+    grid, count, delay = case.uplink_tracks(), case.point.terminals, case.point.delay or 0
     delay *= grid.shape[1] > delay
     wanted = min(max(_TUNING_TERMINALS, count), len(grid)) // count * count
     if not wanted or grid.shape[2] != case.grid.shape[2]:

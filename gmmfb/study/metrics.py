@@ -83,11 +83,7 @@ def _random_groups(data: StudyData, point: Point) -> Complex:
 
 
 def _tracks(data: StudyData, point: Point) -> Complex:
-    grid = (
-        data.eval
-        if point.speed is None or not data.generator
-        else data.generator(speeds=point.speed)
-    )
+    grid = data.tracks(point.speed)
     return grid[: len(grid) // point.terminals * point.terminals]
 
 

@@ -63,7 +63,7 @@ def test_age_and_caution_lead_back_to_one_terminal(refined, bodies):
         reports = {at: Report(body, 10, age=age) for at, body in enumerate(bodies[:8])}
         return Scheduler(refined, caution).next_slot(reports)
 
-    assert served(age=5).expected_sum_rate < 0.9 * served().expected_sum_rate
+    assert served(age=5).expected_sum_rate < 0.95 * served().expected_sum_rate
     assert (len(served(caution=1000).terminals), len(served().terminals) > 1) == (1, True)
     assert Scheduler(refined).next_slot({}).precoders.shape[0] == 0
 

@@ -17,7 +17,7 @@ from common.protocol.index import GAIN_BITS
 
 _LEAK = 0.8  # What an unknown part hears of others' streams, relative to one spread over all ports.
 _LOAD = 0.35  # The streams per port that the inversion is regularised for.
-_LOST = 0.2
+_LOST = 0.1
 _MEMORY, _FIRST_SHARE = 0.96, 0.1
 _SEARCHED_SUBBANDS = 13
 

@@ -15,7 +15,7 @@ from common import generate_channels, unit_power
 
 def _fit(path, samples, downlink, settings):
     channels = unit_power(np.array(np.load(path, mmap_mode="r")[:samples]))
-    fit(channels[:100], scheme=settings["scheme"], bits=1)  # Compile the kernels first.
+    fit(channels[:300], **settings | {"bits": 1})  # Compile the kernels first.
     Path("/proc/self/clear_refs").write_text("5")  # Start the peak anew, with the data loaded.
     seconds, model = timed(lambda: fit(channels, **settings))
     peak = 1024 * int(re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[1])

@@ -100,9 +100,9 @@ def whole_terminals(grid: Complex) -> Complex:
     """A grid that came folded, with each run of one terminal's samples as that terminal's slots."""
     if len(grid) < 16:
         return grid
-    steps = np.arange(min(len(grid), _SCANNED) - 1)
-    near, far = _unlikeness(grid, steps, steps + 1), _strangers(grid)
-    if _closer(near, far):
+    steps, far = np.arange(min(len(grid), _SCANNED) - 1), _strangers(grid)
+    if _closer(_unlikeness(grid, steps[:_PAIRS], steps[:_PAIRS] + 1), far):
+        near = _unlikeness(grid, steps, steps + 1)
         for run in range(2, len(steps) // 3):
             # From a run's last sample to the next, the resemblance is gone.
             if len(grid) % run == 0 and near[run - 1 :: run].mean() > (

@@ -22,7 +22,7 @@ def _block_size(channels: Complex) -> int:
     return max(1, _BLOCK_ELEMENTS // (channels[0].size * LANES)) * LANES
 
 
-def _tiles(channels: Complex, noise_variance: float) -> Real:
+def tiled(channels: Complex, noise_variance: float) -> Real:
     """Channels in the kernels' layout, padded with zeros, in the precision that they need."""
     count, n_rx, n_tx = channels.shape
     padded = np.zeros((count + -count % LANES, n_rx, n_tx), np.complex64)
@@ -31,11 +31,11 @@ def _tiles(channels: Complex, noise_variance: float) -> Real:
     snr = np.einsum("nij,nij->n", parts[:count], parts[:count]) / noise_variance
     low, high = _SINGLE_PRECISION_RANGE
     precision = np.float32 if low < snr.min() and snr.max() < high else np.float64
-    tiled = parts.reshape(-1, LANES, n_rx, 2 * n_tx).transpose(0, 3, 2, 1)
-    return np.ascontiguousarray(tiled, precision).reshape(-1, 2 * n_tx, n_rx * LANES)
+    turned = parts.reshape(-1, LANES, n_rx, 2 * n_tx).transpose(0, 3, 2, 1)
+    return np.ascontiguousarray(turned, precision).reshape(-1, 2 * n_tx, n_rx * LANES)
 
 
-def _real_form(precoder: Complex) -> Real:
+def real_form(precoder: Complex) -> Real:
     """The real matrix that turns a tile of H into a tile of `H @ precoder`."""
     n_tx, rank = precoder.shape
     matrix = np.empty((rank, 2, n_tx, 2))
@@ -53,11 +53,11 @@ def _rate_blocks(
     groups = []
     for group in blocks(len(codebook), _ENTRIES_PER_PRODUCT):
         columns = codebook[group].swapaxes(1, 2)[used[group]].T / noise_variance**0.5
-        groups.append((group, _real_form(columns), used[group].sum(axis=1)))
+        groups.append((group, real_form(columns), used[group].sum(axis=1)))
 
     def of(block: slice) -> Real:
         own = bands[block]
-        tiles = _tiles(folded(own), noise_variance)
+        tiles = tiled(folded(own), noise_variance)
         table = np.empty((len(codebook), len(tiles) * LANES), tiles.dtype)
         for group, matrix, ranks in groups:
             rate_kernels.log_dets(matrix.astype(tiles.dtype) @ tiles, ranks, table[group])
@@ -110,12 +110,12 @@ class MeanRate:
         self.noise_variance = noise_variance
         self._blocks = []
         for block in blocks(len(members), _block_size(channels)):
-            tiles = _tiles(folded(bands[members[block]]), noise_variance)
+            tiles = tiled(folded(bands[members[block]]), noise_variance)
             own = shares[block.start * subbands :][: len(tiles) * LANES]
             self._blocks.append((tiles, own, np.sqrt(own).astype(tiles.dtype)))
 
     def _terms(self, precoder: Complex) -> Iterator[tuple[float, Real]]:
-        matrix = _real_form(precoder / self.noise_variance**0.5)
+        matrix = real_form(precoder / self.noise_variance**0.5)
         for tiles, shares, scales in self._blocks:
             whitened = np.empty((tiles.shape[1], len(tiles) * tiles.shape[2]), tiles.dtype)
             log_det = np.empty_like(scales)

@@ -105,3 +105,36 @@ def whiten(products: Real, channels: Real, scales: Real, whitened: Real, out: Re
                 target = (2 * column * tiles + tile) * width + a * LANES
                 store(whitened, target, real * scale)
                 store(whitened, target + tiles * width, imag * scale)
+
+
+@kernel
+def combined_log_dets(
+    atoms: Real, picks: Integers, weights: Real, ranks: Integers, out: Real
+) -> None:
+    """`log_dets`, where each column of G is a weighted sum of a few columns of the tiles `atoms`.
+
+    Args:
+        picks: (columns, terms): the atoms of each column, entry after entry.
+        weights: (columns, terms, 2): their factors, as real and imaginary parts.
+    """
+    tiles, rows, width = atoms.shape
+    lower = np.empty(ranks.max() ** 2 * _PAIR, atoms.dtype)
+    columns, zero = np.empty(2 * ranks.max() * width, atoms.dtype), constant(atoms, 0)
+    for tile in range(tiles):
+        first = 0
+        for entry in range(len(ranks)):
+            rank = ranks[entry]
+            for column in range(rank):
+                for offset in range(0, width, LANES):
+                    rr, ii, ri, ir = zero, zero, zero, zero
+                    for term in range(picks.shape[1]):
+                        at = (tile * rows + 2 * picks[first + column, term]) * width + offset
+                        xr, xi = load(atoms, at), load(atoms, at + width)
+                        yr = constant(atoms, weights[first + column, term, 0])
+                        yi = constant(atoms, weights[first + column, term, 1])
+                        rr, ii, ri, ir = rr + xr * yr, ii + xi * yi, ri + xr * yi, ir + xi * yr
+                    store(columns, 2 * column * width + offset, rr - ii)
+                    store(columns, (2 * column + 1) * width + offset, ri + ir)
+            at = (entry * tiles + tile) * LANES
+            _factor(columns, 0, width, rank, 2 * width, width // LANES, LANES, lower, out, at)
+            first += rank

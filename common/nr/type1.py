@@ -1,21 +1,20 @@
 """Type I single-panel, codebook mode 1, ranks 1 to 4 (TS 38.214, 5.2.2.2.1)."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from common.channels.grids import folded
 from common.mimo.antennas import Sizes
-from common.mimo.fast_rates import best_entries, rate_table
-from common.mimo.hermitian import adjoint
-from common.mimo.pilots import complex_normal, noise_variance
+from common.mimo.pilots import noise_variance
 from common.nr import ports
 from common.nr.bits import Fields, field
-from common.parallel import blocks
-from common.types import Complex, Integers
+from common.nr.type1_search import CodewordRates
+from common.parallel import blocks, parallel_map
+from common.types import Complex
 
-_TABLE_ROWS = 1024
+_MATRICES = 208  # In a block of the search: 16 terminals of 13 subbands.
 
 
 @dataclass(frozen=True)
@@ -98,39 +97,25 @@ class TypeI:
         return folded(self._book(rank))
 
     @cached_property
-    def _distinct(self) -> list[tuple[Complex, Integers, Integers]]:
-        """Per rank: the codewords that differ in `W W^H`, where they are, and each one's twin."""
-        found, probe = [], complex_normal((self.panel.n_tx, 2), np.random.default_rng(0))
-        for book in map(folded, self._books):
-            marks = np.round(np.linalg.norm(adjoint(book) @ probe, axis=1), 8)
-            _, first, twins = np.unique(marks, return_index=True, return_inverse=True, axis=0)
-            found.append((book[first], first, twins.ravel()))
-        return found
+    def _rates(self) -> CodewordRates:
+        return CodewordRates(
+            [folded(book)[:, np.argsort(self.panel.ports)] for book in self._books]
+        )
 
-    def _select_wideband(self, bands: Complex, noise: float, ranks: int) -> list[TypeIReport]:
-        books = self._distinct[:ranks]
-        padded = [np.pad(book, ((0, 0), (0, 0), (0, ranks - book.shape[2]))) for book, *_ in books]
-        names = [(rank, at) for rank, (_, first, _) in enumerate(books, 1) for at in first.tolist()]
-        reports = []
-        for entry in best_entries(bands, np.concatenate(padded), noise):
-            rank, at = names[entry]
-            i11, i12, i13, i2 = map(int, np.unravel_index(at, self._book(rank).shape[:4]))
-            reports.append(TypeIReport(rank, i11, i12, i13, (i2,)))
-        return reports
-
-    def _select_by_subband(self, bands: Complex, noise: float, ranks: int) -> list[TypeIReport]:
+    def _best(self, bands: Complex, noise: float) -> list[TypeIReport]:
+        table = self._rates.table(bands[..., np.argsort(self.panel.ports)], noise)
+        if self._phases == 1:
+            table = (table @ np.ones(self.subbands, table.dtype))[..., None]
         best: dict[int, tuple[float, TypeIReport]] = {}
-        for rank, (book, _, twins) in enumerate(self._distinct[:ranks], 1):
-            shape, table = self._book(rank).shape, rate_table(folded(bands), book, noise)
-            by_phase = [
-                table[:, twins[i2 :: shape[3]]].reshape(*bands.shape[:2], -1)
-                for i2 in range(shape[3])
-            ]
-            for at, rates in enumerate(np.maximum.reduce(by_phase).sum(axis=1)):
-                if rates[beam := rates.argmax()] > best.get(at, (-1,))[0]:
-                    i11, i12, i13 = map(int, np.unravel_index(beam, shape[:3]))
-                    i2 = np.argmax([own[at, :, beam] for own in by_phase], axis=0).tolist()
-                    best[at] = rates[beam], TypeIReport(rank, i11, i12, i13, tuple(i2))
+        for rank, rows in enumerate(self._rates.rows[: bands.shape[2]], 1):
+            *beams, phases = self._book(rank).shape[:4]
+            by_phase = table[rows.reshape(-1, phases)]
+            totals = by_phase.max(axis=1).sum(axis=2)
+            for at, beam in enumerate(totals.argmax(axis=0)):
+                if totals[beam, at] > best.get(at, (-1,))[0]:
+                    i11, i12, i13 = map(int, np.unravel_index(beam, beams))
+                    i2 = tuple(by_phase[beam, :, at].argmax(axis=0).tolist())
+                    best[at] = totals[beam, at], TypeIReport(rank, i11, i12, i13, i2)
         return [report for _, report in best.values()]
 
     def select(self, channels: Complex, snr_db: float) -> list[TypeIReport]:
@@ -143,11 +128,10 @@ class TypeI:
             ports.checked_bands(channels, self.panel, self.subbands),
             noise_variance(snr_db),
         )
-        ranks = min(self.max_rank, bands.shape[2])
-        if self._phases == 1:
-            return self._select_wideband(bands, noise, ranks)
-        parts = (bands[block] for block in blocks(len(bands), _TABLE_ROWS // self.subbands))
-        return [report for part in parts for report in self._select_by_subband(part, noise, ranks)]
+        parts = (bands[block] for block in blocks(len(bands), _MATRICES // self.subbands))
+        return [
+            one for part in parallel_map(partial(self._best, noise=noise), parts) for one in part
+        ]
 
     def pack(self, report: TypeIReport) -> str:
         """The rank, i11, i12, i13 and each i2, in the fields of TS 38.212, as `0` and `1`."""

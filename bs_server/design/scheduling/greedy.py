@@ -84,7 +84,7 @@ def choose_streams(
     streams, is_free = np.zeros(most, np.int64), np.ones(candidates, np.bool_)
     best, best_rates = 0.0, np.zeros(0)
     for count in range(min(most, candidates)):
-        pick = -1
+        pick, before = -1, best
         for one in range(candidates):
             if not is_free[one]:
                 continue
@@ -95,6 +95,7 @@ def choose_streams(
                     trial, streams[: count + 1], owners, gains[s], loadings[s], leaks, powers, rates
                 )
             merit = (rates * weights[streams[: count + 1]]).sum()
+            is_free[one] = merit > before  # One that does harm now would do more in a larger group.
             if merit > best:
                 best, best_rates, pick = merit, rates, one
         if pick < 0:

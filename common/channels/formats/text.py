@@ -22,6 +22,7 @@ _UNKNOWN = (
 )
 # A spreadsheet's #N/A or #DIV/0! is a faulty value, not a comment.
 _COMMENT = re.compile(r"\s*(%|#(?!N/?[AV]\b|[A-Z/0]+[!?]))")
+_WORDY = re.compile(r"[^\W\deijEIJ]|\d+[-/:]\d+[-/:]")
 _LABEL = 2  # What a word counts as: a whole number, which marks its column as labels.
 _Line = tuple[int, str]
 
@@ -97,14 +98,13 @@ def _part_columns(header: list[str]) -> list[tuple[int, int]]:
 
 
 def _text_columns(rows: list[list[str]]) -> set[int]:
-    """The columns that hold words in every row, as labels do and a few faulty cells do not."""
-    columns = enumerate(zip(*rows, strict=False))
+    """The columns without a number, and mostly of words or dates: labels, not faulty values."""
+    columns = zip(*(row for row in rows if len(row) == len(rows[0])), strict=True)
     return {
         at
-        for at, cells in columns
-        if all(
-            _number(cell) is None and re.match(r"[^\W\d]|\d+[-/:]\d+[-/:]", cell) for cell in cells
-        )
+        for at, cells in enumerate(columns)
+        if all(_number(cell) is None for cell in cells)
+        and sum(bool(_WORDY.search(cell)) for cell in cells) > len(cells) / 2
     }
 
 

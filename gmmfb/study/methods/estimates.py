@@ -1,5 +1,7 @@
 """The channel estimates that several methods share."""
 
+import threading
+
 import numpy as np
 
 from common.channels.grids import evenly_spaced, stacked
@@ -12,9 +14,13 @@ from common.mimo.shrinkage import estimate_by_shrinkage
 from common.parallel import blocks, parallel_map
 from common.types import Complex
 from gmmfb.study.case import Arrays, Case, Training
+from gmmfb.study.data import digest_of
 from gmmfb.study.methods import fits
 
 _COMPONENTS, _FITTED, _JUDGED, _MOST_ROWS = (32, 8), 4000, 300, 256
+_REMEMBERED = 3
+_recent: dict[str, Complex] = {}
+_recent_lock = threading.Lock()
 
 
 def gmm_estimates(case: Case) -> Complex:
@@ -84,4 +90,11 @@ def shared_estimates(case: Case) -> Complex:
     prior, pilots = case.fit(choose_estimator, snr_db=case.point.snr_db), _all_ports(case)
     if case.bands.shape[1] != case.train_bands.shape[1]:
         prior = {}
-    return _estimate(prior, case.observe_bands(pilots), pilots, case.noise_variance)
+    seen = case.observe_bands(pilots)
+    key = digest_of(seen, pilots, np.array(case.noise_variance), *prior.values())
+    with _recent_lock:  # A sweep's points ask for the same estimates, which take seconds.
+        if key not in _recent:
+            _recent[key] = _estimate(prior, seen, pilots, case.noise_variance)
+            for old in list(_recent)[:-_REMEMBERED]:
+                del _recent[old]
+        return _recent[key]

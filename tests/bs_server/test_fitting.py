@@ -164,3 +164,16 @@ def test_a_saved_model_opens_whole(model, tmp_path):
     path.write_bytes(path.read_bytes()[:999])
     with pytest.raises(InvalidInputError, match="damaged"):
         FeedbackModel.load(path)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_grids_with_several_snrs_and_noisy_estimates(wide, rng, scheme):
+    uplink, bands = wide[0][:700], wide[0][700:]
+    settings = {"scheme": scheme, "bits": 3, "pilots": 4, "snr_db": [0, 10], "array": (4, 1, 2)}
+    noisy = uplink + 10**0.25 * gaussian(rng, *uplink.shape)
+    clean, aware = fit(uplink, **settings), fit(noisy, estimation_snr_db=-5, **settings)
+    for point in clean.description.operating_points:
+        reached = nse(clean, bands, point.snr_db)
+        assert reached > point.no_feedback_nse + 0.05
+        assert point.expected_nse == pytest.approx(reached, abs=1.5 * point.margin)
+    assert nse(aware, bands) > nse(fit(noisy, **settings), bands) + 0.005

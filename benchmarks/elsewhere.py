@@ -44,6 +44,10 @@ def run():
         downlink.downlink,
         NR_ARRAY,
     )
+    square = generated(4000, 6, array=(4, 4, 2), n_rx=4).uplink
+    against_etype2(
+        "Trained on 4x4x2, used on 8x2x2", square, generated(500, 7, **layout).downlink, NR_ARRAY
+    )
     if nr_files:
         against_etype2(
             "Trained on generated, used on the given",

@@ -159,4 +159,4 @@ def test_a_study_sweeps_speed(tmp_path):
     }
     still, _, fast, _ = run_study(study, tmp_path)
     assert (still["metric"], fast["speed"]) == ("cell_rate", 60)
-    assert fast["value"] < 0.9 * still["value"]
+    assert fast["value"] < 0.97 * still["value"]

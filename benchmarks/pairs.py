@@ -65,7 +65,7 @@ def exhaustive_model(uplink, model):
 def whole_fits(uplink, downlink, unit):
     models = {}
     for scheme, most in (("gmm", 3), ("tuned", 5)):
-        fit(uplink[:100], scheme=scheme, bits=1)  # Compile the kernels first.
+        fit(uplink[:1000], scheme=scheme, bits=3, array=ARRAY)  # Compile the kernels first.
         seconds, models[scheme] = timed(lambda s=scheme: fit(uplink, scheme=s, array=ARRAY))
         detail = f"{seconds:.1f} s, nSE {mean_nse(models[scheme], downlink):.3f}"
         report(f"Whole {scheme} fit: peer iterations", seconds / unit, detail, at_most=most)

@@ -1,18 +1,54 @@
-"""HTTP/1.1 on one socket, for the fleet: httpx takes far longer per report than the server.
-
-h11 does the framing, as it does under httpx; what is left out is the pool and the layers above it.
-"""
+"""HTTP/1.1 on one socket, for the fleet: httpx takes far longer per report than the server."""
 
 import json
 import socket
 from typing import Any
 
-import h11
 import httpx
+from httptools import HttpParserError, HttpResponseParser
 
 from mt_client.connection import Connection
 
 _TIMEOUT_SECONDS = 30
+
+
+class _Answer:
+    """One response, which llhttp frames. Informational ones before it are passed over."""
+
+    def __init__(self) -> None:
+        self.parser = HttpResponseParser(self)
+        self.complete = self.keeps_alive = False
+        self.on_message_begin()
+
+    def on_message_begin(self) -> None:
+        self.status = 0
+        self.headers: list[tuple[bytes, bytes]] = []
+        self.body: list[bytes] = []
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        self.headers.append((name, value))
+
+    def on_headers_complete(self) -> None:
+        self.status, self.keeps_alive = (
+            self.parser.get_status_code(),
+            self.parser.should_keep_alive(),
+        )
+
+    def on_body(self, part: bytes) -> None:
+        self.body.append(part)
+
+    def on_message_complete(self) -> None:
+        self.complete = self.status >= 200
+
+    def on_close(self) -> None:
+        """That ends a body which has no length, and cuts any other short."""
+        framed = {name.lower() for name, _ in self.headers} & {
+            b"content-length",
+            b"transfer-encoding",
+        }
+        if self.status < 200 or framed:
+            raise ConnectionError("the connection closed before the answer was whole")
+        self.complete = True
 
 
 class LeanConnection(Connection):
@@ -25,39 +61,30 @@ class LeanConnection(Connection):
             self._base.raw_path.decode().rstrip("/"),
             self._base.netloc.decode(),
         )
-        self._link: tuple[socket.socket, h11.Connection] | None = None
+        self._socket: socket.socket | None = None
 
-    def _connect(self) -> tuple[socket.socket, h11.Connection]:
+    def _connect(self) -> socket.socket:
         secure, host = self._base.scheme == "https", self._base.host
         port = self._base.port or (443 if secure else 80)
         link = socket.create_connection((host, port), _TIMEOUT_SECONDS)
         link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        wrapped = self._trust.wrap_socket(link, server_hostname=host) if secure else link
-        return wrapped, h11.Connection(h11.CLIENT)
+        return self._trust.wrap_socket(link, server_hostname=host) if secure else link
 
-    def _exchange(self, request: h11.Request, body: bytes) -> httpx.Response:
-        link, framing = self._link = self._link or self._connect()
-        sent = (framing.send(request) or b"") + body
-        framing.send_with_data_passthrough(h11.Data(body))
-        framing.send(h11.EndOfMessage())
-        link.sendall(sent)
-        self.bytes_sent += len(sent)
-        status, headers, content = 0, [], b""
-        while type(event := framing.next_event()) is not h11.EndOfMessage:
-            if event is h11.NEED_DATA:
-                framing.receive_data(received := link.recv(2**16))
+    def _exchange(self, request: bytes) -> httpx.Response:
+        self._socket = self._socket or self._connect()
+        self._socket.sendall(request)
+        self.bytes_sent += len(request)
+        answer = _Answer()
+        while not answer.complete:
+            if received := self._socket.recv(2**16):
                 self.bytes_received += len(received)
-            elif type(event) is h11.Response:
-                status, headers = event.status_code, event.headers.raw_items()
-            elif type(event) is h11.Data:
-                content += event.data
-            elif type(event) is not h11.InformationalResponse:
-                raise ConnectionError("the connection closed without an answer")
-        if framing.our_state is framing.their_state is h11.DONE and not framing.trailing_data[1]:
-            framing.start_next_cycle()
-        else:
+                answer.parser.feed_data(received)
+            else:
+                answer.on_close()
+        del answer.parser  # They refer to each other.
+        if not answer.keeps_alive:
             self._hang_up()
-        return httpx.Response(status, headers=headers, content=content)
+        return httpx.Response(answer.status, headers=answer.headers, content=b"".join(answer.body))
 
     def _send(
         self, method: str, path: str, headers: dict[str, str], **options: Any
@@ -68,19 +95,18 @@ class LeanConnection(Connection):
             headers = headers | {"Content-Type": "application/json"}
         if body:
             headers = headers | {"Content-Length": str(len(body))}
+        lines = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
+        head = f"{method} {self._prefix}{path} HTTP/1.1\r\nHost: {self._host}\r\n{lines}\r\n"
         try:
-            fields = [("Host", self._host), *headers.items()]
-            return self._exchange(
-                h11.Request(method=method, target=self._prefix + path, headers=fields), body
-            )
-        except (OSError, h11.ProtocolError) as error:
+            return self._exchange(head.encode() + body)
+        except (OSError, HttpParserError) as error:
             self._hang_up()
             raise httpx.NetworkError(str(error)) from error
 
     def _hang_up(self) -> None:
-        link, self._link = self._link, None
+        link, self._socket = self._socket, None
         if link:
-            link[0].close()
+            link.close()
 
     def close(self) -> None:
         self._hang_up()

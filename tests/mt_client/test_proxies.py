@@ -6,7 +6,7 @@ from contextlib import closing, contextmanager
 
 import pytest
 
-from mt_client import RefusedError, Terminal
+from mt_client import RefusedError, Terminal, UnreachableError
 from mt_client.connection import Connection
 from mt_client.lean import LeanConnection
 
@@ -43,6 +43,16 @@ def answering(answer):
 def test_the_fleets_client_frames_answers_without_a_retry(answer):
     with answering(answer) as url, closing(LeanConnection(url, 0)) as link:
         assert [link.request("GET", "/", None).content for _ in range(3)] == [b"hello"] * 3
+
+
+def test_a_body_that_is_cut_short_is_no_answer():
+    short = OK.replace(b"OK", b"OK\r\nConnection: close")[:-1]
+    with (
+        answering(short) as url,
+        closing(LeanConnection(url, 0)) as link,
+        pytest.raises(UnreachableError),
+    ):
+        link.request("GET", "/", None)
 
 
 @pytest.mark.parametrize("kind", [Connection, LeanConnection])

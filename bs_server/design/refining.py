@@ -19,11 +19,8 @@ from common.parallel import blocks, parallel_map
 from common.protocol.index import MOST_REPORT_BYTES, index_size
 from common.protocol.messages import Refining
 from common.protocol.refinement import pack_refinement
+from common.refine.constants import CLASSES, MAGNITUDES, TOTAL, UNIT_CLASS
 from common.refine.refinement import (
-    CLASSES,
-    MAGNITUDES,
-    TOTAL,
-    UNIT_CLASS,
     Refinement,
     along_band,
     parts,

@@ -6,72 +6,97 @@ from common.lanes import kernel
 from common.mimo.hermitian import adjoint
 from common.types import Complex
 
+_SWEEPS = 2  # Over all pairs of rows. One is exact for two layers; a second serves three and four.
+_SMOOTHING_ROUNDS = 3
+
 
 @kernel
-def _turn(rows: Complex, a: int, b: int, u: complex, v: complex, phase: complex) -> None:
-    for n in range(rows.shape[1]):
-        x, y = rows[a, n], rows[b, n]
-        rows[a, n], rows[b, n] = u * x + v * y, phase * (np.conj(u) * y - np.conj(v) * x)
+def _turn_pair(rows: Complex, a: int, b: int, u: complex, v: complex, phase: complex) -> None:
+    """Multiply rows a and b, in place, by the unitary `[[u, v], [-phase v*, phase u*]]`."""
+    for column in range(rows.shape[1]):
+        upper = rows[a, column]
+        lower = rows[b, column]
+        rows[a, column] = u * upper + v * lower
+        rows[b, column] = phase * (np.conj(u) * lower - np.conj(v) * upper)
+
+
+@kernel
+def _raise_trace(work: Complex, a: int, b: int) -> None:
+    """Turn rows a and b of `work` so that the real trace of its 2 x 2 block (a, b) is largest."""
+    # The polar factor of a 2 x 2 matrix follows in closed form from its determinant's phase.
+    determinant = work[a, a] * work[b, b] - work[a, b] * work[b, a]
+    phase = np.conj(determinant) / abs(determinant) if abs(determinant) > 1e-30 else 1 + 0j
+    u = np.conj(work[a, a]) + phase * work[b, b]
+    v = np.conj(work[b, a]) - phase * work[a, b]
+    norm = np.sqrt(u.real**2 + u.imag**2 + v.real**2 + v.imag**2)
+    if norm > 1e-30:
+        _turn_pair(work, a, b, u / norm, v / norm, phase)
 
 
 @kernel
 def _rotate(stacks: Complex, targets: Complex) -> None:
-    """Rotate each matrix of `stacks` (count, layers, n_tx), in place, towards its target.
+    """Rotate each matrix X of `stacks` (count, layers, n_tx), in place, towards its target T.
 
-    This is orthogonal Procrustes by two sweeps over pairs of rows, each solved in closed form.
+    This is orthogonal Procrustes, by sweeps over pairs of rows.
     """
     count, layers, n_tx = stacks.shape
-    for at in range(count):
-        # The left half is X T^H, whose trace is to grow; the right half collects the rotation.
+    for matrix in range(count):
+        # The left half is X T^H, whose trace is to grow. The right half starts as I, and so
+        # collects the rotation.
         work = np.zeros((layers, 2 * layers), np.complex128)
         for a in range(layers):
             work[a, layers + a] = 1
             for b in range(layers):
-                for n in range(n_tx):
-                    work[a, b] += stacks[at, a, n] * np.conj(targets[at, b, n])
+                for port in range(n_tx):
+                    work[a, b] += stacks[matrix, a, port] * np.conj(targets[matrix, b, port])
+
+        # A single row has no pair, and only its phase is free.
         if layers == 1 and abs(work[0, 0]) > 1e-30:
             work[0, 1] = np.conj(work[0, 0]) / abs(work[0, 0])
-        for _ in range(2):
+        for _ in range(_SWEEPS):
             for a in range(layers):
                 for b in range(a + 1, layers):
-                    det = work[a, a] * work[b, b] - work[a, b] * work[b, a]
-                    phase = np.conj(det) / abs(det) if abs(det) > 1e-30 else 1 + 0j
-                    u = np.conj(work[a, a]) + phase * work[b, b]
-                    v = np.conj(work[b, a]) - phase * work[a, b]
-                    norm = np.sqrt(u.real**2 + u.imag**2 + v.real**2 + v.imag**2)
-                    if norm > 1e-30:
-                        _turn(work, a, b, u / norm, v / norm, phase)
-        before = stacks[at].copy()
-        stacks[at] = 0
+                    _raise_trace(work, a, b)
+
+        # Apply the collected rotation.
+        before = stacks[matrix].copy()
+        stacks[matrix] = 0
         for a in range(layers):
             for b in range(layers):
                 factor = np.complex64(work[a, layers + b])
-                for n in range(n_tx):
-                    stacks[at, a, n] += factor * before[b, n]
+                for port in range(n_tx):
+                    stacks[matrix, a, port] += factor * before[b, port]
 
 
 def rotated(stacks: Complex, targets: Complex) -> Complex:
-    """A copy of `stacks`, with each subband rotated towards `targets`, which are broadcast."""
+    """Return `stacks` (..., layers, n_tx) with each matrix rotated towards its target.
+
+    `targets` are broadcast to the shape of `stacks`.
+    """
     result = np.array(stacks, np.complex64, order="C")
     aims = np.array(np.broadcast_to(targets, stacks.shape), np.complex64, order="C")
-    _rotate(*(x.reshape(-1, *stacks.shape[-2:]) for x in (result, aims)))
+    flat_shape = (-1, *stacks.shape[-2:])
+    _rotate(result.reshape(flat_shape), aims.reshape(flat_shape))
     return result
 
 
 def smoothed(stacks: Complex) -> Complex:
-    """Stacks whose subbands are rotated towards their common part."""
+    """Rotate the subbands of stacks (..., subbands, layers, n_tx) towards their common part."""
+    # The centre subband is the first guess at the common part.
     common = stacks[..., stacks.shape[-3] // 2, None, :, :]
-    for _ in range(3):
+    for _ in range(_SMOOTHING_ROUNDS):
         stacks = rotated(stacks, common)
         common = stacks.mean(axis=-3, keepdims=True)
     return stacks
 
 
 def triangular(stacks: Complex) -> Complex:
-    """Smoothed stacks, rotated so that their common part is triangular with a positive diagonal.
+    """Rotate smoothed stacks so that their common part is triangular with a positive diagonal.
 
     In a component's eigenbasis, that sets layers^2 of the largest real coefficients to zero.
     """
-    unitary, upper = np.linalg.qr(stacks.mean(axis=-3, keepdims=True)[..., : stacks.shape[-2]])
+    layers = stacks.shape[-2]
+    leading_block = stacks.mean(axis=-3, keepdims=True)[..., :layers]  # (..., 1, layers, layers)
+    unitary, upper = np.linalg.qr(leading_block)
     signs = np.where(np.einsum("...ii->...i", upper).real < 0, -1, 1).astype(np.float32)
     return adjoint(unitary * signs[..., None, :]) @ stacks

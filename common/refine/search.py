@@ -5,34 +5,41 @@ from typing import NamedTuple
 import numpy as np
 
 from common.mimo.hermitian import adjoint, flatten, from_eigen
-from common.refine import coder
-from common.refine.refinement import MAGNITUDES, TOTAL, Plan, Refinement, along_band, parts
+from common.refine.coder import new_coder, new_digits, write_symbol
+from common.refine.constants import MAGNITUDES, TOTAL
+from common.refine.quantiser import fill
+from common.refine.refinement import Plan, Refinement, along_band, parts
 from common.refine.rotations import rotated, smoothed, triangular
 from common.types import Complex, Real
 
-_FLOOR = 2
-_KEPT = (4, 2, 1)  # How many candidates each round improves.
+_EIGENVALUE_FLOOR = 2  # Stands for what is too weak to be sent, where a stack has mean |x|^2 = 1.
+_CANDIDATES_PER_ROUND = (4, 2, 1)
 
 
 class BeamScorer:
-    """Each component's log likelihood of a stack.
+    """Gives each component's log likelihood of a stack.
 
-    A floor stands for what is too weak to be sent. Subbands are much alike, so a stack counts as no
-    more rows than it has layers.
+    Subbands are much alike, so a stack counts as no more independent rows than it has layers.
+
+    Args:
+        values: (k, n_tx): each component's eigenvalues.
+        vectors: (k, n_tx, n_tx): its eigenvectors, as columns.
+        layers: the rows of a stack in each subband.
     """
 
     def __init__(self, values: Real, vectors: Complex, layers: int) -> None:
-        inverses = from_eigen(1 / (values + _FLOOR), vectors).astype(np.complex64)
+        floored = values + _EIGENVALUE_FLOOR
+        inverses = from_eigen(1 / floored, vectors).astype(np.complex64)
         self._linear = -layers * flatten(inverses).T
-        self._offsets = -layers * np.log(values + _FLOOR).sum(axis=1)
+        self._offsets = -layers * np.log(floored).sum(axis=1)
 
     def __call__(self, grams: Complex) -> Real:
-        """(..., k) from the mean `x^H x` over each stack's rows."""
+        """Return scores (..., k) from the mean `x^H x` of each stack's rows, (..., n_tx, n_tx)."""
         return flatten(grams) @ self._linear + self._offsets
 
 
 class _Candidate(NamedTuple):
-    """A component, the stack in its basis, and the best bytes so far."""
+    """A component, the stack in its basis, and the best bytes found for it so far."""
 
     beam: int
     plan: Plan
@@ -46,50 +53,72 @@ class Search:
     """Encodes stacks under one refinement."""
 
     def __init__(self, refinement: Refinement) -> None:
-        self.refinement = own = refinement
-        self._scorer = BeamScorer(np.exp2(own.beam_classes / 2), own.beams, own.shape[1])
+        self.refinement = refinement
+        eigenvalues = np.exp2(refinement.beam_classes / 2)
+        self._scorer = BeamScorer(eigenvalues, refinement.beams, layers=refinement.shape[1])
+        sign_bits = np.where(np.arange(MAGNITUDES) > 0, 1, 0)
         with np.errstate(divide="ignore"):
-            self._beam_bits = -np.log2(own.beam_frequencies / TOTAL)
-            self._costs: Real = (np.arange(MAGNITUDES) > 0) - np.log2(own.frequencies / TOTAL)
+            self._beam_bits = -np.log2(refinement.beam_frequencies / TOTAL)
+            self._level_bits: Real = sign_bits - np.log2(refinement.frequencies / TOTAL)
 
     def _candidates(self, stack: Complex, context: int, size: int) -> list[_Candidate]:
-        """The likeliest components."""
-        own, rows = self.refinement, stack.reshape(-1, stack.shape[-1])
-        scores = (
-            self._scorer(adjoint(rows) @ rows / len(rows)) - np.log(2) * self._beam_bits[context]
-        )
-        beams = np.argsort(-scores)[: _KEPT[0]].tolist()
-        turned = smoothed(stack).reshape(rows.shape) @ own.beams[beams]
-        stacks = zip(beams, triangular(turned.reshape(-1, *stack.shape)), strict=True)
-        return [_Candidate(beam, own.plan(beam, size), one, bytes(size)) for beam, one in stacks]
+        """Start a candidate in each of the likeliest components."""
+        rows = stack.reshape(-1, stack.shape[-1])  # (subbands * layers, n_tx)
+        log_priors = -np.log(2) * self._beam_bits[context]
+        scores = self._scorer(adjoint(rows) @ rows / len(rows)) + log_priors
+        beams = np.argsort(-scores)[: _CANDIDATES_PER_ROUND[0]].tolist()
 
-    def _improved(self, start: _Candidate, context: int) -> _Candidate:
-        """Quantise, then rotate the stack towards the result."""
-        own, plan, size = self.refinement, start.plan, len(start.further)
-        by_index, by_class = own.starts
-        state, digits = np.array([0, 1, 0]), np.zeros(size + 7, np.int64)
-        coder.write_symbol(state, digits, by_index[context], start.beam)
-        room = 8 * size - self._beam_bits[context, start.beam]
-        values = parts(along_band(adjoint(own.band), start.stack)).ravel()
-        values, means = (part[plan.sent].astype(float) / plan.step for part in (values, plan.means))
-        levels, digits, effort = coder.fill(
-            values, means, plan.classes, self._costs, by_class, state, digits, room, start.effort
+        # Express the stack in each component's basis, and spend its free rotations there.
+        in_bases = smoothed(stack).reshape(rows.shape) @ self.refinement.beams[beams]
+        stacks = triangular(in_bases.reshape(-1, *stack.shape))
+        return [
+            _Candidate(beam, self.refinement.plan(beam, size), in_basis, bytes(size))
+            for beam, in_basis in zip(beams, stacks, strict=True)
+        ]
+
+    def _improved(self, candidate: _Candidate, context: int) -> _Candidate:
+        """Quantise a candidate's stack, then rotate the stack towards the result."""
+        refinement = self.refinement
+        plan = candidate.plan
+        size = len(candidate.further)
+
+        # The component comes first, and the levels get the bits that are left.
+        coder = new_coder()
+        digits = new_digits(size)
+        write_symbol(coder, digits, refinement.beam_starts[context], candidate.beam)
+        room = 8 * size - self._beam_bits[context, candidate.beam]
+
+        coefficients = parts(along_band(adjoint(refinement.band), candidate.stack)).ravel()
+        values = coefficients[plan.sent].astype(float) / plan.step
+        means = plan.means[plan.sent].astype(float) / plan.step
+        levels, digits, effort = fill(
+            values,
+            means,
+            plan.classes,
+            self._level_bits,
+            refinement.magnitude_starts,
+            coder,
+            digits,
+            room,
+            candidate.effort,
         )
         if not len(digits):
-            return start
-        decoded = own.rebuilt(plan, levels)
-        stack = rotated(start.stack, decoded)
+            return candidate
+
+        # Rotations cost nothing, so judge the result against the stack's nearest rotation.
+        decoded = refinement.rebuilt(plan, levels)
+        stack = rotated(candidate.stack, decoded)
         likeness = np.vdot(decoded, stack).real / (np.vdot(decoded, decoded).real ** 0.5 + 1e-30)
-        if likeness <= start.likeness:
-            return start
+        if likeness <= candidate.likeness:
+            return candidate
         further = digits[:size].astype(np.uint8).tobytes()
-        return start._replace(stack=stack, further=further, likeness=likeness, effort=effort)
+        return candidate._replace(stack=stack, further=further, likeness=likeness, effort=effort)
 
     def encode(self, stack: Complex, index: int, size: int) -> bytes:
-        """The `size` bytes that follow `index`, for a stack (subbands, layers, n_tx)."""
+        """Return the `size` bytes that follow `index`, for a stack (subbands, layers, n_tx)."""
         context = index % len(self._beam_bits)
         candidates = self._candidates(stack, context, size)
-        for keep in _KEPT:
-            improved = (self._improved(one, context) for one in candidates[:keep])
-            candidates = sorted(improved, key=lambda one: -one.likeness)
+        for count in _CANDIDATES_PER_ROUND:
+            improved = [self._improved(candidate, context) for candidate in candidates[:count]]
+            candidates = sorted(improved, key=lambda candidate: -candidate.likeness)
         return candidates[0].further

@@ -1,0 +1,100 @@
+"""Choose the levels of a refined report, by rate and distortion, so that they fill its body."""
+
+import numpy as np
+
+from common.lanes import kernel
+from common.refine.coder import write_levels
+from common.types import Integers, Real
+
+_BIT_PRICE = 0.09  # The squared error, in squared steps, that a bit must save at an effort of 1.
+_LUCKY_BITS = 3  # A code that is this much too long still ends within the body now and then.
+_TRIES = 6  # Efforts that aim at a full body.
+_RESCUE_TRIES = 10  # If none of those fits, these aim ever further below it.
+_EFFORT_STEP = 0.6  # The most that one try changes the effort's logarithm.
+
+
+@kernel
+def _quantise(
+    values: Real, classes: Integers, costs: Real, price: float, levels: Integers
+) -> float:
+    """Write the `levels` that minimise squared error plus `price` times bits. Return the bits."""
+    bits = 0.0
+    for position in range(len(values)):
+        size = abs(values[position])
+        cost = costs[classes[position]]
+        # Start at the nearest magnitude, and step down while the bits saved are worth more than the
+        # error added.
+        magnitude = int(min(size + 0.5, len(cost) - 1))
+        while magnitude:
+            added_error = 2 * (size - magnitude) + 1
+            if not added_error < price * (cost[magnitude] - cost[magnitude - 1]):
+                break
+            magnitude -= 1
+        # A magnitude with the frequency 0 has no code.
+        while magnitude and cost[magnitude] == np.inf:
+            magnitude -= 1
+        levels[position] = -magnitude if values[position] < 0 else magnitude
+        bits += cost[magnitude]
+    return bits
+
+
+@kernel
+def fill(
+    values: Real,
+    means: Real,
+    classes: Integers,
+    costs: Real,
+    starts: Integers,
+    coder: Integers,
+    digits: Integers,
+    room: float,
+    effort: float,
+) -> tuple[Integers, Integers, float]:
+    """Find the levels that fit in the body and are nearest in angle to `values`.
+
+    A stack's scale is free, so no step is sent. A higher effort instead scales the values up and
+    makes bits cheaper.
+
+    Args:
+        values: (coefficients,), in steps.
+        means: (coefficients,), in steps: what the decoder adds to the levels.
+        classes: (coefficients,).
+        costs: (classes, magnitudes): bits, with the sign's.
+        starts: (classes, magnitudes + 1): the running sums of the frequencies.
+        coder: the coder's state after the component's symbol. It is not changed.
+        digits: the number written so far. It is not changed.
+        room: the bits that are left.
+        effort: the one to try first.
+
+    Returns:
+        The levels, their digits and their effort. There are no digits if nothing fits.
+    """
+    levels = np.zeros(len(values), np.int64)
+    best_levels = np.zeros(len(values), np.int64)
+    best_likeness = -np.inf
+    best_digits = digits[:0]
+    best_effort = effort
+    for attempt in range(_TRIES + _RESCUE_TRIES):
+        bits = _quantise(effort**0.5 * values - means, classes, costs, _BIT_PRICE / effort, levels)
+
+        # Keep these levels if they are the nearest so far, and their real code fits.
+        if bits < room + _LUCKY_BITS:
+            decoded = means + levels
+            likeness = (decoded * values).sum() / (np.sqrt((decoded * decoded).sum()) + 1e-30)
+            written = digits.copy()
+            if likeness > best_likeness and write_levels(
+                coder.copy(), written, classes, starts, levels
+            ):
+                best_likeness = likeness
+                best_digits = written
+                best_effort = effort
+                best_levels[:] = levels
+        if len(best_digits) and attempt >= _TRIES - 1:
+            break
+
+        # Steer the effort towards a length: in turn 1 bit over the room, the room, and 1 bit under
+        # it; in a rescue, twice as far under it each time.
+        aim = room + 1 - attempt % 3 if attempt < _TRIES else room - 2.0 ** (attempt - _TRIES)
+        shortfall = (aim - bits) / (abs(room) + 8)
+        effort *= np.exp(_EFFORT_STEP * min(max(shortfall, -1), 1))
+    return best_levels, best_digits, best_effort

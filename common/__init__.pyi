@@ -17,7 +17,8 @@ from .gmm.kronecker import Gmm, KroneckerMixture
 from .mimo.omp import estimate_omp
 from .mimo.pilots import dft_pilots, noise_variance, observe, scale_observation
 from .mimo.rates import capacity, normalized_se, sgcs, spectral_efficiency, sum_rate
-from .nr.etype2 import ETypeII, ETypeIIReport
+from .nr.etype2 import ETypeII
+from .nr.etype2_report import ETypeIIReport
 from .nr.type1 import TypeI, TypeIReport
 from .protocol.refinement import pack_refinement, unpack_refinement
 from .protocol.wire import pack_gmm, unpack_gmm

@@ -6,22 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from common.mimo.hermitian import adjoint, strongest_eigen
-from common.types import Complex, Integers, Real
+from common.nr.etype2_report import (
+    AMPLITUDES,
+    MOST_SUBBANDS_WITHOUT_WINDOW,
+    PHASES,
+    REFERENCES,
+    Sizing,
+    layer_precoders,
+)
+from common.types import Booleans, Complex, Integers, Real
 
-WINDOWED = 19
-"""With more subbands than this, all layers' taps lie in one window."""
-_REALIGNMENTS = 2
-_AMPLITUDES, _REFERENCES = 2 ** ((np.arange(8) - 7) / 2), 2 ** ((np.arange(16) - 15) / 4)
-_PHASES = np.exp(2j * np.pi * np.arange(16) / 16)
-
-
-class Sizing(NamedTuple):
-    """The rank, and the standard's L, M and K0."""
-
-    rank: int
-    beams: int
-    taps: int
-    most: int
+_POWER_ITERATIONS = 3  # To find the direction that a layer's subbands have in common.
+_ALIGNMENTS = 2  # How often the subbands' phases are aligned and the layer is quantised.
 
 
 class Choice(NamedTuple):
@@ -38,137 +34,186 @@ class Choice(NamedTuple):
     phases: Integers
 
 
-def layer_precoders(
-    taps: Integers,
-    references: Integers,
-    bitmap: Integers,
-    amplitudes: Integers,
-    phases: Integers,
-    subbands: int,
-) -> Complex:
-    """(..., rank, subbands, 2L): each layer's weights for its beams, of norm 1 in every subband."""
-    levels = np.repeat(_REFERENCES[references], bitmap.shape[-1] // 2, axis=-1)[..., None, :]
-    turns = np.exp(2j * np.pi * np.arange(subbands) / subbands)
-    delays = turns[np.arange(subbands)[:, None] * taps[..., None, :] % subbands]
-    weights = delays @ (bitmap * levels * _AMPLITUDES[amplitudes] * _PHASES[phases])
-    weights[..., 0] += np.abs(weights).sum(axis=-1) < 1e-9  # The taps may cancel in a subband.
-    return weights / np.linalg.norm(weights, axis=-1, keepdims=True)
-
-
 def _power(values: Complex) -> Real:
     return values.real**2 + values.imag**2
 
 
-def _largest(values: Real, count: int) -> Real:
-    """A mask of the `count` largest along the last axis."""
+def _largest(values: Real, count: int) -> Booleans:
+    """Mark the `count` largest values along the last axis."""
     mask = np.zeros(values.shape, bool)
     np.put_along_axis(mask, np.argsort(-values, axis=-1)[..., :count], True, axis=-1)
     return mask
 
 
+def _best_window(tap_energy: Real, taps: int) -> tuple[Integers, Booleans]:
+    """Find each terminal's window of 2 M taps whose best M hold most energy over all layers.
+
+    Args:
+        tap_energy: (terminals, rank, subbands).
+        taps: M.
+
+    Returns:
+        Each window's first tap, (terminals,), and the taps inside it, (terminals, subbands).
+    """
+    subbands = tap_energy.shape[-1]
+    starts = -np.arange(2 * taps)
+    inside = (np.arange(subbands) - starts[:, None]) % subbands < 2 * taps  # (windows, subbands)
+    by_window = np.where(inside, tap_energy[:, :, None], 0)  # (terminals, rank, windows, subbands)
+    held = np.sort(by_window, axis=-1)[..., -taps:].sum(axis=(1, 3))
+    best = held.argmax(axis=1)
+    return starts[best], inside[best]
+
+
 def _delay_domain(weights: Complex, sizing: Sizing) -> tuple[Complex, Integers, Integers, Integers]:
-    """Coefficients (terminals, rank, M, 2L) over the strongest, their taps, its row, the window."""
-    subbands, rows = weights.shape[-2:]
+    """Take beam weights (terminals, rank, subbands, 2L) to each layer's M strongest taps.
+
+    Returns:
+        The coefficients (terminals, rank, M, 2L), divided by each layer's strongest; their taps;
+        the strongest one's row; and the window.
+    """
+    terminals, rank, subbands, rows = weights.shape
     spectrum = np.fft.fft(weights, axis=-2)
-    peak, strongest = np.divmod(_power(spectrum).reshape(*weights.shape[:2], -1).argmax(-1), rows)
-    spectrum = np.take_along_axis(
-        spectrum, (peak[..., None] + np.arange(subbands))[..., None] % subbands, -2
-    )
-    energy, window = _power(spectrum).sum(axis=-1), np.zeros(len(weights), int)
-    if subbands > WINDOWED:
-        starts = -np.arange(2 * sizing.taps)
-        inside = (np.arange(subbands) - starts[:, None]) % subbands < 2 * sizing.taps
-        held = np.sort(energy[:, :, None] * inside, axis=-1)[..., -sizing.taps :].sum(axis=(1, 3))
-        window = starts[held.argmax(axis=1)]
-        energy = np.where(inside[-window][:, None], energy, -1)
+
+    # A common delay does not change a precoder, so shift the strongest coefficient to tap 0.
+    peaks = _power(spectrum).reshape(terminals, rank, -1).argmax(-1)
+    peak_tap, strongest = np.divmod(peaks, rows)
+    shifted_taps = (peak_tap[..., None] + np.arange(subbands)) % subbands
+    spectrum = np.take_along_axis(spectrum, shifted_taps[..., None], axis=-2)
+
+    # Keep tap 0 and the strongest others, from within the window if there is one.
+    energy = _power(spectrum).sum(axis=-1)
+    window = np.zeros(terminals, int)
+    if subbands > MOST_SUBBANDS_WITHOUT_WINDOW:
+        window, inside = _best_window(energy, sizing.taps)
+        energy = np.where(inside[:, None], energy, -1)
     energy[..., 0] = np.inf
     taps = np.sort(np.argsort(-energy, axis=-1)[..., : sizing.taps], axis=-1)
-    kept = np.take_along_axis(spectrum, taps[..., None], axis=-2)
-    unit = np.take_along_axis(kept[..., :1, :], strongest[..., None, None], axis=-1)
-    return kept / np.where(unit == 0, 1, unit), taps, strongest, window
+    coefficients = np.take_along_axis(spectrum, taps[..., None], axis=-2)
+
+    peak = np.take_along_axis(coefficients[..., :1, :], strongest[..., None, None], axis=-1)
+    return coefficients / np.where(peak == 0, 1, peak), taps, strongest, window
 
 
-def _kept(values: Complex, strongest: Integers, sizing: Sizing) -> Integers:
-    """The bitmap: the largest of each layer and overall, less those far below the lowest level."""
-    count, rank = values.shape[:2]
-    power = _power(values).reshape(count, rank, -1)
-    power /= np.maximum(power.sum(axis=-1, keepdims=True), 1e-30)
-    np.put_along_axis(power, strongest[..., None], np.inf, axis=-1)
-    mask = _largest(power, sizing.most)
+def _bitmap(coefficients: Complex, strongest: Integers, sizing: Sizing) -> Booleans:
+    """Mark the coefficients to send: the K0 largest of each layer, and 2 K0 in all."""
+    terminals, rank = coefficients.shape[:2]
+    # Layers are sent with equal power, so compare coefficients by their share of their layer.
+    shares = _power(coefficients).reshape(terminals, rank, -1)
+    shares /= np.maximum(shares.sum(axis=-1, keepdims=True), 1e-30)
+    np.put_along_axis(shares, strongest[..., None], np.inf, axis=-1)
+    mask = _largest(shares, sizing.most_coefficients)
     if rank > 2:
-        mask &= _largest(np.where(mask, power, -1).reshape(count, -1), 2 * sizing.most).reshape(
-            mask.shape
-        )
-    return mask.reshape(values.shape)
+        all_layers = np.where(mask, shares, -1).reshape(terminals, -1)
+        mask &= _largest(all_layers, 2 * sizing.most_coefficients).reshape(mask.shape)
+    return mask.reshape(coefficients.shape)
 
 
 def _quantised(
-    values: Complex, bitmap: Integers, strongest: Integers
+    coefficients: Complex, bitmap: Booleans, strongest: Integers
 ) -> tuple[Integers, Integers, Integers, Integers]:
-    """The references, the bitmap, the amplitudes and the phases."""
-    beams = values.shape[-1] // 2
-    is_peak = np.zeros(values.shape, bool)
+    """Return the references, the bitmap, the amplitudes and the phases, as in a report."""
+    beams = coefficients.shape[-1] // 2
+    is_peak = np.zeros(coefficients.shape, bool)
     np.put_along_axis(is_peak[..., 0, :], strongest[..., None], True, axis=-1)
-    sizes = np.where(is_peak, 1, np.abs(values) * bitmap) + 1e-12
-    tops = sizes.reshape(*values.shape[:-1], 2, beams).max(axis=(-3, -1))
-    references = np.clip(np.rint(15 + 4 * np.log2(tops)), 1, 15).astype(int)
-    relative = sizes / np.repeat(_REFERENCES[references], beams, axis=-1)[..., None, :]
-    bitmap = bitmap & (relative > _AMPLITUDES[0] / 2)
-    amplitudes = np.searchsorted((_AMPLITUDES[1:] + _AMPLITUDES[:-1]) / 2, relative)
-    phases = np.rint(np.angle(values) * (8 / np.pi)).astype(int) % 16
-    return references, bitmap.astype(int), amplitudes * bitmap, phases * (bitmap & ~is_peak)
+    sizes = np.where(is_peak, 1, np.where(bitmap, np.abs(coefficients), 0)) + 1e-12
+
+    # A polarisation's reference is the level nearest to its largest coefficient.
+    largest = sizes.reshape(*coefficients.shape[:-1], 2, beams).max(axis=(-3, -1))
+    top_level = len(REFERENCES) - 1
+    references = np.clip(np.rint(top_level + 4 * np.log2(largest)), 1, top_level).astype(int)
+    relative = sizes / np.repeat(REFERENCES[references], beams, axis=-1)[..., None, :]
+
+    # A coefficient that is nearer to zero than to the lowest amplitude is better left out.
+    is_sent = bitmap & (relative > AMPLITUDES[0] / 2)
+    amplitudes = np.searchsorted((AMPLITUDES[1:] + AMPLITUDES[:-1]) / 2, relative)
+    phases = np.rint(np.angle(coefficients) * (len(PHASES) / (2 * np.pi))).astype(int) % len(PHASES)
+    amplitudes = np.where(is_sent, amplitudes, 0)
+    phases = np.where(is_sent & ~is_peak, phases, 0)
+    return references, is_sent.astype(int), amplitudes, phases
 
 
 def _compress(weights: Complex, sizing: Sizing) -> tuple[tuple[Integers, ...], Complex]:
-    """The fields from `window` on, and what they decode to, for (terminals, rank, subbands, 2L).
+    """Compress beam weights (terminals, rank, subbands, 2L).
 
-    Each subband's phase is free. It starts at that of the layer's common direction, and then turns
-    towards what was decoded.
+    Returns:
+        The fields of a `Choice` from `window` on, and the weights that they decode to.
     """
-    decoded = np.take_along_axis(weights, _power(weights).sum(-1).argmax(-1)[..., None, None], -2)
-    for _ in range(3):
-        decoded = np.vecdot(weights, decoded)[..., None, :] @ weights
-        decoded /= np.abs(decoded).max(axis=-1, keepdims=True) + 1e-30
-    for _ in range(_REALIGNMENTS):
-        overlap = np.vecdot(weights, decoded)[..., None]
-        values, taps, strongest, window = _delay_domain(
-            weights * overlap / (np.abs(overlap) + 1e-30), sizing
-        )
-        sent = _quantised(values, _kept(values, strongest, sizing), strongest)
-        decoded = layer_precoders(taps, *sent, weights.shape[-2])
-    return (window, taps, strongest, *sent), decoded
+    # Each subband's phase is free, and a smooth choice needs fewer taps. First align the phases to
+    # the layer's common direction, found by power iteration from its strongest subband.
+    strongest_subband = _power(weights).sum(-1).argmax(-1)
+    target = np.take_along_axis(weights, strongest_subband[..., None, None], -2)
+    for _ in range(_POWER_ITERATIONS):
+        target = np.vecdot(weights, target)[..., None, :] @ weights
+        target /= np.abs(target).max(axis=-1, keepdims=True) + 1e-30
+
+    # Quantise. Then align the phases to what was decoded, and quantise again.
+    for _ in range(_ALIGNMENTS):
+        overlap = np.vecdot(weights, target)[..., None]
+        aligned = weights * overlap / (np.abs(overlap) + 1e-30)
+        coefficients, taps, strongest, window = _delay_domain(aligned, sizing)
+        indices = _quantised(coefficients, _bitmap(coefficients, strongest, sizing), strongest)
+        target = layer_precoders(taps, *indices, weights.shape[-2])
+    return (window, taps, strongest, *indices), target
+
+
+def _beam_energies(halves: Complex, bases: Complex) -> Real:
+    """Return (terminals, rank, rotations, beams): each beam's energy in the first `rank` layers.
+
+    `halves` is (terminals, layers, subbands * 2, n_tx / 2): the layers' polarisations as rows.
+    """
+    beams = bases.reshape(-1, bases.shape[-1]).astype(np.complex64)
+    # A beam's energy in a layer is a quadratic form of that layer's covariance.
+    forms = (beams.conj()[:, :, None] * beams[:, None, :]).reshape(len(beams), -1)
+    covariances = (adjoint(halves) @ halves).reshape(-1, forms.shape[1])
+    energies = (covariances @ forms.T).real
+    return energies.reshape(len(halves), -1, *bases.shape[:2]).cumsum(axis=1)
 
 
 def choose(
     bands: Complex, bases: Complex, sizings: Sequence[Sizing], noise_variance: float
 ) -> tuple[list[Choice], Integers]:
-    """A choice per sizing, and which of them gives each terminal the highest rate.
+    """Choose a report of each sizing for every terminal, and find the one with the highest rate.
 
     Args:
         bands: (terminals, subbands, n_rx, n_tx), in NR's port order.
         bases: (rotations, beams, n_tx / 2): the orthonormal beams of each rotation.
+        sizings: one for each rank to try, rising.
+        noise_variance: for a transmit power of 1.
+
+    Returns:
+        A choice for each sizing, and each terminal's best sizing, (terminals,).
     """
-    count, subbands, n_rx, n_tx = bands.shape
-    bands, everyone = bands.astype(np.complex64), np.arange(count)
-    gains, left = strongest_eigen(bands @ adjoint(bands), sizings[-1].rank)
-    rows = (adjoint(left) @ bands / np.sqrt(np.maximum(gains, 1e-30))[..., None]).swapaxes(1, 2)
-    halves = rows.reshape(count, rows.shape[1], -1, n_tx // 2)
-    beams = bases.reshape(-1, n_tx // 2).astype(np.complex64)
-    # A beam's energy in a layer is a quadratic form of that layer's covariance.
-    forms = (beams.conj()[:, :, None] * beams[:, None, :]).reshape(len(beams), -1)
-    energies = ((adjoint(halves) @ halves).reshape(-1, forms.shape[1]) @ forms.T).real
-    energies = energies.reshape(count, -1, *bases.shape[:2]).cumsum(axis=1)
-    choices, rates = [], []
+    terminals, subbands, n_rx, n_tx = bands.shape
+    bands = bands.astype(np.complex64)
+
+    # The ideal layers are the right singular vectors, as rows: (terminals, layers, subbands, n_tx).
+    gains, left_vectors = strongest_eigen(bands @ adjoint(bands), sizings[-1].rank)
+    singular_values = np.sqrt(np.maximum(gains, 1e-30))[..., None]
+    layers = (adjoint(left_vectors) @ bands / singular_values).swapaxes(1, 2)
+    halves = layers.reshape(terminals, layers.shape[1], -1, n_tx // 2)
+    energies = _beam_energies(halves, bases)
+
+    choices = []
+    rates = []
     for sizing in sizings:
+        # Take the rotation whose L strongest beams hold most energy, and those beams.
         energy = energies[:, sizing.rank - 1]
         rotation = np.sort(energy, axis=-1)[..., -sizing.beams :].sum(axis=-1).argmax(axis=1)
-        chosen = np.sort(np.argsort(-energy[everyone, rotation])[:, : sizing.beams])
-        basis = bases[rotation[:, None], chosen].swapaxes(1, 2).astype(np.complex64)
-        seen = (bands.reshape(count, -1, n_tx // 2) @ basis).reshape(count, subbands, n_rx, -1)
-        weights = halves[:, : sizing.rank].reshape(count, -1, n_tx // 2) @ basis
-        sent, decoded = _compress(weights.conj().reshape(count, sizing.rank, subbands, -1), sizing)
-        choices.append(Choice(rotation, chosen, *sent))
-        through = seen @ decoded.transpose(0, 2, 3, 1)
-        gram = adjoint(through) @ through / (sizing.rank * noise_variance) + np.eye(sizing.rank)
-        rates.append(np.linalg.slogdet(gram)[1].sum(axis=1))
+        beams = np.sort(np.argsort(-energy[np.arange(terminals), rotation])[:, : sizing.beams])
+        basis = bases[rotation[:, None], beams].swapaxes(1, 2).astype(np.complex64)
+
+        # Project the layers on the beams, and compress the weights: (terminals, rank, subbands,
+        # 2L).
+        projected = halves[:, : sizing.rank].reshape(terminals, -1, n_tx // 2) @ basis
+        weights = projected.conj().reshape(terminals, sizing.rank, subbands, -1)
+        fields, decoded = _compress(weights, sizing)
+        choices.append(Choice(rotation, beams, *fields))
+
+        # Rate the decoded layers on the channel as those beams see it.
+        beam_channels = bands.reshape(terminals, -1, n_tx // 2) @ basis
+        beam_channels = beam_channels.reshape(terminals, subbands, n_rx, -1)
+        # (terminals, subbands, n_rx, rank)
+        effective = beam_channels @ decoded.transpose(0, 2, 3, 1)
+        gram = adjoint(effective) @ effective / (sizing.rank * noise_variance)
+        rates.append(np.linalg.slogdet(gram + np.eye(sizing.rank))[1].sum(axis=1))
     return choices, np.argmax(rates, axis=0)

@@ -13,10 +13,12 @@ ARRAYS = (
     *((4, 3), (6, 2), (12, 1), (4, 4), (8, 2), (16, 1)),
 )
 """(N1, N2), each with two polarisations."""
+MOST_LAYERS = 4
+"""The highest rank of one codeword, and so of the codebooks here."""
 
 
 def nr_panel(array: Sizes, element_order: str | None, fewest_ports: int) -> Panel:
-    """`array` as (N1, N2, 2), if NR defines it."""
+    """Return `array` as a panel (N1, N2, 2), or refuse it with the nearest that NR defines."""
     panel = Panel.of(array, element_order)
     n_pol, n_h, n_v = panel.shape
     defined = [sides for sides in ARRAYS if 2 * math.prod(sides) >= fewest_ports]
@@ -24,8 +26,10 @@ def nr_panel(array: Sizes, element_order: str | None, fewest_ports: int) -> Pane
         return panel
 
     def distance(sides: tuple[int, int]) -> tuple[float, float]:
-        ports = abs(math.log(2 * math.prod(sides) / panel.n_tx))
-        return round(ports, 6), 2 * abs(math.log(sides[0] / n_h)) + abs(math.log(sides[1] / n_v))
+        """Compare the number of ports first, then the sides, of which the width counts double."""
+        in_ports = abs(math.log(2 * math.prod(sides) / panel.n_tx))
+        in_sides = 2 * abs(math.log(sides[0] / n_h)) + abs(math.log(sides[1] / n_v))
+        return round(in_ports, 6), in_sides
 
     n1, n2 = min(defined, key=distance)
     cause = "is single-polarised" if n_pol == 1 else "is not among them"
@@ -36,21 +40,23 @@ def nr_panel(array: Sizes, element_order: str | None, fewest_ports: int) -> Pane
 
 
 def oversampling(panel: Panel) -> tuple[int, int]:
-    """(O1, O2)."""
-    return 4, 4 if panel.sizes[1] > 1 else 1
+    """Return the standard's (O1, O2). A single row of elements is not oversampled vertically."""
+    return (4, 4) if panel.sizes[1] > 1 else (4, 1)
 
 
 def beams(n1: int, n2: int, o1: int, o2: int) -> Complex:
-    """(n1 o1, n2 o2, n1 n2): the beams `v(l, m)`, with elements of magnitude 1."""
-    first, second = (
-        np.exp(2j * np.pi * np.outer(np.arange(n * o), np.arange(n)) / (n * o))
-        for n, o in ((n1, o1), (n2, o2))
-    )
-    return np.einsum("la,mb->lmab", first, second).reshape(n1 * o1, n2 * o2, -1)
+    """Return the beams `v(l, m)` as (n1 o1, n2 o2, n1 n2), with elements of magnitude 1."""
+
+    def line_beams(elements: int, factor: int) -> Complex:
+        count = elements * factor
+        return np.exp(2j * np.pi * np.outer(np.arange(count), np.arange(elements)) / count)
+
+    products = np.einsum("la,mb->lmab", line_beams(n1, o1), line_beams(n2, o2))
+    return products.reshape(n1 * o1, n2 * o2, -1)
 
 
 def checked_bands(channels: Complex, panel: Panel, subbands: int) -> Complex:
-    """Channels as (terminals, subbands, n_rx, n_tx), refused if they do not fit a codebook."""
+    """Return channels as (terminals, subbands, n_rx, n_tx), if they fit the codebook."""
     channels = np.asarray(channels)
     bands = channels[:, None] if channels.ndim == 3 and subbands == 1 else channels
     if bands.ndim != 4 or bands.shape[1::2] != (subbands, panel.n_tx) or not bands.size:
@@ -64,5 +70,6 @@ def checked_bands(channels: Complex, panel: Panel, subbands: int) -> Complex:
 
 
 def check_count(name: str, value: int, most: int) -> None:
+    """Refuse the argument `name` unless its value is a whole number from 1 to `most`."""
     if not isinstance(value, int | np.integer) or not 1 <= value <= most:
         raise InvalidInputError(f"{name} is {value!r}; give a whole number from 1 to {most}")

@@ -14,12 +14,22 @@ from common.nr.type1_search import CodewordRates
 from common.parallel import blocks, parallel_map
 from common.types import Complex
 
-_MATRICES = 208  # In a block of the search: 16 terminals of 13 subbands.
+_MOST_SUBBANDS = 2**16
+_MATRICES_PER_BLOCK = 208  # 16 terminals of 13 subbands, whose table of rates fits in the cache.
+_SPLIT_PORTS = 16  # From this many ports, ranks 3 and 4 split the array into two halves.
 
 
 @dataclass(frozen=True)
 class TypeIReport:
-    """The standard's indices. `i2` has one value, or one per subband."""
+    """A Type I report, in the standard's indices.
+
+    Attributes:
+        rank: the number of layers.
+        i11: the beam along N1, on the oversampled grid.
+        i12: the beam along N2.
+        i13: the second beam's offset, or the phase between the array's halves; 0 at rank 1.
+        i2: the phase between the polarisations: one value, or one for each subband.
+    """
 
     rank: int
     i11: int
@@ -29,44 +39,83 @@ class TypeIReport:
 
 
 def _second_beams(n1: int, n2: int, rank: int) -> list[tuple[int, int]]:
-    """(k1, k2) for each i13, in units of (O1, O2): tables 5.2.2.2.1-3 and -4."""
+    """Return the offset (k1, k2) of each i13, in units of (O1, O2): tables 5.2.2.2.1-3 and -4."""
+    if rank == 1:
+        return [(0, 0)]
     if n2 == 1:
-        return [(k, 0) for k in range(rank > 2, n1)][:4]
+        # Two layers can share a beam, on orthogonal polarisations. More need a second one.
+        first = 0 if rank == 2 else 1
+        return [(k1, 0) for k1 in range(first, n1)][:4]
     if rank == 2:
         return [(0, 0), (1, 0), (0, 1), (1, 1) if n1 == n2 else (2, 0)]
     return [(1, 0), (0, 1), (1, 1), (2, 0)][: n1 + 1]
 
 
+def _split_columns(n1: int, n2: int, o1: int, o2: int, co_phases: Complex) -> list[list[Complex]]:
+    """Return four layers, each as its four quarters, for a large array at ranks 3 and 4.
+
+    One beam of half the width serves both halves of the array and both polarisations. The layers
+    differ only in signs.
+    """
+    beam = ports.beams(n1 // 2, n2, o1, o2)[:, :, None, None]
+    theta = np.exp(1j * np.pi * np.arange(4) / 4)[:, None, None]
+    columns = []
+    for half_sign, polarisation_sign in ((1, 1), (-1, 1), (1, -1), (-1, -1)):
+        both_signs = half_sign * polarisation_sign
+        factors = (
+            1,
+            half_sign * theta,
+            polarisation_sign * co_phases,
+            both_signs * co_phases * theta,
+        )
+        columns.append([beam * factor for factor in factors])
+    return columns
+
+
+def _two_beam_columns(
+    n1: int, n2: int, o1: int, o2: int, rank: int, co_phases: Complex
+) -> list[list[Complex]]:
+    """Return the layers, each as its two polarisations. They take turns at two beams."""
+    grid = ports.beams(n1, n2, o1, o2)
+    if n1 == 1:  # With one element, all oversampled beams are the same.
+        grid = grid[::o1]
+    shifted = [
+        np.roll(grid, (-k1 * o1, -k2 * o2), (0, 1)) for k1, k2 in _second_beams(n1, n2, rank)
+    ]
+    first_beam = grid[:, :, None, None]
+    second_beam = np.stack(shifted, axis=2)[:, :, :, None]
+    signs = (1, -1) if rank == 2 else (1, 1, -1, -1)
+    beams = (first_beam, second_beam, first_beam, second_beam)
+    return [[beam, sign * co_phases * beam] for beam, sign in zip(beams, signs, strict=False)]
+
+
 def _codewords(n1: int, n2: int, o1: int, o2: int, rank: int) -> Complex:
-    """(i11, i12, i13, i2, ports, rank), in NR's port order."""
-    phases = 1j ** np.arange(4 if rank == 1 else 2)[:, None]
-    signs = [(1, 1), (1, -1)] if rank == 2 else [(1, 1), (-1, 1), (1, -1), (-1, -1)]
-    if rank > 2 and n1 * n2 >= 8:
-        half = ports.beams(n1 // 2, n2, o1, o2)[:, :, None, None]
-        theta = np.exp(1j * np.pi * np.arange(4) / 4)[:, None, None]
-        columns = [
-            [half * x for x in (1, s * theta, t * phases, s * t * phases * theta)] for s, t in signs
-        ]
+    """Return all codewords of a rank as (i11, i12, i13, i2, ports, rank), in NR's port order."""
+    co_phases = 1j ** np.arange(4 if rank == 1 else 2)[:, None]
+    if rank > 2 and 2 * n1 * n2 >= _SPLIT_PORTS:
+        columns = _split_columns(n1, n2, o1, o2, co_phases)
     else:
-        grid = ports.beams(n1, n2, o1, o2)[:: o1 if n1 == 1 else 1]
-        shifts = _second_beams(n1, n2, rank) if rank > 1 else [(0, 0)]
-        moved = [np.roll(grid, (-k1 * o1, -k2 * o2), (0, 1)) for k1, k2 in shifts]
-        pair = grid[:, :, None, None], np.stack(moved, axis=2)[:, :, :, None]
-        columns = [[pair[at % 2], t * phases * pair[at % 2]] for at, (_, t) in enumerate(signs)]
+        columns = _two_beam_columns(n1, n2, o1, o2, rank, co_phases)
+    # Every part broadcasts to (i11, i12, i13, i2, its ports).
     parts = np.broadcast_arrays(*(part for column in columns[:rank] for part in column))
-    stacked = np.concatenate(parts, axis=-1).reshape(*parts[0].shape[:-1], rank, -1)
-    return stacked.swapaxes(-1, -2) / np.sqrt(rank * 2 * n1 * n2)
+    layers = np.concatenate(parts, axis=-1).reshape(*parts[0].shape[:-1], rank, -1)
+    return layers.swapaxes(-1, -2) / np.sqrt(rank * 2 * n1 * n2)
 
 
 class TypeI:
-    """The codebook of one array and band: select, pack, unpack, and read the precoders.
+    """NR's Type I codebook for one array and band: select, pack, unpack and decode.
 
     Args:
         array: (N1, N2, 2), of 2 to 32 ports.
-        subbands: of the channels and the precoders.
+        subbands: how many the channels and the precoders have.
         subband_reports: send the co-phase i2 for each subband, not once.
         max_rank: the ranks from 1 to this are allowed, which sets the size of the rank's field.
-        element_order: of the channels and the precoders.
+        element_order: that of the channels' and the precoders' antennas; NR's `phv` by default.
+
+    Example:
+        >>> from common import TypeI, TypeIReport
+        >>> TypeI("8x2x2").pack(TypeIReport(rank=1, i11=3, i12=0, i13=0, i2=(2,)))
+        '000001100010'
     """
 
     def __init__(
@@ -78,14 +127,18 @@ class TypeI:
         max_rank: int = 4,
         element_order: str | None = None,
     ) -> None:
-        self.panel = panel = ports.nr_panel(array, element_order, 2)
-        ports.check_count("subbands", subbands, 2**16)
-        ports.check_count("max_rank", max_rank, 4)
-        self.subbands, self.max_rank = subbands, min(max_rank, panel.n_tx)
-        self._phases = subbands if subband_reports else 1
-        sides = (*panel.shape[1:], *ports.oversampling(panel))
+        self.panel = ports.nr_panel(array, element_order, fewest_ports=2)
+        ports.check_count("subbands", subbands, _MOST_SUBBANDS)
+        ports.check_count("max_rank", max_rank, ports.MOST_LAYERS)
+        self.subbands = subbands
+        self.max_rank = min(max_rank, self.panel.n_tx)
+        self._reported_phases = subbands if subband_reports else 1
+        self._to_nr_order = np.argsort(self.panel.ports)
+        _, n1, n2 = self.panel.shape
+        o1, o2 = ports.oversampling(self.panel)
         self._books = [
-            _codewords(*sides, rank)[..., panel.ports, :] for rank in range(1, self.max_rank + 1)
+            _codewords(n1, n2, o1, o2, rank)[..., self.panel.ports, :]
+            for rank in range(1, self.max_rank + 1)
         ]
 
     def _book(self, rank: int) -> Complex:
@@ -93,66 +146,104 @@ class TypeI:
         return self._books[rank - 1]
 
     def codewords(self, rank: int) -> Complex:
-        """(count, n_tx, rank), with i11 slowest and i2 fastest."""
+        """List all codewords of one rank.
+
+        Args:
+            rank: from 1 to `max_rank`.
+
+        Returns:
+            (count, n_tx, rank), each of power 1, with i11 slowest and i2 fastest.
+        """
         return folded(self._book(rank))
 
     @cached_property
     def _rates(self) -> CodewordRates:
-        return CodewordRates(
-            [folded(book)[:, np.argsort(self.panel.ports)] for book in self._books]
-        )
+        return CodewordRates([folded(book)[:, self._to_nr_order] for book in self._books])
 
     def _best(self, bands: Complex, noise: float) -> list[TypeIReport]:
-        table = self._rates.table(bands[..., np.argsort(self.panel.ports)], noise)
-        if self._phases == 1:
+        """Search all ranks for a block of terminals."""
+        # (distinct codewords, terminals, subbands), or with one sum for the band if i2 is wideband.
+        table = self._rates.table(bands[..., self._to_nr_order], noise)
+        if self._reported_phases == 1:
             table = (table @ np.ones(self.subbands, table.dtype))[..., None]
-        best: dict[int, tuple[float, TypeIReport]] = {}
-        for rank, rows in enumerate(self._rates.rows[: bands.shape[2]], 1):
-            *beams, phases = self._book(rank).shape[:4]
-            by_phase = table[rows.reshape(-1, phases)]
+
+        best_rates = np.full(len(bands), -np.inf)
+        best_reports: dict[int, TypeIReport] = {}
+        n_rx = bands.shape[2]
+        for rank, rows in enumerate(self._rates.rows[:n_rx], start=1):
+            *beam_counts, phase_count = self._book(rank).shape[:4]
+            by_phase = table[rows.reshape(-1, phase_count)]  # (beams, i2, terminals, subbands or 1)
+            # The beam serves the whole band, with the best co-phase wherever one is reported.
             totals = by_phase.max(axis=1).sum(axis=2)
-            for at, beam in enumerate(totals.argmax(axis=0)):
-                if totals[beam, at] > best.get(at, (-1,))[0]:
-                    i11, i12, i13 = map(int, np.unravel_index(beam, beams))
-                    i2 = tuple(by_phase[beam, :, at].argmax(axis=0).tolist())
-                    best[at] = totals[beam, at], TypeIReport(rank, i11, i12, i13, i2)
-        return [report for _, report in best.values()]
+            for terminal, beam in enumerate(totals.argmax(axis=0)):
+                if totals[beam, terminal] > best_rates[terminal]:
+                    best_rates[terminal] = totals[beam, terminal]
+                    i11, i12, i13 = map(int, np.unravel_index(beam, beam_counts))
+                    i2 = tuple(by_phase[beam, :, terminal].argmax(axis=0).tolist())
+                    best_reports[terminal] = TypeIReport(rank, i11, i12, i13, i2)
+        return list(best_reports.values())
 
     def select(self, channels: Complex, snr_db: float) -> list[TypeIReport]:
-        """The report with the highest rate, by a full search of all ranks.
+        """Find each terminal's report with the highest rate, by a full search of all ranks.
 
         Args:
             channels: (terminals, subbands, n_rx, n_tx), true or estimated.
+            snr_db: the SNR of a channel with mean |h|^2 = 1, in dB.
+
+        Returns:
+            One report for each terminal.
         """
-        bands, noise = (
-            ports.checked_bands(channels, self.panel, self.subbands),
-            noise_variance(snr_db),
-        )
-        parts = (bands[block] for block in blocks(len(bands), _MATRICES // self.subbands))
-        return [
-            one for part in parallel_map(partial(self._best, noise=noise), parts) for one in part
-        ]
+        bands = ports.checked_bands(channels, self.panel, self.subbands)
+        search = partial(self._best, noise=noise_variance(snr_db))
+        parts = [bands[block] for block in blocks(len(bands), _MATRICES_PER_BLOCK // self.subbands)]
+        return [report for reports in parallel_map(search, parts) for report in reports]
 
     def pack(self, report: TypeIReport) -> str:
-        """The rank, i11, i12, i13 and each i2, in the fields of TS 38.212, as `0` and `1`."""
-        *beams, phases = self._book(report.rank).shape[:4]
-        values = (report.rank - 1, report.i11, report.i12, report.i13, *report.i2)
-        bits = "".join(map(field, values, (self.max_rank, *beams, *[phases] * len(report.i2))))
-        self.unpack(bits)
+        """Write a report as bits, in the fields of TS 38.212.
+
+        Args:
+            report: from `select` or `unpack`.
+
+        Returns:
+            A string of `0` and `1`: the rank, i11, i12, i13, and each i2.
+        """
+        *beam_counts, phase_count = self._book(report.rank).shape[:4]
+        fields = [field(report.rank - 1, self.max_rank)]
+        fields += map(field, (report.i11, report.i12, report.i13), beam_counts)
+        fields += [field(phase, phase_count) for phase in report.i2]
+        bits = "".join(fields)
+        self.unpack(bits)  # Refuses a report with the wrong number of co-phases.
         return bits
 
     def unpack(self, bits: str) -> TypeIReport:
-        """The inverse of `pack`."""
+        """Read a report from its bits.
+
+        Args:
+            bits: a string of `0` and `1`, from `pack`.
+
+        Returns:
+            The report.
+
+        Raises:
+            PayloadError: if the bits are no report of this codebook.
+        """
         fields = Fields(bits)
         rank = fields.take(self.max_rank) + 1
-        *beams, phases = self._book(rank).shape[:4]
-        i11, i12, i13 = map(fields.take, beams)
-        i2 = tuple(fields.take(phases) for _ in range(self._phases))
+        *beam_counts, phase_count = self._book(rank).shape[:4]
+        i11, i12, i13 = map(fields.take, beam_counts)
+        i2 = tuple(fields.take(phase_count) for _ in range(self._reported_phases))
         fields.end()
         return TypeIReport(rank, i11, i12, i13, i2)
 
     def decode(self, bits: str) -> Complex:
-        """(subbands, n_tx, rank): the precoders of a packed report, of power 1 in each subband."""
+        """Build the precoders of a packed report.
+
+        Args:
+            bits: a string of `0` and `1`, from `pack`.
+
+        Returns:
+            (subbands, n_tx, rank), of power 1 in each subband.
+        """
         report = self.unpack(bits)
         by_phase = self._book(report.rank)[report.i11, report.i12, report.i13]
         return by_phase[np.broadcast_to(report.i2, self.subbands)]

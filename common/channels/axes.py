@@ -1,6 +1,5 @@
 """What each axis of a stored array means: named by the user, by a tool's layout, or inferred."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -21,10 +20,14 @@ _WORDS = {
     "bs": "base-station antennas",
     "reim": "parts, real and imaginary",
 }
-_ONCE = ("time", "subcarrier", "pol", "reim")
-_CLEARLY_LONGER = 2
-_MOST_ANTENNAS, _MOST_AT_A_TERMINAL = 512, 16
-_SMOOTH = 0.9
+_UNREPEATABLE = ("time", "subcarrier", "pol", "reim")
+_CLEARLY_LONGER = 2  # The samples' axis is inferred only if it is this many times any other.
+_MOST_ANTENNAS = 512  # A longer axis is surely not an array.
+_MOST_AT_A_TERMINAL = 16
+_USUAL_AT_A_TERMINAL = 4  # Up to this many, an axis is taken for antennas without a second look.
+_FEW_SAMPLES_PER_ANTENNA = 8
+_SMOOTH = 0.9  # Neighbouring subcarriers correlate more than this, and antennas seldom do.
+_SMOOTHNESS_SAMPLES = 200
 
 
 class Layout(NamedTuple):
@@ -45,41 +48,52 @@ LAYOUTS = {
 
 
 def _likeliest(variable: Variable) -> list[str]:
-    """The terminal on the shortest axis, the base station on the next, samples on the rest."""
+    """Guess axes from sizes: the terminal is shortest, the base station next, the rest samples."""
     shape = variable.shape
     names = ["sample"] * len(shape)
     if not variable.is_complex and 2 in shape:
-        names[max(axis for axis, size in enumerate(shape) if size == 2)] = "reim"
-    by_length = sorted(
-        (axis for axis, name in enumerate(names) if name == "sample"), key=lambda a: -shape[a]
-    )
-    long = [axis for axis in by_length if shape[axis] > 1]
-    ends = long[-2:] if len(long) > 2 else by_length[1:] or by_length
-    for axis, name in zip(ends, ("bs", "mt"), strict=False):
+        last_pair = max(axis for axis, size in enumerate(shape) if size == 2)
+        names[last_pair] = "reim"
+    unnamed = [axis for axis, name in enumerate(names) if name == "sample"]
+    longest_first = sorted(unnamed, key=lambda axis: -shape[axis])
+    long_axes = [axis for axis in longest_first if shape[axis] > 1]
+    if len(long_axes) > 2:
+        antenna_axes = long_axes[-2:]
+    elif len(longest_first) > 1:
+        antenna_axes = longest_first[1:]
+    else:
+        antenna_axes = longest_first
+    for axis, name in zip(antenna_axes, ("bs", "mt"), strict=False):
         names[axis] = name
     return names
 
 
 def _suggestion(variable: Variable) -> str:
-    rank = len(variable.shape) - (not variable.is_complex)
-    if rank == 7:
+    complex_axes = len(variable.shape) if variable.is_complex else len(variable.shape) - 1
+    if complex_axes == 7:
         return "from Sionna, pass layout=sionna-uplink or layout=sionna-downlink"
-    tools = ". Or name the tool: layout=deepmimo, quadriga or matlab-5g" if rank == 4 else ""
-    return f"a guess from the sizes alone is axes={','.join(_likeliest(variable))}{tools}"
+    guess = f"a guess from the sizes alone is axes={','.join(_likeliest(variable))}"
+    if complex_axes == 4:
+        return f"{guess}. Or name the tool: layout=deepmimo, quadriga or matlab-5g"
+    return guess
 
 
 def infer_axes(variable: Variable) -> list[str]:
-    """The axes of a plain case. Anything less plain is an error that shows how to name them."""
-    names, shape = _likeliest(variable), variable.shape
-    long = [axis for axis, size in enumerate(shape) if size > 1]
-    if not variable.is_complex and long and names[long[-1]] == "reim":
-        long.pop()
-    sizes = sorted((shape[axis] for axis in long), reverse=True)
-    if any(names[axis] == "reim" for axis in long):
+    """Return the axes of a plain case. Refuse any other, and show how to name them."""
+    names = _likeliest(variable)
+    shape = variable.shape
+    long_axes = [axis for axis, size in enumerate(shape) if size > 1]
+    if not variable.is_complex and long_axes and names[long_axes[-1]] == "reim":
+        long_axes.pop()
+    sizes = sorted((shape[axis] for axis in long_axes), reverse=True)
+    if any(names[axis] == "reim" for axis in long_axes):
         doubt = "which axis of {} holds the real and imaginary parts"
-    elif len(long) not in (2, 3):
+    elif len(long_axes) not in (2, 3):
         doubt = "what the axes of {} mean"
-    elif sizes[0] < _CLEARLY_LONGER * sizes[1] or sizes[0] not in (shape[long[0]], shape[long[-1]]):
+    elif sizes[0] < _CLEARLY_LONGER * sizes[1] or sizes[0] not in (
+        shape[long_axes[0]],
+        shape[long_axes[-1]],
+    ):
         doubt = "which axis of {} holds the samples"
     elif len(sizes) == 3 and sizes[1] == sizes[2]:
         doubt = "which axis of {} is the base station"
@@ -92,7 +106,7 @@ def infer_axes(variable: Variable) -> list[str]:
 
 
 def parse_axes(axes: str | Sequence[str], variable: Variable) -> list[str]:
-    """A user's axis names, checked against the variable."""
+    """Return a user's axis names, checked against the variable."""
     names = [name.strip().lower() for name in (axes.split(",") if isinstance(axes, str) else axes)]
     for name in names:
         if name not in NAMES:
@@ -100,8 +114,8 @@ def parse_axes(axes: str | Sequence[str], variable: Variable) -> list[str]:
     sizes = dict(zip(names, variable.shape, strict=False))
     if len(names) != len(variable.shape):
         fault = f"names {len(names)} axes, but {variable} has {len(variable.shape)}"
-    elif "bs" not in names or any(names.count(name) > 1 for name in _ONCE):
-        fault = f"must name bs, and each of {', '.join(_ONCE)} at most once"
+    elif "bs" not in names or any(names.count(name) > 1 for name in _UNREPEATABLE):
+        fault = f"must name bs, and each of {', '.join(_UNREPEATABLE)} at most once"
     elif "reim" in names and (variable.is_complex or sizes["reim"] != 2):
         fault = f"names reim, which needs a real array and an axis of length 2, unlike {variable}"
     elif sizes.get("pol", 1) > 2:
@@ -112,79 +126,96 @@ def parse_axes(axes: str | Sequence[str], variable: Variable) -> list[str]:
 
 
 def layout_axes(layout: str, variable: Variable) -> list[str]:
-    """A tool's axes, behind those of any cell arrays and before the parts of a real array."""
-    preset, cells = LAYOUTS[layout], variable.cell_axes
-    names, parts = preset.axes.split(","), ["reim"] * (not variable.is_complex)
-    rank, fewest = len(variable.shape) - cells - len(parts), preset.fewest
-    if cells and names[0] == "sample":  # The cells are the tool's first axis.
-        names, fewest = names[1:], fewest - 1
-    if not fewest <= rank <= len(names):
+    """Return a tool's axes, behind those of any cell arrays and before a real array's parts."""
+    preset = LAYOUTS[layout]
+    names = preset.axes.split(",")
+    fewest = preset.fewest
+    if variable.cell_axes and names[0] == "sample":  # The cells are the tool's first axis.
+        names = names[1:]
+        fewest -= 1
+    cells = ["sample"] * variable.cell_axes
+    parts = [] if variable.is_complex else ["reim"]
+    count = len(variable.shape) - len(cells) - len(parts)
+    if not fewest <= count <= len(names):
         raise ChannelFileError(
             f"layout={layout} stands for axes={preset.axes}, which does not fit {variable}; check "
             "the variable, or pass axes instead"
         )
-    return parse_axes(["sample"] * cells + names[:rank] + parts, variable)
+    return parse_axes(cells + names[:count] + parts, variable)
 
 
 def in_words(shape: Sequence[int], names: Sequence[str]) -> str:
-    """Such as `40 samples x 8 base-station antennas`."""
-    told = (f"{n} {_WORDS[name]}" for n, name in zip(shape, names, strict=True) if n > 1)
-    return " x ".join(told) or "one value"
+    """Describe a shape, such as `40 samples x 8 base-station antennas`."""
+    axes = [f"{size} {_WORDS[name]}" for size, name in zip(shape, names, strict=True) if size > 1]
+    return " x ".join(axes) or "one value"
 
 
 def _is_smooth(stored: NDArray[Any], axis: int, sample_axis: int) -> bool:
-    """Whether neighbours along `axis` are nearly equal, as subcarriers are and antennas seldom."""
-    few = stored.take(np.arange(min(stored.shape[sample_axis], 200)), sample_axis).astype(complex)
-    along = np.moveaxis(few, axis, 0)
+    """Tell whether neighbours along `axis` are nearly equal, as subcarriers are."""
+    count = min(stored.shape[sample_axis], _SMOOTHNESS_SAMPLES)
+    along = np.moveaxis(stored.take(np.arange(count), sample_axis).astype(complex), axis, 0)
     with np.errstate(all="ignore"):
-        return bool(
-            abs(np.vdot(along[1:], along[:-1])) > _SMOOTH * np.vdot(along[1:], along[1:]).real
-        )
+        correlation = abs(np.vdot(along[1:], along[:-1]))
+        return bool(correlation > _SMOOTH * np.vdot(along[1:], along[1:]).real)
 
 
 def other_reading(stored: NDArray[Any], names: Sequence[str]) -> str | None:
-    """What else an array with inferred axes may well be, and how to say so."""
-    shape, other = stored.shape, list(names)
-    long = [axis for axis, size in enumerate(shape) if size > 1 and names[axis] != "reim"]
-    ends = [axis for axis in long if names[axis] != "sample"]
-    samples = next((axis for axis in long if axis not in ends), None)
-    if samples is None or not ends:
+    """Say what else an array with inferred axes may well be, and how to read it so."""
+    shape = stored.shape
+    long_axes = [axis for axis, size in enumerate(shape) if size > 1 and names[axis] != "reim"]
+    antenna_axes = [axis for axis in long_axes if names[axis] != "sample"]
+    sample_axis = next((axis for axis in long_axes if axis not in antenna_axes), None)
+    if sample_axis is None or not antenna_axes:
         return None
+    samples = shape[sample_axis]
+    other = list(names)
     tools = ""
-    if len(ends) == 1:
-        # More antennas than samples, or samples on a last axis that is short enough for antennas.
-        antennas, count = shape[ends[0]], shape[samples]
-        if not (antennas > count or (samples > ends[0] and count <= _MOST_ANTENNAS)):
+
+    if len(antenna_axes) == 1:  # Samples and antennas may be the other way round.
+        [antenna_axis] = antenna_axes
+        may_be_antennas = sample_axis > antenna_axis and samples <= _MOST_ANTENNAS
+        if not (shape[antenna_axis] > samples or may_be_antennas):
             return None
-        other[samples], other[ends[0]] = "bs", "sample"
-    else:
-        n_rx = min(shape[axis] for axis in ends)
-        smooth = [axis for axis in ends if shape[axis] > 4 and _is_smooth(stored, axis, samples)]
-        padded = len(shape) - ("reim" in names) == 4 and 1 in shape[:2]
-        few = n_rx > 4 and shape[samples] <= 8 * n_rx
-        if not (smooth or few or (padded and n_rx > 2) or n_rx > _MOST_AT_A_TERMINAL):
+        other[sample_axis] = "bs"
+        other[antenna_axis] = "sample"
+    else:  # One of the two antenna axes may hold subcarriers.
+        n_rx = min(shape[axis] for axis in antenna_axes)
+        smooth_axes = [
+            axis
+            for axis in antenna_axes
+            if shape[axis] > _USUAL_AT_A_TERMINAL and _is_smooth(stored, axis, sample_axis)
+        ]
+        has_few_samples = n_rx > _USUAL_AT_A_TERMINAL and samples <= _FEW_SAMPLES_PER_ANTENNA * n_rx
+        # DeepMIMO and QuaDRiGa keep an axis of length 1 for a single antenna.
+        complex_axes = len(shape) - names.count("reim")
+        has_single_antenna_axis = complex_axes == 4 and 1 in shape[:2]
+        is_implausible = n_rx > _MOST_AT_A_TERMINAL or (has_single_antenna_axis and n_rx > 2)
+        if not (smooth_axes or has_few_samples or is_implausible):
             return None
-        subcarriers = (smooth or ends)[-1]
-        for axis in ends:
-            other[axis] = "subcarrier" if axis == subcarriers else "bs"
-        if padded:
+        subcarrier_axis = (smooth_axes or antenna_axes)[-1]
+        for axis in antenna_axes:
+            other[axis] = "subcarrier" if axis == subcarrier_axis else "bs"
+        if has_single_antenna_axis:
             other[shape.index(1)] = "mt"
-            tools = f", or layout={'deepmimo' if samples < ends[0] else 'quadriga'} for that tool"
+            tool = "deepmimo" if sample_axis < antenna_axes[0] else "quadriga"
+            tools = f", or layout={tool} for that tool"
     return f"If it is {in_words(shape, other)}, pass axes={','.join(other)}{tools}"
 
 
 def grid_shape(shape: Sequence[int], names: Sequence[str]) -> tuple[int, ...]:
-    """(samples, slots, subbands, n_rx, n_tx) of a stored shape."""
-    *front, n_pol, n_bs = (
-        math.prod(size for size, name in zip(shape, names, strict=True) if name == wanted)
-        for wanted in NAMES[:-1]
-    )
-    return *front, n_pol * n_bs
+    """Return (samples, slots, subbands, n_rx, n_tx) for a stored shape and its axes' names."""
+    sizes = dict.fromkeys(NAMES, 1)
+    for size, name in zip(shape, names, strict=True):
+        sizes[name] *= size
+    n_tx = sizes["pol"] * sizes["bs"]
+    return sizes["sample"], sizes["time"], sizes["subcarrier"], sizes["mt"], n_tx
 
 
 def to_grid(stored: NDArray[Any], names: Sequence[str]) -> Complex:
-    """A grid in the stored precision, with the sample axes folded; a view where it can be."""
-    ordered = stored.transpose(sorted(range(len(names)), key=lambda a: NAMES.index(names[a])))
+    """Return a stored array as a grid in its own precision; as a view where that is possible."""
+    # The sort is stable, so of two axes with one name the first stays the slower.
+    order = sorted(range(len(names)), key=lambda axis: NAMES.index(names[axis]))
+    ordered = stored.transpose(order)
     if "reim" in names:
         parts = np.ascontiguousarray(ordered, "f4" if stored.itemsize <= 4 else "f8")
         ordered = parts.view(np.result_type(parts, np.complex64))

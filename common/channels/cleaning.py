@@ -10,15 +10,17 @@ from common.channels.scaling import sample_powers
 from common.channels.variables import Variable
 from common.errors import ChannelFileError
 from common.parallel import blocks
-from common.types import Complex, Real
+from common.types import Booleans, Complex, Integers, Real
 
 Normalize: TypeAlias = Literal["dataset", "sample"]
-_PATH_LOSS_SPREAD_DB = 20
-_ENOUGH_SIGNS = 24
+_PATH_LOSS_SPREAD_DB = 20  # Fading and antenna gain alone spread terminals' powers less than this.
+_ENOUGH_SIGNS = 24  # So many values are all positive by chance once in 16 million sets.
+_SINGLE_PRECISION_SPAN = 1e-60  # Beside the strongest sample, a weaker power than this is zero.
+_BLOCK_ELEMENTS = 2**20
 
 
 def refuse_images(stored: NDArray[Any], variable: Variable) -> None:
-    """Channels have parts around 0. Sets prepared for CsiNet are shifted to lie around 0.5."""
+    """Refuse CsiNet's images, which lie around 0.5 where channels lie around 0."""
     parts = (stored.real, stored.imag) if variable.is_complex else (stored,)
     if all(part.min() >= 0 and part.max() <= 1 and abs(part.mean() - 0.5) < 0.1 for part in parts):
         raise ChannelFileError(
@@ -28,7 +30,7 @@ def refuse_images(stored: NDArray[Any], variable: Variable) -> None:
 
 
 def doubts_about_parts(grid: Complex) -> list[str]:
-    """Where the values do not look like real and imaginary parts."""
+    """Return warnings if the values do not look like real and imaginary parts."""
     if not grid.imag.any():
         return ["every imaginary part is zero; check that none was lost on saving"]
     if grid.size >= _ENOUGH_SIGNS and max(grid.real.min(), grid.imag.min()) >= 0:
@@ -41,6 +43,7 @@ def doubts_about_parts(grid: Complex) -> list[str]:
 
 
 def _checked_powers(raw: Complex) -> Real:
+    """Return the mean |h|^2 as (terminals, slots, subbands), if it is finite and not all zero."""
     powers = sample_powers(folded(raw))
     if not np.isfinite(powers).all():
         first = int(np.isfinite(powers).argmin())
@@ -56,37 +59,61 @@ def _checked_powers(raw: Complex) -> Real:
     return powers.reshape(raw.shape[:3])
 
 
-def scaled(raw: Complex, normalize: Normalize, notes: list[str]) -> tuple[Complex, float]:
-    """A grid without its zeros, at unit power in single precision; and its power before."""
-    powers = _checked_powers(raw)
-    # Beside the strongest sample, anything weaker than this is zero in single precision.
-    alive = powers > (1e-60 * powers.max() if normalize == "dataset" else 0)
-    slots, subbands = (np.flatnonzero(alive.any(axis=(0, other))) for other in (2, 1))
+def _live_parts(is_live: Booleans, notes: list[str]) -> tuple[Integers, Integers, Integers]:
+    """Return the terminals, slots and subbands to keep, and note how many are dropped."""
+    slots = np.flatnonzero(is_live.any(axis=(0, 2)))
+    subbands = np.flatnonzero(is_live.any(axis=(0, 1)))
     # A grid has no gaps, so a terminal that is silent in one slot goes as a whole.
-    heard = alive[:, slots].sum(axis=2) > 0
-    kept = np.flatnonzero(heard.all(axis=1))
-    if not len(kept):
-        raise ChannelFileError("every terminal is all zero in some slot; name the time axis sample")
-    whole = "samples that are all zero" + " in some slot" * bool(
-        heard.any(axis=1).sum() > len(kept)
-    )
-    names = (whole, "slots that are all zero", "subcarriers that are all zero")
-    for left, total, name in zip((kept, slots, subbands), raw.shape, names, strict=False):
-        if len(left) < total:
-            notes.append(f"dropped {total - len(left)} of {total} {name}")
-    own = powers[np.ix_(kept, slots, subbands)].mean(axis=(1, 2))
-    low, high = 10 * np.log10(np.percentile(own, [5, 95]))
-    dominance = 10 * np.log10(own.mean() / np.median(own))
-    if normalize == "dataset" and max(high - low, 2 * dominance) > _PATH_LOSS_SPREAD_DB:
+    is_heard = is_live[:, slots].any(axis=2)
+    terminals = np.flatnonzero(is_heard.all(axis=1))
+    if not len(terminals):
+        raise ChannelFileError(
+            "every terminal is all zero in some slot, so none has a whole track; to read each "
+            "slot as a sample of its own, name the time axis sample"
+        )
+    silent_terminals = "samples that are all zero"
+    if is_heard.any(axis=1).sum() > len(terminals):
+        silent_terminals += " in some slot"
+    labels = (silent_terminals, "slots that are all zero", "subcarriers that are all zero")
+    for kept, total, label in zip((terminals, slots, subbands), is_live.shape, labels, strict=True):
+        if len(kept) < total:
+            notes.append(f"dropped {total - len(kept)} of {total} {label}")
+    return terminals, slots, subbands
+
+
+def _has_path_loss(terminal_powers: Real) -> bool:
+    """Tell whether the powers spread widely, or a few terminals dominate their mean."""
+    low_db, high_db = 10 * np.log10(np.percentile(terminal_powers, [5, 95]))
+    dominance_db = 10 * np.log10(terminal_powers.mean() / np.median(terminal_powers))
+    return bool(max(high_db - low_db, 2 * dominance_db) > _PATH_LOSS_SPREAD_DB)
+
+
+def scaled(raw: Complex, normalize: Normalize, notes: list[str]) -> tuple[Complex, float]:
+    """Drop a grid's zeros, and scale the rest to unit power in single precision.
+
+    Args:
+        raw: a grid, at any scale and precision.
+        normalize: scale the whole `dataset` by one factor, or each `sample` by its own.
+        notes: gets a line for what is dropped, and for path loss.
+
+    Returns:
+        The grid, and its mean |h|^2 before scaling.
+    """
+    powers = _checked_powers(raw)
+    weakest = _SINGLE_PRECISION_SPAN * powers.max() if normalize == "dataset" else 0
+    terminals, slots, subbands = _live_parts(powers > weakest, notes)
+    terminal_powers = powers[np.ix_(terminals, slots, subbands)].mean(axis=(1, 2))
+    if normalize == "dataset" and _has_path_loss(terminal_powers):
         notes.append(
-            f"the samples' powers span {10 * np.ptp(np.log10(own)):.0f} dB, as if path loss "
-            "were left in, and the strongest will dominate a fit; consider normalize=sample"
+            f"the samples' powers span {10 * np.ptp(np.log10(terminal_powers)):.0f} dB, as if path "
+            "loss were left in, and the strongest will dominate a fit; consider normalize=sample"
         )
-    mean_power = float((own / len(own)).sum())
-    scales = (own if normalize == "sample" else np.full(len(kept), mean_power)) ** -0.5
-    grid = np.empty((len(kept), len(slots), len(subbands), *raw.shape[3:]), np.complex64)
-    for block in blocks(len(kept), 2**20 // raw[0].size):
-        grid[block] = raw[np.ix_(kept[block], slots, subbands)] * scales[block].reshape(
-            -1, 1, 1, 1, 1
-        )
+
+    # Dividing first keeps the sum from overflowing.
+    mean_power = float((terminal_powers / len(terminals)).sum())
+    references = terminal_powers if normalize == "sample" else np.full(len(terminals), mean_power)
+    scales = (references**-0.5).reshape(-1, 1, 1, 1, 1)
+    grid = np.empty((len(terminals), len(slots), len(subbands), *raw.shape[3:]), np.complex64)
+    for block in blocks(len(terminals), _BLOCK_ELEMENTS // raw[0].size):
+        grid[block] = raw[np.ix_(terminals[block], slots, subbands)] * scales[block]
     return grid, mean_power

@@ -8,18 +8,25 @@ import numpy as np
 
 from common.channels.uma.coefficients import Link, channel_grids
 from common.channels.uma.large_scale import draw_large_scale
-from common.channels.uma.layout import drop_terminals
+from common.channels.uma.layout import Drop, drop_terminals
 from common.channels.uma.rays import draw_rays
 from common.errors import InvalidInputError, unknown_name
 from common.memory import check_memory
 from common.mimo.antennas import Panel, Sizes
 from common.parallel import blocks, parallel_map
-from common.types import Booleans, Complex, Real
+from common.types import Booleans, Complex, Integers, Real
 
-UPLINK_GHZ, DOWNLINK_GHZ = 2.53, 2.73
-SUBBAND_HZ, SLOT_SECONDS = 720e3, 5e-3
+UPLINK_GHZ = 2.53
+DOWNLINK_GHZ = 2.73
+SUBBAND_HZ = 720e3
+SLOT_SECONDS = 5e-3
 SPEEDS_KMH = (3.0, 30.0)
-_BLOCK = 200
+"""Indoors and outdoors."""
+_HIGHEST_SPEED_KMH = 1000
+_KMH_PER_METRE_PER_SECOND = 3.6
+_BLOCK = 200  # Terminals that are generated together, from one random stream.
+_BYTES_PER_TERMINAL = 200  # Its position and states.
+_RAY_BYTES_PER_ANTENNA = 10_000  # For up to 401 rays, with their working copies.
 
 
 class Scenario(NamedTuple):
@@ -39,7 +46,7 @@ SCENARIOS = {
 
 
 def find_scenario(name: str | None) -> Scenario:
-    """By default the paper's."""
+    """Return the scenario of that name, or the paper's for None."""
     if name and name not in SCENARIOS:
         raise InvalidInputError(unknown_name("scenario", name, SCENARIOS))
     return SCENARIOS[name or "paper"]
@@ -52,9 +59,9 @@ class ChannelPairs:
     Attributes:
         uplink: (samples, n_rx, n_tx), already transposed into the downlink orientation. With
             subbands it is (samples, subbands, n_rx, n_tx), and with slots a whole grid.
-        downlink: the same shape.
+        downlink: the same shape, at the downlink's carrier.
         los: (samples,): whether the outdoor part of the link is line-of-sight.
-        indoor: (samples,).
+        indoor: (samples,): whether the terminal is indoors.
         position: (samples, 3), in metres from the foot of the mast; x is the boresight.
     """
 
@@ -63,6 +70,38 @@ class ChannelPairs:
     los: Booleans
     indoor: Booleans
     position: Real
+
+
+def _checked_speeds(speeds: float | Sequence[float]) -> tuple[float, float]:
+    """Return the speeds indoors and outdoors, in km/h."""
+    values = np.atleast_1d(speeds)
+    in_range = ((values >= 0) & (values <= _HIGHEST_SPEED_KMH)).all()
+    if values.shape not in ((1,), (2,)) or not in_range:
+        raise InvalidInputError(
+            f"speeds is {speeds}; give one speed for all terminals, or one indoors and one "
+            f"outdoors, from 0 to {_HIGHEST_SPEED_KMH} km/h"
+        )
+    return values[0], values[-1]
+
+
+def _check_memory(shape: tuple[int, ...]) -> None:
+    """Refuse a grid whose two links, with the work on two blocks, do not fit in memory."""
+    samples, slots, subbands, n_rx, n_tx = shape
+    link_bytes = 2 * slots * subbands * n_rx * n_tx * np.dtype(np.complex64).itemsize
+    ray_bytes = _RAY_BYTES_PER_ANTENNA * (n_tx + 2 * n_rx)
+    in_work = min(samples, 2 * _BLOCK)
+    needed = samples * (link_bytes + _BYTES_PER_TERMINAL) + in_work * (link_bytes + ray_bytes)
+    check_memory(needed, f"generating {samples:,} terminals", "use fewer terminals or antennas")
+
+
+def _blocks_by_state(drop: Drop) -> list[tuple[str, Integers]]:
+    """Cut the terminals into blocks that share a state, since each state has its own tables."""
+    states = {"o2i": drop.indoor, "los": ~drop.indoor & drop.los, "nlos": ~drop.indoor & ~drop.los}
+    work = []
+    for state, is_in_state in states.items():
+        members = np.flatnonzero(is_in_state)
+        work += [(state, members[block]) for block in blocks(len(members), _BLOCK)]
+    return work
 
 
 def generate_channels(
@@ -76,57 +115,70 @@ def generate_channels(
     slots: int | None = None,
     speeds: float | Sequence[float] = SPEEDS_KMH,
 ) -> ChannelPairs:
-    """Draw independent terminals from TR 38.901 v16.1 UMa, at 2.53 and 2.73 GHz.
+    """Draw independent terminals from the urban macro cell of TR 38.901 v16.1.
+
+    The uplink is at 2.53 GHz and the downlink at 2.73 GHz. They share their rays, not their phases.
 
     Args:
+        samples: the number of terminals.
+        rng: the source of all randomness.
         array: the base station's (n_h, n_v), or (n_h, n_v, 2) for elements slanted by +-45 degrees.
-        n_rx: elements of each terminal's horizontal line. Facing two polarisations, a vertical and
-            a horizontal one share each position.
+        n_rx: the elements of each terminal's horizontal line. Facing two polarisations, a vertical
+            and a horizontal one share each position.
         sector: the range of the terminals' azimuths, in degrees from the boresight.
-        subbands: how many, 720 kHz apart.
-        slots: how many, 5 ms apart.
-        speeds: in km/h: one for all terminals, or that indoors and that outdoors.
+        subbands: how many, 720 kHz apart. None gives narrowband channels.
+        slots: how many, 5 ms apart. None gives one snapshot.
+        speeds: in km/h: one for all terminals, or one indoors and one outdoors.
+
+    Returns:
+        Both links of every terminal, and where it is.
+
+    Example:
+        >>> import numpy as np
+        >>> from common import generate_channels
+        >>> rng = np.random.default_rng(0)
+        >>> generate_channels(10, rng, array="8x2x2", n_rx=4, subbands=13).downlink.shape
+        (10, 13, 4, 32)
     """
-    panel, sizes = Panel.of(array), [1 if size is None else size for size in (slots, subbands)]
-    if min(samples, n_rx, *sizes) < 1:
+    panel = Panel.of(array)
+    n_slots = 1 if slots is None else slots
+    n_subbands = 1 if subbands is None else subbands
+    shape = (samples, n_slots, n_subbands, n_rx, panel.n_tx)
+    if min(shape) < 1:
         raise InvalidInputError(
-            f"cannot generate {samples} channels of {n_rx} terminal antennas, {sizes[1]} subbands "
-            f"and {sizes[0]} slots; every size must be at least 1"
+            f"cannot generate {samples} channels of {n_rx} terminal antennas, {n_subbands} "
+            f"subbands and {n_slots} slots; every size must be at least 1"
         )
-    pace = np.atleast_1d(speeds)
-    if pace.shape not in ((1,), (2,)) or not ((pace >= 0) & (pace <= 1000)).all():
-        raise InvalidInputError(
-            f"speeds is {speeds}; give 0 to 1000 km/h, for all or for indoors and outdoors"
-        )
-    # The links, a block's copy of them, and what a block's 401 rays take at both ends.
-    each, working = sizes[0] * sizes[1] * n_rx * panel.n_tx * 16, min(samples, 2 * _BLOCK)
-    needed = samples * (each + 200) + working * (each + 10_000 * (panel.n_tx + 2 * n_rx))
-    check_memory(needed, f"generating {samples:,} terminals", "use fewer, or fewer antennas")
+    indoor_kmh, outdoor_kmh = _checked_speeds(speeds)
+    _check_memory(shape)
     if not -180 <= sector[0] <= sector[1] <= 180:
         raise InvalidInputError(f"sector is {sector}; give rising azimuths within +-180 degrees")
+
     everyone = drop_terminals(samples, sector, rng)
-    offsets = (np.arange(sizes[1]) - (sizes[1] - 1) / 2) * SUBBAND_HZ
-    link = Link(panel, n_rx, offsets, np.arange(sizes[0]) * SLOT_SECONDS)
-    links = [np.empty((samples, *sizes, n_rx, panel.n_tx), np.complex64) for _ in range(2)]
-    outdoor = ~everyone.indoor
-    states = {"o2i": ~outdoor, "los": outdoor & everyone.los, "nlos": outdoor & ~everyone.los}
-    work = []
-    for state, chosen in states.items():
-        members = np.flatnonzero(chosen)
-        work += [(state, members[block]) for block in blocks(len(members), _BLOCK)]
+    frequencies = (np.arange(n_subbands) - (n_subbands - 1) / 2) * SUBBAND_HZ
+    link = Link(panel, n_rx, frequencies, times=np.arange(n_slots) * SLOT_SECONDS)
+    uplink = np.empty(shape, np.complex64)
+    downlink = np.empty(shape, np.complex64)
+    work = _blocks_by_state(everyone)
+    # Each block has a random stream of its own, so the result does not depend on the threads.
     generators = rng.spawn(len(work))
 
     def fill(number: int) -> None:
-        (state, members), own = work[number], generators[number]
+        state, members = work[number]
+        block_rng = generators[number]
         drop = everyone[members]
-        rays = draw_rays(drop, draw_large_scale(drop, state, own), state, own, sizes[1] > 1)
-        speed = np.where(drop.indoor, pace[0], pace[-1]) / 3.6
-        pair = channel_grids(
-            rays, state, drop.heading, speed, link, (UPLINK_GHZ, DOWNLINK_GHZ), own
+        large_scale = draw_large_scale(drop, state, block_rng)
+        rays = draw_rays(drop, large_scale, state, block_rng, wideband=n_subbands > 1)
+        speed = np.where(drop.indoor, indoor_kmh, outdoor_kmh) / _KMH_PER_METRE_PER_SECOND
+        uplink[members], downlink[members] = channel_grids(
+            rays, state, drop.heading, speed, link, (UPLINK_GHZ, DOWNLINK_GHZ), block_rng
         )
-        links[0][members], links[1][members] = pair
 
     parallel_map(fill, range(len(work)))
-    unasked = () if slots else (1,) if subbands else (1, 2)
-    uplink, downlink = (grid.squeeze(unasked) for grid in links)
+
+    # Leave out the axes that were not asked for.
+    if not slots:
+        unasked = (1,) if subbands else (1, 2)
+        uplink = uplink.squeeze(unasked)
+        downlink = downlink.squeeze(unasked)
     return ChannelPairs(uplink, downlink, everyone.los, everyone.indoor, everyone.position)

@@ -13,11 +13,18 @@ from common.errors import InvalidInputError
 from common.mimo.hermitian import adjoint
 from common.types import Complex, Integers, Real
 
-_PAIRS, _SCANNED = 400, 8192
+_PAIRS = 400  # Pairs of samples from which a mean unlikeness is taken.
+_MOST_SCANNED = 8192  # Samples in which runs are looked for.
+_FEWEST_SCANNED = 16
+_FEWEST_RUNS = 3
+# Neighbours count as alike if they are this many standard errors, and this factor, below strangers.
+_STANDARD_ERRORS = 5
+_ALIKE_FACTOR = 0.9
+_BREAK_SHARE = 0.75  # At a run's end, the unlikeness is this far on the way to that of strangers.
 
 
 def as_grid(channels: Complex) -> Complex:
-    """A view of (samples, n_rx, n_tx), (terminals, subbands, n_rx, n_tx) or a grid, as a grid."""
+    """View (samples, n_rx, n_tx), (terminals, subbands, n_rx, n_tx) or a grid as a grid."""
     channels = np.asarray(channels)
     if not 3 <= channels.ndim <= 5 or not channels.size or not np.iscomplexobj(channels):
         raise InvalidInputError(
@@ -29,84 +36,108 @@ def as_grid(channels: Complex) -> Complex:
 
 
 def as_bands(matrices: Complex) -> Complex:
-    """(samples, rows, columns) or bands, as bands."""
+    """View (samples, rows, columns) or bands as bands."""
     return matrices.reshape(len(matrices), math.prod(matrices.shape[1:-2]), *matrices.shape[-2:])
 
 
 def bands_of(grid: Complex) -> Complex:
-    """A grid's bands, terminal after terminal."""
+    """Return a grid's bands, terminal after terminal."""
     return grid.reshape(-1, *grid.shape[2:])
 
 
 def folded(matrices: Complex) -> Complex:
-    """Every matrix on its own: (samples, rows, columns)."""
+    """Return every matrix on its own, as (samples, rows, columns)."""
     return matrices.reshape(-1, *matrices.shape[-2:])
 
 
 def stacked(bands: Complex) -> Complex:
-    """(samples, subbands * rows, columns): each band as one tall matrix."""
+    """Return each band as one tall matrix: (samples, subbands * rows, columns)."""
     return bands.reshape(len(bands), -1, bands.shape[-1])
 
 
 def evenly_spaced(total: int, count: int) -> Integers:
-    """The centres of `count` equal parts of `range(total)`."""
+    """Return the centres of `count` equal parts of `range(total)`."""
     return (2 * np.arange(count) + 1) * total // (2 * count)
 
 
 def thinned(grid: Complex, subbands: int) -> Complex:
-    """A grid with at most `subbands`, evenly spaced."""
+    """Return a grid with at most `subbands`, evenly spaced."""
     total = grid.shape[2]
     return grid if total <= subbands else grid.take(evenly_spaced(total, subbands), axis=2)
 
 
 def _unlikeness(grid: Complex, first: Integers, second: Integers) -> Real:
-    """One less the normalised inner product of two samples' `H^H H`."""
-    a, b = (grid[which, 0, 0].astype(complex) for which in (first, second))
-    ab, aa, bb = (np.linalg.norm(x @ adjoint(y), axis=(1, 2)) for x, y in ((a, b), (a, a), (b, b)))
-    return 1 - ab**2 / np.maximum(aa * bb, 1e-300)
+    """Return one less the normalised inner product of `H^H H`, for each pair of samples."""
+    a = grid[first, 0, 0].astype(complex)
+    b = grid[second, 0, 0].astype(complex)
+
+    def overlap(left: Complex, right: Complex) -> Real:
+        return np.linalg.norm(left @ adjoint(right), axis=(1, 2))
+
+    return 1 - overlap(a, b) ** 2 / np.maximum(overlap(a, a) * overlap(b, b), 1e-300)
 
 
 def _strangers(grid: Complex) -> Real:
-    return _unlikeness(grid, *np.random.default_rng(0).integers(len(grid), size=(2, _PAIRS)))
+    """Return the unlikeness of samples that are paired at random."""
+    first, second = np.random.default_rng(0).integers(len(grid), size=(2, _PAIRS))
+    return _unlikeness(grid, first, second)
 
 
-def _closer(near: Real, far: Real) -> bool:
-    doubt = 5 * far.std() * (1 / len(near) + 1 / len(far)) ** 0.5
-    return bool(near.mean() < min(0.9 * far.mean(), far.mean() - doubt, far.mean() - 1e-6))
+def _are_alike(neighbours: Real, strangers: Real) -> bool:
+    """Tell whether the unlikeness of neighbours lies clearly below that of strangers."""
+    margin = _STANDARD_ERRORS * strangers.std() * (1 / len(neighbours) + 1 / len(strangers)) ** 0.5
+    limit = min(_ALIKE_FACTOR * strangers.mean(), strangers.mean() - max(margin, 1e-6))
+    return bool(neighbours.mean() < limit)
 
 
 def by_terminal(grid: Complex, sample_shape: Sequence[int]) -> Complex:
-    """A grid whose first axis folds several, with those that stay within a terminal as slots.
+    """Turn the sample axes that stay within one terminal into its slots.
 
     Along such an axis, neighbours resemble each other more than two samples picked at random.
+
+    Args:
+        grid: one whose first axis folds several.
+        sample_shape: the sizes of those.
+
+    Returns:
+        A grid with one terminal in each row.
     """
     numbers = np.arange(len(grid)).reshape([size for size in sample_shape if size > 1])
     if numbers.ndim < 2:
         return grid
-    far, within = _strangers(grid), []
+    strangers = _strangers(grid)
+    slot_axes = []
     for axis in range(numbers.ndim):
         along = np.moveaxis(numbers, axis, 0)
-        first, second = along[:-1].ravel(), along[1:].ravel()
+        first = along[:-1].ravel()
+        second = along[1:].ravel()
         picks = evenly_spaced(len(first), min(_PAIRS, len(first)))
-        if _closer(_unlikeness(grid, first[picks], second[picks]), far):
-            within.append(axis)
-    within = within[len(within) == numbers.ndim :]
-    order = np.moveaxis(numbers, within, range(-len(within), 0)).ravel()
-    slots = math.prod(numbers.shape[axis] for axis in within) * grid.shape[1]
-    return (grid if (np.diff(order) > 0).all() else grid[order]).reshape(-1, slots, *grid.shape[2:])
+        if _are_alike(_unlikeness(grid, first[picks], second[picks]), strangers):
+            slot_axes.append(axis)
+    if len(slot_axes) == numbers.ndim:  # One axis has to stand for the terminals.
+        slot_axes = slot_axes[1:]
+
+    # Make those axes the fastest. The grid is copied only if they are not already.
+    order = np.moveaxis(numbers, slot_axes, range(-len(slot_axes), 0)).ravel()
+    if not (np.diff(order) > 0).all():
+        grid = grid[order]
+    slots = math.prod(numbers.shape[axis] for axis in slot_axes) * grid.shape[1]
+    return grid.reshape(-1, slots, *grid.shape[2:])
 
 
 def whole_terminals(grid: Complex) -> Complex:
-    """A grid that came folded, with each run of one terminal's samples as that terminal's slots."""
-    if len(grid) < 16:
+    """Find runs of one terminal's samples in a grid that came folded, and make them its slots."""
+    if len(grid) < _FEWEST_SCANNED:
         return grid
-    steps, far = np.arange(min(len(grid), _SCANNED) - 1), _strangers(grid)
-    if _closer(_unlikeness(grid, steps[:_PAIRS], steps[:_PAIRS] + 1), far):
-        near = _unlikeness(grid, steps, steps + 1)
-        for run in range(2, len(steps) // 3):
-            # From a run's last sample to the next, the resemblance is gone.
-            if len(grid) % run == 0 and near[run - 1 :: run].mean() > (
-                0.75 * far.mean() + 0.25 * near.mean()
-            ):
-                return grid.reshape(len(grid) // run, -1, *grid.shape[2:])
+    samples = np.arange(min(len(grid), _MOST_SCANNED) - 1)
+    strangers = _strangers(grid)
+    if not _are_alike(_unlikeness(grid, samples[:_PAIRS], samples[:_PAIRS] + 1), strangers):
+        return grid
+
+    # From a run's last sample to the next, the resemblance is gone. Take the shortest such run.
+    to_next = _unlikeness(grid, samples, samples + 1)
+    threshold = _BREAK_SHARE * strangers.mean() + (1 - _BREAK_SHARE) * to_next.mean()
+    for run in range(2, len(samples) // _FEWEST_RUNS):
+        if len(grid) % run == 0 and to_next[run - 1 :: run].mean() > threshold:
+            return grid.reshape(len(grid) // run, -1, *grid.shape[2:])
     return grid

@@ -9,15 +9,20 @@ from typing import Any
 
 from common.channels import axes as naming
 from common.channels.cleaning import Normalize, doubts_about_parts, refuse_images, scaled
-from common.channels.formats import hdf5, mat5, npy, octave, text
+from common.channels.formats.detect import list_variables
 from common.channels.grids import as_grid, by_terminal, evenly_spaced, folded
-from common.channels.variables import Limits, Unusable, Variable, choose
+from common.channels.variables import Limits, Variable, choose
 from common.errors import ChannelFileError, GmmFeedbackError, LimitError, unknown_name, warn
 from common.mimo.antennas import parse_order
 from common.types import Complex
 
 GENERATED_MARK = "generated_by_gmmfb"
 """A variable in the files of `gmmfb generate`."""
+_GENERATED_FRONTS = {
+    3: ["sample"],
+    4: ["sample", "subcarrier"],
+    5: ["sample", "time", "subcarrier"],
+}
 _GENERATED_ENDS = {"H_ul": ["bs", "mt"], "H_dl": ["mt", "bs"]}
 
 
@@ -27,11 +32,14 @@ class ChannelSet:
 
     Attributes:
         channels: (samples, n_rx, n_tx), complex64, scaled to mean |h|^2 = 1: the grid, folded.
+        variable: the name of the array that was read.
+        axes: the name of each stored axis, with commas between them.
+        normalize: `dataset` or `sample`: what was scaled to unit power.
         mean_power: the mean |h|^2 of the kept samples, before scaling.
         warnings: what was skipped or dropped, then the `doubts`.
         grid: (terminals, slots, subbands, n_rx, n_tx).
         reading: the axes in words.
-        element_order: as given, or as the layout has it.
+        element_order: that of the base station's antennas, as given or as the layout has it.
         generated: whether `gmmfb generate` wrote the file.
         doubts: the reasons to think that the reading is wrong.
     """
@@ -53,74 +61,57 @@ class ChannelSet:
             object.__setattr__(self, "grid", as_grid(self.channels))
 
     def describe(self) -> dict[str, Any]:
-        """Everything but the channels, as JSON values."""
+        """Describe the set without its channels.
+
+        Returns:
+            The sizes and the reading as JSON values, as `gmmfb inspect --json` prints them.
+        """
         names = ("terminals", "slots", "subbands", "n_rx", "n_tx")
-        sizes = {"samples": len(self.channels)} | dict(zip(names, self.grid.shape, strict=True))
-        told = {k: v for k, v in vars(self).items() if k not in ("channels", "grid", "doubts")}
-        return sizes | told | {"warnings": list(self.warnings)}
-
-
-def _variables(path: Path, files: ExitStack, limits: Limits) -> list[Variable | Unusable]:
-    file = files.enter_context(path.open("rb"))
-    head = file.read(128)
-    if not head:
-        raise ChannelFileError(
-            "the file is empty; send its bytes, with curl as --data-binary @FILE"
-        )
-    if head.startswith(b"\x93NUMPY"):
-        return npy.npy_variables(path)
-    if head.startswith(b"PK\x03\x04"):
-        return npy.npz_variables(path, files)
-    if hdf5.is_hdf5(file):
-        return hdf5.variables(path, files, limits, matlab=head.startswith(b"MATLAB"))
-    if head[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
-        return mat5.variables(file, limits)
-    if head.startswith((b"Octave-1-", b"\x1f\x8b")):
-        raise ChannelFileError(
-            "this is Octave's own binary format, or is packed with gzip; in Octave, save it with "
-            "`save -v7 FILE`"
-        )
-    if octave.is_text(head):
-        return octave.variables(path, limits)
-    if head.startswith(b"--") and b"Content-Disposition" in head:
-        raise ChannelFileError(
-            "this is a multipart form; send the file's own bytes, with curl as --data-binary @FILE"
-        )
-    return text.variables(path, limits)
+        description: dict[str, Any] = {"samples": len(self.channels)}
+        description.update(zip(names, self.grid.shape, strict=True))
+        for name, value in vars(self).items():
+            if name not in ("channels", "grid", "doubts"):
+                description[name] = value
+        description["warnings"] = list(self.warnings)
+        return description
 
 
 def _named_axes(
     variable: Variable, axes: str | Sequence[str] | None, layout: str | None, generated: bool
 ) -> list[str] | None:
+    """Return the axes that the user, a layout or our generator gives; None if they are unknown."""
     if not variable.is_complex and 2 not in variable.shape:
-        return None
+        return None  # It cannot hold channels, which `_load` will say.
     if axes:
         return naming.parse_axes(axes, variable)
     if layout:
         return naming.layout_axes(layout, variable)
-    if generated and 3 <= (rank := len(variable.shape)) <= 5:
-        return ["sample", *["time", "subcarrier"][5 - rank :], *_GENERATED_ENDS[variable.name]]
+    if generated and len(variable.shape) in _GENERATED_FRONTS:
+        return _GENERATED_FRONTS[len(variable.shape)] + _GENERATED_ENDS[variable.name]
     return None
 
 
 def _load(
     variable: Variable, names: list[str] | None, subbands: int | None, limits: Limits
 ) -> tuple[Complex, list[str], list[str]]:
-    """The raw grid, the names of the stored axes, and doubts about those if they were inferred."""
+    """Return the raw grid, the stored axes' names, and doubts about those if they were inferred."""
     if not variable.size:
         raise ChannelFileError(f"{variable} is empty; save at least one channel")
     smallest_item = 8 if variable.is_complex else 4
     limits.check_size(variable.name, variable.size * max(variable.item_size, smallest_item))
     stored = None
-    if not variable.is_complex or "," in variable.name:
+    is_pair = "," in variable.name
+    if not variable.is_complex or is_pair:
         stored = variable.load()
         refuse_images(stored, variable)
-    if not variable.is_complex and ("reim" not in names if names else 2 not in variable.shape):
+    has_parts = "reim" in names if names else 2 in variable.shape
+    if not variable.is_complex and not has_parts:
         raise ChannelFileError(
             f"{variable} is real, not complex channels; save complex values, name an axis of "
             "length 2 as reim in axes, or name both parts, e.g. variable=H_r,H_i"
         )
-    inferred, doubts = names is None, []
+
+    inferred = names is None
     if names is None:
         names = variable.axes.split(",") if variable.axes else naming.infer_axes(variable)
     *_, subcarriers, n_rx, n_tx = naming.grid_shape(variable.shape, names)
@@ -132,9 +123,13 @@ def _load(
     if subbands is not None and not 1 <= subbands <= subcarriers:
         raise ChannelFileError(
             f"subbands is {subbands}, but axes={','.join(names)} gives {variable} {subcarriers} "
-            f"subcarrier(s); name an axis subcarrier, and keep 1 to as many as it has"
+            "subcarrier(s); name one axis subcarrier, and keep no more than it has"
         )
-    stored = variable.load() if stored is None else stored
+
+    # Only now that the shape has passed is a complex array loaded.
+    if stored is None:
+        stored = variable.load()
+    doubts = []
     if inferred and (other := naming.other_reading(stored, names)):
         doubts.append(f"{variable} was read as {naming.in_words(variable.shape, names)}. {other}")
     if n_rx > n_tx:
@@ -159,7 +154,7 @@ def read_quietly(
     limits: Limits = Limits(),  # noqa: B008 (frozen)
     prefer: str | None = None,
 ) -> ChannelSet:
-    """`read_channels`, for a caller that shows the set's warnings itself."""
+    """Do what `read_channels` does, but leave it to the caller to show the set's warnings."""
     if normalize not in ("dataset", "sample"):
         raise ChannelFileError(unknown_name("normalize", normalize, ["dataset", "sample"]))
     if layout and layout not in naming.LAYOUTS:
@@ -170,13 +165,15 @@ def read_quietly(
         raise ChannelFileError(f"there is no file {source}; check the path")
     try:
         with ExitStack() as files:
-            found = _variables(source, files, limits)
-            listed = [one for one in found if one.name != GENERATED_MARK]
+            found = list_variables(source, files, limits)
+            listed = [entry for entry in found if entry.name != GENERATED_MARK]
             chosen, notes = choose(listed, variable, prefer)
             generated = len(listed) < len(found) and chosen.name in _GENERATED_ENDS
-            notes = [*chosen.notes] if generated else [*notes, *chosen.notes]
-            given = _named_axes(chosen, axes, layout, generated)
-            raw, names, doubts = _load(chosen, given, subbands, limits)
+            if generated:  # Its other variables are known, and need no note.
+                notes = []
+            notes += chosen.notes
+            given_axes = _named_axes(chosen, axes, layout, generated)
+            raw, names, doubts = _load(chosen, given_axes, subbands, limits)
             grid, mean_power = scaled(raw, normalize, notes)
     except (GmmFeedbackError, PermissionError):
         raise
@@ -188,13 +185,16 @@ def read_quietly(
             "it again"
         ) from error
     doubts += doubts_about_parts(grid)
-    samples = [size for size, name in zip(chosen.shape, names, strict=True) if name == "sample"]
+    sample_shape = [
+        size for size, name in zip(chosen.shape, names, strict=True) if name == "sample"
+    ]
     reading = naming.in_words(chosen.shape, names)
-    if not given:
+    if not given_axes:
         reading += " (inferred; if an axis holds subcarriers, name it subcarrier in axes)"
-    if layout and not order:  # An axis of its own makes the polarisation slowest.
+    if layout and not order:
         order = naming.LAYOUTS[layout].element_order
-        order = f"p{order.replace('p', '')}" if "pol" in names else order
+        if "pol" in names:  # An axis of its own makes the polarisation slowest.
+            order = "p" + order.replace("p", "")
     return ChannelSet(
         channels=folded(grid),
         variable=chosen.name,
@@ -202,7 +202,7 @@ def read_quietly(
         normalize=normalize,
         mean_power=mean_power,
         warnings=(*notes, *doubts),
-        grid=by_terminal(grid, samples) if len(grid) == len(raw) else grid,
+        grid=by_terminal(grid, sample_shape) if len(grid) == len(raw) else grid,
         reading=reading,
         element_order=order,
         generated=generated,
@@ -222,21 +222,42 @@ def read_channels(
     limits: Limits = Limits(),  # noqa: B008 (frozen)
     prefer: str | None = None,
 ) -> ChannelSet:
-    """Read .npy, .npz, MAT v5 to v7.3, Octave's text, HDF5 or CSV. `docs/files.md` has the rules.
+    """Read channels from .npy, .npz, MAT v5 to v7.3, Octave's text, HDF5 or CSV.
 
-    A doubtful reading also raises a `GmmFeedbackWarning`.
+    A doubtful reading also raises a `GmmFeedbackWarning`. `docs/files.md` has the rules.
 
     Args:
-        variable: the array's name, or `"real,imaginary"` for two arrays.
+        path: the file. Its format is known by its content.
+        variable: the array's name, or `"real,imaginary"` for two arrays. By default it is the only
+            one that can hold channels.
         axes: `sample`, `time`, `subcarrier`, `mt`, `pol`, `bs` or `reim` for each stored axis. A
             plain case is inferred.
-        normalize: scale the whole set, or each sample with all its slots and subbands, to mean
-            |h|^2 = 1.
+        normalize: scale the whole `dataset`, or each `sample` with all its slots and subbands, to
+            mean |h|^2 = 1.
         layout: the tool that wrote the file, in place of `axes` and `element_order`: `deepmimo`,
             `quadriga`, `sionna-downlink`, `sionna-uplink` or `matlab-5g`.
         subbands: keep this many evenly spaced subcarriers.
         element_order: to keep with the set, for `fit`. The antennas stay in the file's order.
+        limits: the largest array to accept.
         prefer: the variable to take if the file has it and `variable` is not given.
+
+    Returns:
+        The channels in the downlink orientation, and how they were read.
+
+    Raises:
+        ChannelFileError: if the file holds no usable channels, or can be read in several ways.
+        LimitError: if it is over the `limits`.
+
+    Example:
+        >>> import tempfile
+        >>> import numpy as np
+        >>> from common import generate_channels, read_channels
+        >>> uplink = generate_channels(100, np.random.default_rng(0), n_rx=2).uplink
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     np.save(f"{folder}/uplink.npy", uplink)
+        ...     found = read_channels(f"{folder}/uplink.npy", axes="sample,mt,bs")
+        >>> found.reading
+        '100 samples x 2 terminal antennas x 32 base-station antennas'
     """
     found = read_quietly(**locals())
     for doubt in found.doubts:

@@ -8,6 +8,7 @@ than chance under the true layout, and by much more under a wrong one.
 import itertools
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,112 +17,182 @@ from common.mimo.antennas import NR_ORDER, Panel
 from common.mimo.hermitian import adjoint
 from common.types import Complex
 
-_TERMINALS, _FEWEST, _PARTS = 4096, 32, 8
+_MOST_TERMINALS = 4096  # More would take longer and tell no more.
+_MOST_SUBBANDS = 4
+_FEWEST_TERMINALS = 32  # With fewer, chance hides every difference.
+_FEWEST_ANTENNAS = 4  # Smaller arrays have only one layout.
+_PARTS = 8  # The spread between the covariances of this many parts measures chance.
+_CLIPPED_PERCENTILE = 80  # Stronger terminals are scaled down, so that none dominates the mean.
+
+# A layout is doubted only if all of these hold. They keep right use quiet.
+_CHANCE_MARGIN = 16  # The misfit exceeds chance by this over n_tx: small arrays scatter more.
+_SMALLEST_MISFIT = 0.003  # It does so by this share of the energy off the diagonal.
+_MOST_LEFT_BEYOND_CHANCE = 0.35  # Another layout leaves at most this share of that excess,
+_MOST_LEFT = 0.8  # and at most this share of the whole misfit.
+# In the ranking of other layouts:
+_CHANCE_CREDIT = 4  # One with more free values explains more by chance, which is charged to it.
+_CROSS_POLAR_WEIGHT = 0.02  # Of two axes of length 2, the less correlated is the polarisation.
+
+# Two links are doubted if their covariances differ by this many times chance, plus a share of their
+# energy.
+_LINK_CHANCE_MARGIN = 3
+_CONJUGATED_GAP = 0.02
+_OTHER_CELL_GAP = 0.5
+_MOST_LEFT_WHEN_CONJUGATED = 0.4
+
+
+class _Misfit(NamedTuple):
+    """The covariance's energy that a layout leaves unexplained, and what chance would leave."""
+
+    layout: Panel
+    energy: float
+    by_chance: float
 
 
 def _covariances(grid: Complex) -> tuple[Complex, Complex]:
-    """The mean `H^H H` with trace 1, and draws of what chance adds to it."""
-    few = thinned(grid[evenly_spaced(len(grid), min(len(grid), _TERMINALS)), :1], 4)
-    rows = few.reshape(len(few), -1, few.shape[-1])
+    """Return the mean `H^H H` with trace 1, and draws of what chance adds to it."""
+    terminals = evenly_spaced(len(grid), min(len(grid), _MOST_TERMINALS))
+    sample = thinned(grid[terminals, :1], _MOST_SUBBANDS)
+    rows = sample.reshape(len(sample), -1, sample.shape[-1])  # (terminals, rows, n_tx)
+
     # Scaling every terminal to one power would bend the structure, so only the strongest are cut.
     norms = np.linalg.norm(rows, axis=(1, 2), keepdims=True)
-    rows = rows / np.maximum(norms, max(np.percentile(norms, 80), 1e-30))
+    rows = rows / np.maximum(norms, max(np.percentile(norms, _CLIPPED_PERCENTILE), 1e-30))
     rows /= np.linalg.norm(rows) / len(rows) ** 0.5
+
     # Neighbours in a file may be neighbours in the cell, so each part is a run of them.
     runs = [part.reshape(-1, part.shape[-1]) for part in np.array_split(rows, _PARTS)]
-    parts = np.array([adjoint(run) @ run / len(run) for run in runs], complex) * rows.shape[1]
-    return parts.mean(axis=0), (parts - parts.mean(axis=0)) / (_PARTS * (_PARTS - 1)) ** 0.5
+    by_part = np.array([adjoint(run) @ run / len(run) for run in runs], complex) * rows.shape[1]
+    mean = by_part.mean(axis=0)
+    # Scaled so that the draws' summed energy is the squared standard error of the mean.
+    return mean, (by_part - mean) / (_PARTS * (_PARTS - 1)) ** 0.5
 
 
 def _energy(matrices: Complex) -> float:
     return float(np.vdot(matrices, matrices).real)
 
 
-def _unexplained(matrices: Complex, panel: Panel, slanted: bool = False) -> float:
-    """The energy that is left when pairs of elements at equal steps must correlate equally.
+def _unexplained(matrices: Complex, panel: Panel, slanted: bool) -> float:
+    """Return the energy that is left when pairs of elements at equal steps must correlate equally.
 
     `slanted` adds what holds for +-45 degrees: both polarisations are alike, and uncorrelated.
     """
     _, n_h, n_v = panel.shape
-    p, h, v = np.unravel_index(panel.ports, panel.shape)
-    kind = np.add.outer(2 * p, p) * (not slanted)
-    steps = (
-        (kind * 2 * n_h + np.subtract.outer(h, h) + n_h) * 2 * n_v + np.subtract.outer(v, v) + n_v
-    )
-    free = np.equal.outer(p, p) | (not slanted)
-    counts, total = np.maximum(np.bincount(steps[free]), 1), _energy(matrices)
-    for matrix in matrices.reshape(-1, *steps.shape):
+    polarisation, column, row = np.unravel_index(panel.ports, panel.shape)
+
+    # Number each pair of elements by its polarisations, its horizontal step and its vertical step.
+    if slanted:
+        pairing = np.zeros((panel.n_tx, panel.n_tx), int)
+        may_correlate = np.equal.outer(polarisation, polarisation)
+    else:
+        pairing = np.add.outer(2 * polarisation, polarisation)
+        may_correlate = np.ones((panel.n_tx, panel.n_tx), bool)
+    horizontal_step = np.subtract.outer(column, column) + n_h
+    vertical_step = np.subtract.outer(row, row) + n_v
+    groups = ((pairing * 2 * n_h + horizontal_step) * 2 * n_v + vertical_step)[may_correlate]
+    group_sizes = np.maximum(np.bincount(groups), 1)
+
+    # Replacing each group by its mean explains sum^2 / size of the energy.
+    left = _energy(matrices)
+    for matrix in matrices.reshape(-1, panel.n_tx, panel.n_tx):
         for part in (matrix.real, matrix.imag):
-            total -= float((np.bincount(steps[free], part[free]) ** 2 / counts).sum())
-    return total
+            left -= float((np.bincount(groups, part[may_correlate]) ** 2 / group_sizes).sum())
+    return left
 
 
-def _across_polarisations(covariance: Complex, panel: Panel) -> float:
-    """Of two axes of length 2, the less correlated one is the likelier to be the polarisation."""
-    p = np.unravel_index(panel.ports, panel.shape)[0]
-    return _energy(covariance[np.not_equal.outer(p, p)])
+def _cross_polar_energy(covariance: Complex, panel: Panel) -> float:
+    polarisation = np.unravel_index(panel.ports, panel.shape)[0]
+    return _energy(covariance[np.not_equal.outer(polarisation, polarisation)])
 
 
 def _layouts(n_tx: int) -> Iterator[Panel]:
+    """Yield the regular arrays of `n_tx` elements, with the polarisation at each place."""
     for n_pol, n_v in itertools.product((1, 2), range(1, n_tx)):
         n_h, rest = divmod(n_tx, n_pol * n_v)
-        if not rest and n_h > 1:
-            orders = (NR_ORDER, "hvp", "hpv") if n_pol > 1 else (NR_ORDER,)
-            yield from (Panel((n_h, n_v, 2)[: n_pol + 1], order) for order in orders)
+        if rest or n_h < 2:
+            continue
+        if n_pol == 1:
+            yield Panel((n_h, n_v))
+        else:
+            yield from (Panel((n_h, n_v, 2), order) for order in (NR_ORDER, "hvp", "hpv"))
 
 
-def _named(panel: Panel) -> str:
+def _on_its_side(panel: Panel) -> Panel:
+    """Return the same elements, with horizontal and vertical exchanged."""
+    n_h, n_v, *polarisations = panel.sizes
+    return Panel((n_v, n_h, *polarisations), panel.order.translate(str.maketrans("hv", "vh")))
+
+
+def _as_options(panel: Panel) -> str:
+    if panel.order == NR_ORDER:
+        return f"array={panel}"
     order = panel.order if panel.shape[0] > 1 else panel.order.replace("p", "")
-    return f"array={panel}" + (f" with element_order={order}" if panel.order != NR_ORDER else "")
+    return f"array={panel} with element_order={order}"
 
 
 def doubt_about_layout(grid: Complex, panel: Panel) -> str | None:
-    """What to say if another layout than `panel` explains the channels' covariance far better."""
-    if len(grid) < _FEWEST or panel.n_tx < 4:
+    """Return a warning if another layout than `panel` explains a grid's covariance far better."""
+    if len(grid) < _FEWEST_TERMINALS or panel.n_tx < _FEWEST_ANTENNAS:
         return None
     covariance, chance = _covariances(grid)
-    correlation = _energy(covariance) - _energy(np.diag(covariance))
 
-    def misfit(layout: Panel, slanted: bool) -> tuple[float, float]:
-        return _unexplained(covariance, layout, slanted), _unexplained(chance, layout, slanted)
+    def misfit(layout: Panel, slanted: bool) -> _Misfit:
+        return _Misfit(
+            layout, _unexplained(covariance, layout, slanted), _unexplained(chance, layout, slanted)
+        )
 
-    given, noise = misfit(panel, False)
-    if given - (1 + 16 / panel.n_tx) * noise < 0.003 * correlation + 1e-9:
+    def ranking(candidate: _Misfit) -> float:
+        cross_polar = _cross_polar_energy(covariance, candidate.layout)
+        return (
+            candidate.energy
+            - _CHANCE_CREDIT * candidate.by_chance
+            + _CROSS_POLAR_WEIGHT * cross_polar
+        )
+
+    # Does the given layout fit about as well as chance allows?
+    given = misfit(panel, slanted=False)
+    off_diagonal = _energy(covariance) - _energy(np.diag(covariance))
+    allowed = (1 + _CHANCE_MARGIN / panel.n_tx) * given.by_chance
+    if given.energy - allowed < _SMALLEST_MISFIT * off_diagonal + 1e-9:
         return None
-    # A layout with more free values explains more by chance alone, which is charged to it.
-    misfits = [
-        (one, *misfit(one, slanted)) for one in _layouts(panel.n_tx) for slanted in (False, True)
-    ]
-    best, left, by_chance = min(
-        misfits,
-        key=lambda one: one[1] - 4 * one[2] + 0.02 * _across_polarisations(covariance, one[0]),
-    )
-    if left - by_chance > 0.35 * (given - noise) or misfit(best, False)[0] > 0.8 * given:
+
+    # If not, does another fit far better? Real arrays need not be regular.
+    candidates = itertools.product(_layouts(panel.n_tx), (False, True))
+    best = min((misfit(layout, slanted) for layout, slanted in candidates), key=ranking)
+    if best.energy - best.by_chance > _MOST_LEFT_BEYOND_CHANCE * (given.energy - given.by_chance):
         return None
-    # The covariance cannot tell horizontal from vertical.
-    twin = Panel((*best.sizes[1::-1], *best.sizes[2:]), best.order.translate({104: 118, 118: 104}))
-    options = sorted(
-        [best, twin][: 1 + (best.sizes[1] > 1)], key=lambda one: one.sizes != panel.sizes
-    )
+    if misfit(best.layout, slanted=False).energy > _MOST_LEFT * given.energy:
+        return None
+
+    # The covariance cannot tell horizontal from vertical. Name first the one with the user's sizes.
+    options = [best.layout]
+    if best.layout.sizes[1] > 1:
+        options.append(_on_its_side(best.layout))
+    options.sort(key=lambda layout: layout.sizes != panel.sizes)
     return (
-        f"the channels' covariance does not fit {_named(panel)}, so DFT pilots, NR codebooks and "
-        f"beam plots point the wrong way; it fits {', or '.join(map(_named, options))}"
+        f"the channels' covariance does not fit {_as_options(panel)}, so DFT pilots, NR codebooks "
+        f"and beam plots point the wrong way; it fits {', or '.join(map(_as_options, options))}"
     )
 
 
 def doubt_about_links(uplink: Complex, downlink: Complex) -> str | None:
-    """What to say if two grids, both in the downlink orientation, do not look like one cell's."""
-    if min(len(uplink), len(downlink)) < _FEWEST:
+    """Return a warning if two grids, both in the downlink orientation, seem not of one cell."""
+    if min(len(uplink), len(downlink)) < _FEWEST_TERMINALS:
         return None
-    (up, up_chance), (down, down_chance) = _covariances(uplink), _covariances(downlink)
-    noise = _energy(up_chance) + _energy(down_chance)
-    gap, scale = _energy(up - down) - noise, math.sqrt(_energy(up) * _energy(down))
-    if gap > 3 * noise + 0.02 * scale and _energy(up.conj() - down) - noise < 0.4 * gap:
+    up, up_chance = _covariances(uplink)
+    down, down_chance = _covariances(downlink)
+    by_chance = _energy(up_chance) + _energy(down_chance)
+    gap = _energy(up - down) - by_chance
+    conjugated_gap = _energy(up.conj() - down) - by_chance
+    clear_gap = gap - _LINK_CHANCE_MARGIN * by_chance
+    scale = math.sqrt(_energy(up) * _energy(down))
+
+    if clear_gap > _CONJUGATED_GAP * scale and conjugated_gap < _MOST_LEFT_WHEN_CONJUGATED * gap:
         return (
             "the training channels match the evaluation channels only when conjugated, as after "
             "MATLAB's '; save the uplink as it is, or transposed with .' and never conjugated"
         )
-    if gap > 3 * noise + 0.5 * scale:
+    if clear_gap > _OTHER_CELL_GAP * scale:
         return (
             "the training and the evaluation channels have very different covariances; check that "
             "they are of one cell, with the same axes and element order"

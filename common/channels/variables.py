@@ -12,8 +12,11 @@ from numpy.typing import NDArray
 
 from common.errors import ChannelFileError, LimitError
 
+# What people call the real and the imaginary part.
 _PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
+# How many variables, and how many shapes of cells, an error lists.
 _LISTED = 30
+_LISTED_SHAPES = 8
 
 
 @dataclass(frozen=True)
@@ -22,14 +25,19 @@ class Limits:
 
     Attributes:
         decoded_bytes: the size of the chosen array, as stored and as complex64 channels.
-        antennas: at either end.
+        antennas: the most antennas at either end of the link.
     """
 
     decoded_bytes: int | None = 4 * 2**30
     antennas: int | None = 512
 
     def check_size(self, name: str, size: int) -> None:
-        """Refuse a variable that decodes to `size` bytes, if that is too many."""
+        """Raise `LimitError` if a variable decodes to more than `decoded_bytes`.
+
+        Args:
+            name: the variable's name, for the message.
+            size: what it decodes to, in bytes.
+        """
         if self.decoded_bytes is not None and size > self.decoded_bytes:
             raise LimitError(
                 f"{name!r} decodes to at least {size:,} bytes, over the limit of "
@@ -62,6 +70,7 @@ class Variable:
 
     @property
     def size(self) -> int:
+        """The number of elements."""
         return math.prod(self.shape)
 
     def __str__(self) -> str:
@@ -79,29 +88,31 @@ class Unusable:
 def from_cells(
     name: str, cells: Sequence[Sequence[Variable | Unusable]]
 ) -> list[Variable | Unusable]:
-    """A MATLAB cell or struct array, given each cell's variables: one variable for each field."""
+    """Turn a MATLAB cell or struct array, given each cell's variables, into one for each field."""
     fields: dict[str, list[Variable | Unusable]] = {} if cells else {name: []}
-    for one in itertools.chain(*cells):
-        fields.setdefault(one.name, []).append(one)
-    stacks = (_stacked(field, found, len(cells)) for field, found in fields.items())
-    return [
-        replace(one, buried=True) if isinstance(one, Variable) and one.name != name else one
-        for one in stacks
-    ]
+    for variable in itertools.chain(*cells):
+        fields.setdefault(variable.name, []).append(variable)
+    stacks = []
+    for field, found in fields.items():
+        stack = _stacked(field, found, len(cells))
+        if isinstance(stack, Variable) and stack.name != name:
+            stack = replace(stack, buried=True)
+        stacks.append(stack)
+    return stacks
 
 
 def _stacked(name: str, found: Sequence[Variable | Unusable], cells: int) -> Variable | Unusable:
-    arrays = [one for one in found if isinstance(one, Variable)]
+    """Join one field of all cells into a variable whose first axis runs over the cells."""
+    arrays = [variable for variable in found if isinstance(variable, Variable)]
     if not arrays or len(arrays) < cells:
-        other = Unusable(name, "is a cell array that holds more than numeric arrays; save those")
+        other = Unusable(name, "has cells that are not numeric arrays; save the channels alone")
         return found[0] if len(found) == cells == 1 else other
     if cells == 1 and arrays[0].cell_axes:  # A wrapper, such as DeepMIMO's one base station.
         return arrays[0]
     shapes = [cell.shape for cell in arrays]
     if len(set(shapes)) > 1:
-        kinds = ", ".join(
-            f"{shapes.count(one)} of {one}" for one in list(dict.fromkeys(shapes))[:8]
-        )
+        distinct = list(dict.fromkeys(shapes))[:_LISTED_SHAPES]
+        kinds = ", ".join(f"{shapes.count(shape)} of {shape}" for shape in distinct)
         return Unusable(name, f"has cells of different shapes ({kinds}); keep those of one shape")
     return Variable(
         name,
@@ -115,6 +126,7 @@ def _stacked(name: str, found: Sequence[Variable | Unusable], cells: int) -> Var
 
 
 def _pair(real: Variable, imag: Variable) -> Variable:
+    """Join two real variables into a complex one."""
     if real.shape != imag.shape or real.is_complex or imag.is_complex:
         raise ChannelFileError(
             f"{real} and {imag} are not two real arrays of one shape; name the real part, then "
@@ -123,9 +135,10 @@ def _pair(real: Variable, imag: Variable) -> Variable:
     precision = np.dtype("c8" if max(real.item_size, imag.item_size) <= 4 else "c16")
 
     def load() -> NDArray[Any]:
-        whole = np.empty(real.shape, precision)
-        whole.real, whole.imag = real.load(), imag.load()
-        return whole
+        values = np.empty(real.shape, precision)
+        values.real = real.load()
+        values.imag = imag.load()
+        return values
 
     note = f"read {real.name!r} and {imag.name!r} as real and imaginary parts"
     name = f"{real.name},{imag.name}"
@@ -133,7 +146,7 @@ def _pair(real: Variable, imag: Variable) -> Variable:
 
 
 def imaginary_partners(name: str) -> list[str]:
-    """What the imaginary part may be called if `name` is a real part, in lower case."""
+    """Return what the imaginary part may be called, in lower case, if `name` is real."""
     return [
         re.sub(pattern, imag, name.lower())
         for real, imag in _PARTS
@@ -143,7 +156,8 @@ def imaginary_partners(name: str) -> list[str]:
 
 
 def _with_pairs_joined(variables: list[Variable]) -> list[Variable]:
-    reals = {one.name.lower(): one for one in variables if not one.is_complex}
+    """Replace each real and imaginary pair, such as `H_r` and `H_i`, by one variable."""
+    reals = {variable.name.lower(): variable for variable in variables if not variable.is_complex}
     joined: list[Variable] = []
     used: set[str] = set()
     for real in reals.values():
@@ -151,26 +165,30 @@ def _with_pairs_joined(variables: list[Variable]) -> list[Variable]:
             if imag.shape == real.shape and not used & {real.name, imag.name}:
                 joined.append(_pair(real, imag))
                 used |= {real.name, imag.name}
-    return [one for one in variables if one.name not in used] + joined
+    return [variable for variable in variables if variable.name not in used] + joined
 
 
 def _listing(variables: Sequence[Variable]) -> str:
-    largest = sorted(variables, key=lambda one: (not one.is_complex, -one.size))
+    largest = sorted(variables, key=lambda variable: (not variable.is_complex, -variable.size))
     more = f" and {len(largest) - _LISTED} more" if len(largest) > _LISTED else ""
     return ", ".join(map(str, largest[:_LISTED])) + more
 
 
 def _named(found: Sequence[Variable | Unusable], name: str) -> Variable:
+    """Find the variable that a user named: in full, by a field's last parts, or as a pair."""
     wanted = name.strip().strip("/").replace(".", "/")
-    exact = [one for one in found if one.name.replace(".", "/") == wanted]
-    fields = [one for one in found if one.name.endswith(f"/{wanted}")]
+    exact = [variable for variable in found if variable.name.replace(".", "/") == wanted]
+    fields = [variable for variable in found if variable.name.endswith(f"/{wanted}")]
     if exact or len(fields) == 1:
-        if isinstance(one := (exact or fields)[0], Unusable):
-            raise ChannelFileError(f"{one.name!r} {one.reason}")
-        return one
+        match = (exact or fields)[0]
+        if isinstance(match, Unusable):
+            raise ChannelFileError(f"{match.name!r} {match.reason}")
+        return match
     if name.count(",") == 1:
-        return _pair(*(_named(found, part) for part in name.split(",")))
-    arrays = _with_pairs_joined([one for one in found if isinstance(one, Variable)])
+        real_name, imag_name = name.split(",")
+        return _pair(_named(found, real_name), _named(found, imag_name))
+    # `H` may stand for the pair `H_r,H_i`.
+    arrays = _with_pairs_joined([variable for variable in found if isinstance(variable, Variable)])
     for pair in arrays:
         if "," in pair.name and re.fullmatch(rf"{re.escape(name)}[\W_]?\w{{1,4}},.*", pair.name):
             return pair
@@ -182,25 +200,34 @@ def _named(found: Sequence[Variable | Unusable], name: str) -> Variable:
 def choose(
     found: Sequence[Variable | Unusable], name: str | None, prefer: str | None = None
 ) -> tuple[Variable, list[str]]:
-    """The variable called `name`, or else the only one that can hold channels; and warnings."""
+    """Return the variable called `name`, or else the only one that can hold channels; and notes."""
     if name:
         return _named(found, name), []
-    arrays = _with_pairs_joined([one for one in found if isinstance(one, Variable)])
-    tables = [one for one in arrays if sum(size > 1 for size in one.shape) > 1]
-    likely = [one for one in tables if one.is_complex or (len(one.shape) > 2 and 2 in one.shape)]
+    arrays = _with_pairs_joined([variable for variable in found if isinstance(variable, Variable)])
+    tables = [variable for variable in arrays if sum(size > 1 for size in variable.shape) > 1]
+    likely = [
+        variable
+        for variable in tables
+        if variable.is_complex or (len(variable.shape) > 2 and 2 in variable.shape)
+    ]
+    # Take the narrowest class that has a member.
     candidates = (
-        [one for one in tables if one.name == prefer]
-        or [one for one in likely if not one.buried]
+        [variable for variable in tables if variable.name == prefer]
+        or [variable for variable in likely if not variable.buried]
         or likely
         or tables
         or arrays
     )
-    unusable = [f"{one.name!r} {one.reason}" for one in found if isinstance(one, Unusable)]
+    unusable = [
+        f"{variable.name!r} {variable.reason}"
+        for variable in found
+        if isinstance(variable, Unusable)
+    ]
     if not candidates:
         reasons = "; ".join(unusable[:_LISTED]) or "save the channels as one complex array"
         raise ChannelFileError(f"the file holds no usable array: {reasons}")
     if len(candidates) > 1:
-        example = max(candidates, key=lambda one: (one.is_complex, one.size)).name
+        example = max(candidates, key=lambda variable: (variable.is_complex, variable.size)).name
         raise ChannelFileError(
             f"the file holds several arrays that could be the channels: {_listing(candidates)}; "
             f"pass variable, e.g. variable={example}"

@@ -47,7 +47,9 @@ class _Walk:
     """Lists the variables under a node. It counts what it opens, since cells may be nested."""
 
     def __init__(self, limits: Limits, matlab: bool) -> None:
-        self._limits, self._matlab, self._cells = limits, matlab, 0
+        self._limits = limits
+        self._matlab = matlab
+        self._cells = 0
 
     def _cell_array(self, name: str, cells: Iterable[Any], count: int, matlab: bool) -> Found:
         self._cells += count
@@ -55,6 +57,7 @@ class _Walk:
         return from_cells(name, [self.node(name, cell, matlab) for cell in cells])
 
     def node(self, name: str, node: Any, reversed_axes: bool) -> Found:
+        """List the variables under a group, a MATLAB cell array or a dataset."""
         import h5py
 
         if isinstance(node, h5py.Group):
@@ -74,26 +77,29 @@ class _Walk:
         self._cells += 1
         self._limits.check_size(name, self._cells * _BYTES_PER_CELL)
         found: Found = []
-        inner = {}
+        members = {}
         for key in group:
-            link, path = group.get(key, getlink=True), f"{name}/{key}".lstrip("/")
+            link = group.get(key, getlink=True)
+            path = f"{name}/{key}".lstrip("/")
             if isinstance(link, h5py.ExternalLink):
                 found.append(Unusable(path, _OUTSIDE))
             elif isinstance(link, h5py.SoftLink):  # It may lead through an external one.
                 found.append(Unusable(path, f"is a link; name its target, {link.path}"))
             elif not path.startswith("#"):  # MATLAB's own bookkeeping.
-                inner[key] = path, group[key]
+                members[key] = path, group[key]
         # Octave wraps each variable in a group of its type and its value, and numbers its cells.
-        if "OCTAVE_NEW_FORMAT" in group.attrs and "value" in inner:
-            return self.node(name, inner["value"][1], True)
-        cells = [inner[key][1] for key in sorted(inner) if re.fullmatch(r"_\d+", key)]
-        if reversed_axes and cells and len(cells) == len(inner) - ("dims" in inner):
+        if "OCTAVE_NEW_FORMAT" in group.attrs and "value" in members:
+            return self.node(name, members["value"][1], True)
+        cells = [members[key][1] for key in sorted(members) if re.fullmatch(r"_\d+", key)]
+        if reversed_axes and cells and len(cells) == len(members.keys() - {"dims"}):
             return self._cell_array(name, cells, len(cells), True)
-        return found + [one for pair in inner.values() for one in self.node(*pair, reversed_axes)]
+        for path, member in members.values():
+            found += self.node(path, member, reversed_axes)
+        return found
 
 
 def variables(path: Path, files: ExitStack, limits: Limits, matlab: bool) -> Found:
-    """Every dataset, named by its path. The file stays open until `files` closes."""
+    """List every dataset, named by its path. The file stays open until `files` closes."""
     import h5py
 
     # Through a Python file, HDF5 takes no lock and does not mind who else has it open.

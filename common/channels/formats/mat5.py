@@ -13,8 +13,13 @@ from numpy.typing import NDArray
 
 from common.channels.variables import Limits, Unusable, Variable, from_cells
 
-_HEADER, _COMPRESSED, _COMPLEX_FLAG, _OBJECT = 128, 15, 0x800, 17
-_DESCRIBED = 2**16
+_HEADER_BYTES = 128
+_TAG_BYTES = 8
+_DESCRIPTION_BYTES = 2**16  # A variable's name and shape lie well within its first so many bytes.
+# Numbers that the MAT format defines.
+_COMPRESSED_TYPE = 15
+_OBJECT_CLASS = 17
+_COMPLEX_FLAG = 0x800
 _NOT_NUMERIC = "is not a dense numeric array; choose another variable"
 _ITEM_SIZES = {"double": 8, "single": 4} | {
     f"{sign}int{bits}": 8 for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -22,22 +27,24 @@ _ITEM_SIZES = {"double": 8, "single": 4} | {
 
 
 def _elements(file: BinaryIO) -> Iterator[tuple[str, int, int, bool]]:
-    """Per variable: byte order, its data's offset and length, and whether that is compressed."""
-    file.seek(_HEADER - 2)
+    """Yield each variable's byte order, its data's offset and length, and if it is compressed."""
+    file.seek(_HEADER_BYTES - 2)
     order = "<" if file.read(2) == b"IM" else ">"
-    offset = _HEADER
-    while file.seek(offset) and len(tag := file.read(8)) == 8:
+    offset = _HEADER_BYTES
+    while file.seek(offset) and len(tag := file.read(_TAG_BYTES)) == _TAG_BYTES:
         kind, length = struct.unpack(f"{order}II", tag)
-        yield order, offset + 8, length, kind == _COMPRESSED
-        offset += 8 + length
+        yield order, offset + _TAG_BYTES, length, kind == _COMPRESSED_TYPE
+        offset += _TAG_BYTES + length
 
 
-def _head(file: BinaryIO, order: str, at: int, length: int, packed: bool) -> tuple[bytes, int, int]:
-    """The start of a variable, unpacked; its flags; and how many bytes all of it unpacks to."""
-    file.seek(at - 8)
-    head = file.read(8 + min(length, _DESCRIBED))
-    if packed:
-        head = zlib.decompressobj().decompress(head[8:], _DESCRIBED)
+def _head(
+    file: BinaryIO, order: str, offset: int, length: int, is_compressed: bool
+) -> tuple[bytes, int, int]:
+    """Return the start of a variable, unpacked; its flags; and the bytes that it unpacks to."""
+    file.seek(offset - _TAG_BYTES)
+    head = file.read(_TAG_BYTES + min(length, _DESCRIPTION_BYTES))
+    if is_compressed:
+        head = zlib.decompressobj().decompress(head[_TAG_BYTES:], _DESCRIPTION_BYTES)
     _, length, _, _, flags = struct.unpack_from(f"{order}5I", head)
     return head, flags, length
 
@@ -71,26 +78,26 @@ def _loaded(name: str, value: Any) -> list[Variable | Unusable]:
 
 
 def variables(file: BinaryIO, limits: Limits) -> list[Variable | Unusable]:
-    """Arrays, cell arrays, and the fields of structs as `name/field`."""
+    """List the arrays, the cell arrays, and the fields of structs as `name/field`."""
     import scipy.io
 
     file.seek(0)
-    header = file.read(_HEADER)
+    header = file.read(_HEADER_BYTES)
     found: list[Variable | Unusable] = []
-    held = 0
+    bytes_held = 0
     for element in _elements(file):
         head, flags, length = _head(file, *element)
-        if flags & 0xFF == _OBJECT:  # Such as a string or a table, on which `whosmat` fails.
+        if flags & 0xFF == _OBJECT_CLASS:  # Such as a string or a table, on which `whosmat` fails.
             continue
         [(name, shape, kind)] = scipy.io.whosmat(io.BytesIO(header + head))
         is_complex = bool(flags & _COMPLEX_FLAG)
         if kind in ("cell", "struct"):
             # Their shapes are only known once they are loaded, and they stay in memory.
-            held += max(length, 8 * int(np.prod(shape, dtype=float)))
-            limits.check_size(name, held)
+            bytes_held += max(length, 8 * int(np.prod(shape, dtype=float)))
+            limits.check_size(name, bytes_held)
             found += _loaded(name, _load(file, name))
         elif kind in _ITEM_SIZES and not name.startswith("__"):
-            size = _ITEM_SIZES[kind] * (1 + is_complex)
+            size = 2 * _ITEM_SIZES[kind] if is_complex else _ITEM_SIZES[kind]
             found.append(Variable(name, shape, is_complex, size, partial(_load, file, name)))
         else:
             found.append(Unusable(name, _NOT_NUMERIC))

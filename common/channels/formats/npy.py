@@ -27,7 +27,7 @@ def _part_fields(dtype: np.dtype[Any]) -> tuple[str, str] | None:
 def numeric_variable(
     name: str, shape: tuple[int, ...], dtype: np.dtype[Any], load: Callable[[], NDArray[Any]]
 ) -> Variable | Unusable:
-    """A stored array as a variable, with compound complex numbers made complex."""
+    """Describe a stored array as a variable, with compound complex numbers made complex."""
     if dtype.kind in "cfiu":
         return Variable(name, shape, dtype.kind == "c", dtype.itemsize, load)
     fields = _part_fields(dtype)
@@ -38,9 +38,10 @@ def numeric_variable(
 
     def load_complex() -> NDArray[Any]:
         stored = load()
-        whole = np.empty_like(stored, precision)
-        whole.real, whole.imag = stored[fields[0]], stored[fields[1]]
-        return whole
+        values = np.empty_like(stored, precision)
+        values.real = stored[fields[0]]
+        values.imag = stored[fields[1]]
+        return values
 
     return Variable(name, shape, True, precision.itemsize, load_complex)
 
@@ -59,12 +60,12 @@ def _describe(name: str, open_file: Callable[[], IO[bytes]]) -> Variable | Unusa
 
 
 def npy_variables(path: Path) -> list[Variable | Unusable]:
-    """The one array of a .npy file, under the name `array`."""
+    """List the one array of a .npy file, under the name `array`."""
     return [_describe("array", lambda: path.open("rb"))]
 
 
 def npz_variables(path: Path, files: ExitStack) -> list[Variable | Unusable]:
-    """The arrays of a .npz file, which stays open until `files` closes."""
+    """List the arrays of a .npz file, which stays open until `files` closes."""
     archive = files.enter_context(zipfile.ZipFile(path))
     members = [name for name in archive.namelist() if name.endswith(".npy")]
     if not members:

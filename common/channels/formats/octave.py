@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -15,6 +16,7 @@ _Record = tuple[dict[str, str], str]
 
 
 def is_text(head: bytes) -> bool:
+    """Tell from a file's first bytes whether Octave wrote it as text."""
     return head.startswith((b"# Created by Octave", b"# name: "))
 
 
@@ -26,17 +28,26 @@ def _records(text: str) -> Iterator[_Record]:
 
 
 def _read(record: _Record, name: str, rest: Iterator[_Record]) -> list[Variable | Unusable]:
+    """List the variables of one record. A cell or a struct takes its members from `rest`."""
     keys, body = record
-    kind, rank = keys.get("type", ""), int(keys.get("ndims", 0))
-    shape, order = (int(keys.get("rows", 1)), int(keys.get("columns", 1))), "C"
-    if rank:
-        *sizes, body = f"{body} .".split(None, rank)
-        shape, order, body = tuple(map(int, sizes)), "F", body[:-1]  # type: ignore[assignment]
+    kind = keys.get("type", "")
+    shape: tuple[int, ...] = (int(keys.get("rows", 1)), int(keys.get("columns", 1)))
+    order: Literal["C", "F"] = "C"
+    if axes := int(keys.get("ndims", 0)):
+        # The sizes come first, then the values column by column.
+        words = body.split(None, axes)
+        shape = tuple(map(int, words[:axes]))
+        body = "".join(words[axes:])
+        order = "F"
+
     if kind.endswith("cell"):
         return from_cells(name, [_read(next(rest), name, rest) for _ in range(math.prod(shape))])
     if kind.endswith("struct"):
-        fields = (next(rest) for _ in range(int(keys["length"])))
-        return [one for field in fields for one in _read(field, f"{name}/{field[0]['name']}", rest)]
+        found = []
+        for _ in range(int(keys["length"])):
+            field = next(rest)
+            found += _read(field, f"{name}/{field[0]['name']}", rest)
+        return found
     if not _NUMERIC.fullmatch(kind):
         return [Unusable(name, f"is of Octave's type {kind!r}; choose a full numeric array")]
     is_complex = "complex" in kind
@@ -44,13 +55,15 @@ def _read(record: _Record, name: str, rest: Iterator[_Record]) -> list[Variable 
     def load() -> np.typing.NDArray[np.generic]:
         numbers = np.fromstring(re.sub(r"NA\b", "NaN", body.translate(_SEPARATORS)), sep=" ")
         values = numbers.view(complex) if is_complex else numbers
-        return values.reshape(shape) if order == "C" else values.reshape(shape, order="F")
+        return values.reshape(shape, order=order)
 
-    return [Variable(name, shape, is_complex, 8 * (1 + is_complex), load)]
+    return [Variable(name, shape, is_complex, 16 if is_complex else 8, load)]
 
 
 def variables(path: Path, limits: Limits) -> list[Variable | Unusable]:
-    """Arrays, cell arrays, and the fields of structs as `name/field`."""
+    """List the arrays, the cell arrays, and the fields of structs as `name/field`."""
     limits.check_size("the text", path.stat().st_size)
     records = _records(path.read_text("latin-1"))
-    return [one for record in records for one in _read(record, record[0]["name"], records)]
+    return [
+        variable for record in records for variable in _read(record, record[0]["name"], records)
+    ]

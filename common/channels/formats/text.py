@@ -12,23 +12,25 @@ import numpy as np
 from common.channels.variables import Limits, Unusable, Variable, imaginary_partners
 from common.errors import ChannelFileError
 from common.text import detect_encoding
-from common.types import Complex
+from common.types import Complex, Integers
 
 _DELIMITERS = (";", "\t", "|", ",", " ")
-_LOOK_AHEAD, _LONGEST_LINE = 60, 2**20
+_LOOK_AHEAD = 60  # The lines from which the delimiter, the header and the labels are judged.
+_LONGEST_LINE = 2**20  # A longer one is binary data.
 _UNKNOWN = (
     "the file is not in a known format; save the channels as .npy, .npz, .mat (v5 to v7.3), HDF5, "
     "or CSV with one row of complex numbers such as 0.08+2.92i per channel"
 )
 # A spreadsheet's #N/A or #DIV/0! is a faulty value, not a comment.
 _COMMENT = re.compile(r"\s*(%|#(?!N/?[AV]\b|[A-Z/0]+[!?]))")
+# A letter that no number has, or a date.
 _WORDY = re.compile(r"[^\W\deijEIJ]|\d+[-/:]\d+[-/:]")
 _LABEL = 2  # What a word counts as: a whole number, which marks its column as labels.
 _Line = tuple[int, str]
 
 
 def _number(cell: str) -> complex | None:
-    """`0.08+2.92i`, `(0.08+2.92j)`, `0,08 + 2,92*I` or a plain number; None for other text."""
+    """Read `0.08+2.92i`, `(0.08+2.92j)`, `0,08 + 2,92*I` or a plain number; else None."""
     text = cell.lower().replace(",", ".").replace("\u2212", "-").replace("*", "")
     text = re.sub(r"\s*([+-])\s*", r"\1", text).replace("+-", "-")
     # A real number in brackets is negative to a spreadsheet and positive to Python.
@@ -76,7 +78,7 @@ def _delimiter(lines: list[_Line]) -> str:
 def _is_data(cells: list[str]) -> bool:
     """Tell channels from titles and headers, which include pandas' 0, 1, 2, ..."""
     filled = [cell for cell in cells if cell]
-    counting = ([str(n + start) for n in range(len(filled))] for start in (0, 1))
+    counting = ([str(place + start) for place in range(len(filled))] for start in (0, 1))
     if not filled or _COMMENT.match(filled[0]) or filled in counting:
         return False
     numbers = [_number(cell) for cell in filled]
@@ -88,54 +90,74 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def _part_columns(header: list[str]) -> list[tuple[int, int]]:
-    """The pairs of columns that the header names as real and imaginary parts."""
-    at = {name.lower(): column for column, name in enumerate(header)}
+    """Return the pairs of columns that the header names as real and imaginary parts."""
+    columns = {name.lower(): column for column, name in enumerate(header)}
     pairs = {
-        (at[name], at[other]) for name in at for other in imaginary_partners(name) if other in at
+        (columns[name], columns[partner])
+        for name in columns
+        for partner in imaginary_partners(name)
+        if partner in columns
     }
-    distinct = len({column for pair in pairs for column in pair}) == 2 * len(pairs)
-    return sorted(pairs) if distinct and len(at) == len(header) else []
+    names_differ = len(columns) == len(header)
+    pairs_are_apart = len({column for pair in pairs for column in pair}) == 2 * len(pairs)
+    return sorted(pairs) if names_differ and pairs_are_apart else []
 
 
 def _text_columns(rows: list[list[str]]) -> set[int]:
     """The columns without a number, and mostly of words or dates: labels, not faulty values."""
     columns = zip(*(row for row in rows if len(row) == len(rows[0])), strict=True)
     return {
-        at
-        for at, cells in enumerate(columns)
+        column
+        for column, cells in enumerate(columns)
         if all(_number(cell) is None for cell in cells)
         and sum(bool(_WORDY.search(cell)) for cell in cells) > len(cells) / 2
     }
 
 
+def _antenna_columns(table: Complex, names: list[str]) -> Integers:
+    """Return the columns of a complex table that are antennas, and not labels.
+
+    A column with imaginary parts is an antenna. So is a real one that may be the phase reference:
+    it is named like the complex ones, or, without names, does not count up in whole numbers.
+    """
+    is_complex = table.imag.any(axis=0)
+    stems = [re.sub(r"\d+", "", name) for name in names]
+    complex_stems = set(itertools.compress(stems, is_complex))
+    is_named_alike = np.array([stem in complex_stems for stem in stems])
+    has_name = np.array([bool(stem) for stem in stems])
+    is_whole = (table.real == table.real.round()).all(axis=0) & (len(table) > 2)
+    is_constant_reference = (table == table[0]).all(axis=0) & (np.abs(table[0]) <= 1)
+    is_reference = is_named_alike & (has_name | ~is_whole | is_constant_reference)
+    return np.flatnonzero(is_complex | is_reference)
+
+
 def _channel_columns(
     table: Complex, header: list[str], notes: list[str]
 ) -> tuple[Complex, list[str]]:
-    """The table as complex channels, and their names. Real columns beside those are labels."""
-    named = len(header) == table.shape[1]
+    """Return the table as complex channels, and their names. Other columns are labels."""
+    width = table.shape[1]
+    has_header = len(header) == width
+    names = header if has_header else [""] * width
     if table.imag.any():
-        # An antenna that is the phase reference is real too, but neither whole nor named apart.
-        stems = [re.sub(r"\d+", "", name) for name in header] if named else [""] * table.shape[1]
-        used = np.array(table.imag.any(axis=0))
-        usual = {stem for stem, complex_ in zip(stems, used, strict=True) if complex_}
-        whole = (table.real == table.real.round()).all(axis=0) & (len(table) > 2)
-        alike = np.array([stem in usual for stem in stems])
-        steady = (table == table[0]).all(axis=0) & (np.abs(table[0]) <= 1)
-        used |= alike & (~whole | steady | np.array([bool(stem) for stem in stems]))
-        first = second = np.flatnonzero(used)
-        channels = table[:, first]
+        real_columns = imag_columns = _antenna_columns(table, names)
+        channels = table[:, real_columns]
         if not channels.imag.any(axis=0).all():
             notes.append("kept a column of real numbers as an antenna; remove it if it is a label")
-    elif named and (pairs := _part_columns(header)):
-        first, second = np.array(pairs).T
-        channels = table[:, first] + 1j * table[:, second]
+    elif has_header and (pairs := _part_columns(header)):
+        real_columns, imag_columns = np.array(pairs).T
+        channels = table[:, real_columns] + 1j * table[:, imag_columns]
         notes.append("read the columns as real and imaginary parts, as the header names them")
     else:
         return table.real, header
-    if labels := sorted(set(range(table.shape[1])) - {*first, *second}):
-        told = (repr(header[at]) if named and header[at] else f"column {at + 1}" for at in labels)
-        notes.append(f"left out labels, which are not antennas: {', '.join(told)}")
-    return channels, [header[column] for column in first] if named else header
+
+    label_columns = sorted(set(range(width)) - {*real_columns, *imag_columns})
+    if label_columns:
+        labels = [
+            repr(names[column]) if names[column] else f"column {column + 1}"
+            for column in label_columns
+        ]
+        notes.append(f"left out labels, which are not antennas: {', '.join(labels)}")
+    return channels, [header[column] for column in real_columns] if has_header else header
 
 
 def _header_notes(header: list[str], width: int) -> list[str]:
@@ -149,10 +171,11 @@ def _header_notes(header: list[str], width: int) -> list[str]:
 
 
 def _values(
-    lines: Iterator[_Line], delimiter: str, words: set[int], limits: Limits
+    lines: Iterator[_Line], delimiter: str, text_columns: set[int], limits: Limits
 ) -> tuple["array[float]", int]:
     """The real and imaginary parts of all cells, and how many cells a row has."""
-    parts, width = array("d"), 0
+    parts = array("d")
+    width = 0
     for number, line in lines:
         if _COMMENT.match(line):
             continue
@@ -164,7 +187,8 @@ def _values(
                 "every channel one value per antenna, and remove any other row"
             )
         for column, cell in enumerate(cells, start=1):
-            if (value := 0j + _LABEL if column - 1 in words else _number(cell)) is None:
+            value = complex(_LABEL) if column - 1 in text_columns else _number(cell)
+            if value is None:
                 raise ChannelFileError(
                     f"line {number}, column {column}: {cell[:40]!r} is not a number; write values "
                     "like 0.08+2.92i, and remove labels and notes from among them"
@@ -175,7 +199,7 @@ def _values(
 
 
 def variables(path: Path, limits: Limits) -> list[Variable | Unusable]:
-    """The file's table, (rows, columns), under the name `table`."""
+    """List the file's one table, (rows, columns), under the name `table`."""
     lines = _lines(path)
     ahead = list(itertools.islice(lines, _LOOK_AHEAD))
     try:
@@ -183,17 +207,24 @@ def variables(path: Path, limits: Limits) -> list[Variable | Unusable]:
         rows = [_cells(line, delimiter) for _, line in ahead]
     except csv.Error as error:
         raise ChannelFileError(_UNKNOWN) from error
-    first = next((at for at, cells in enumerate(rows) if _is_data(cells)), None)
-    if first is None:
+    first_data_row = next((row for row, cells in enumerate(rows) if _is_data(cells)), None)
+    if first_data_row is None:
         raise ChannelFileError(_UNKNOWN)
-    notes = [f"skipped line {n} as a title or header: {line[:60]!r}" for n, line in ahead[:first]]
-    named = [cells for cells in rows[:first] if any(map(imaginary_partners, cells))]
-    header = max(named or rows[:first], key=len, default=[])
-    header = [re.sub(r"^[#%]\s*", "", name) for name in header if name not in ("#", "%")]
-    data = [cells for cells in rows[first:] if cells and not _COMMENT.match(cells[0])]
-    words = _text_columns(data) if len(data) > 1 else set()
+    notes = [
+        f"skipped line {number} as a title or header: {line[:60]!r}"
+        for number, line in ahead[:first_data_row]
+    ]
 
-    parts, width = _values(itertools.chain(ahead[first:], lines), delimiter, words, limits)
+    # The header is the longest line above the data; best, one that names real and imaginary parts.
+    naming_parts = [cells for cells in rows[:first_data_row] if any(map(imaginary_partners, cells))]
+    header = max(naming_parts or rows[:first_data_row], key=len, default=[])
+    header = [re.sub(r"^[#%]\s*", "", name) for name in header if name not in ("#", "%")]
+    data = [cells for cells in rows[first_data_row:] if cells and not _COMMENT.match(cells[0])]
+    text_columns = _text_columns(data) if len(data) > 1 else set()
+
+    parts, width = _values(
+        itertools.chain(ahead[first_data_row:], lines), delimiter, text_columns, limits
+    )
     table, names = _channel_columns(np.frombuffer(parts, complex).reshape(-1, width), header, notes)
     if not np.iscomplexobj(table):
         reason = (

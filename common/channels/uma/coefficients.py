@@ -1,5 +1,6 @@
 """Steps 9 to 11: sum the rays into channel matrices over a band and over time."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,25 +17,29 @@ DESIGN_CARRIER_GHZ = 2.63
 
 
 def element_gain_db(zenith: Real, azimuth: Real) -> Real:
-    """The 3GPP element of table 7.3-1, for zenith in [0, 180] and azimuth in [-180, 180]."""
+    """Return the gain of the 3GPP element, for zenith in [0, 180] and azimuth in [-180, 180]."""
+    # Table 7.3-1: 8 dBi on the boresight, beamwidths of 65 degrees, and at most 30 dB less.
     return 8 - np.minimum(12 * ((zenith - 90) / 65) ** 2 + 12 * (azimuth / 65) ** 2, 30)
 
 
 def _phasors(phase: Real) -> Complex:
+    """Return `exp(j phase)` in single precision, faster than a complex exponential."""
     single = phase.astype(np.float32)
     return np.stack([np.cos(single), np.sin(single)], axis=-1).view(np.complex64)[..., 0]
 
 
 def _line_response(phase_step: Real, elements: int) -> Complex:
-    """(terminals, elements, rays) for a line array centred on the origin."""
+    """Return the response (terminals, elements, rays) of a line centred on the origin."""
     response = np.empty((len(phase_step), elements, phase_step.shape[1]), np.complex64)
-    response[:, 0], step = _phasors(phase_step * (1 - elements) / 2), _phasors(phase_step)
+    response[:, 0] = _phasors(phase_step * (1 - elements) / 2)
+    step = _phasors(phase_step)
     for element in range(1, elements):
         np.multiply(response[:, element - 1], step, out=response[:, element])
     return response
 
 
 def _fold(zenith: Real) -> Real:
+    """Fold zenith angles into [0, 180] degrees."""
     return np.abs((zenith + 180) % 360 - 180).astype(np.float32)
 
 
@@ -61,10 +66,12 @@ def _polarisation(
         return np.ones((shape[0], 1, 1, shape[1]), np.complex64)
     mean_db, sigma_db = parameters()[state]["xpr_db"]
     leak = 10 ** (-rng.normal(mean_db, sigma_db, shape) / 20)
+    # Each ray's 2 x 2 matrix has random phases, and leaks between vertical and horizontal.
     matrix = _phasors(2 * np.pi * rng.random((2, 2, *shape)))
     matrix[0, 0] = 1
     matrix[[0, 1], [1, 0]] *= leak
     if state == "los":
+        # The direct path does not leak.
         matrix[..., -1] = np.diag([1, -1])[:, :, None]
     slants = np.array([[1, 1], [1, -1]], np.float32) * np.float32(0.5**0.5)
     return np.einsum("abnr,bp->napr", matrix, slants)
@@ -79,39 +86,64 @@ def channel_grids(
     carriers_ghz: Sequence[float],
     rng: np.random.Generator,
 ) -> list[Complex]:
-    """A grid per carrier: the same rays, with phases of their own. `speed` is in m/s."""
-    aod, zod = ((rays.aod + 180) % 360 - 180).astype(np.float32), _fold(rays.zod)
+    """Sum the rays into a grid for each carrier. The carriers share the rays, not their phases.
+
+    Args:
+        rays: of terminals that are all in one `state`.
+        state: `los`, `nlos` or `o2i`.
+        heading: (terminals,): the direction of each terminal's line of elements, in degrees.
+        speed: (terminals,), in m/s.
+        link: where to sample the channel.
+        carriers_ghz: the carriers.
+        rng: the source of the phases and of the directions of travel.
+
+    Returns:
+        For each carrier, (terminals, slots, subbands, n_rx, n_tx).
+    """
+    terminals, paths = rays.power.shape
+    n_pol, n_h, n_v = link.panel.shape
+    # A stream of its own for what a narrowband snapshot does not need leaves that one's draws
+    # alone.
+    extra_rng = rng.spawn(1)[0]
+
+    # At the base station: each ray's amplitude, and its direction cosines along the array's axes.
+    aod = ((rays.aod + 180) % 360 - 180).astype(np.float32)
+    zod = _fold(rays.zod)
     amplitude = np.sqrt(rays.power * 10 ** (element_gain_db(zod, aod) / 10)).astype(np.float32)
     along_y = np.sin(np.radians(zod)) * np.sin(np.radians(aod))
     along_z = np.cos(np.radians(zod))
-    (count, paths), (n_pol, n_h, n_v) = amplitude.shape, link.panel.shape
-    extra = rng.spawn(1)[0]  # What a narrowband snapshot does not need leaves its draws alone.
 
-    def along(direction: Real) -> Real:
+    def arrival_cosine(direction: Real) -> Real:
         turn = np.radians(rays.aoa - direction[:, None]).astype(np.float32)
         return np.sin(np.radians(_fold(rays.zoa))) * np.cos(turn)
 
-    along_terminal, closing = (
-        along(heading),
-        along(360 * extra.random(len(heading))) * speed[:, None],
-    )
+    # At the terminal: the cosine along its line of elements, and its speed towards each ray.
+    along_terminal = arrival_cosine(heading)
+    closing_speed = arrival_cosine(360 * extra_rng.random(terminals)) * speed[:, None]
+
+    shape = (terminals, len(link.times), len(link.frequencies), link.n_rx, link.panel.n_tx)
     grids = []
     for carrier in carriers_ghz:
-        step = np.pi * carrier / DESIGN_CARRIER_GHZ
+        phase_step = np.pi * carrier / DESIGN_CARRIER_GHZ
         gains = amplitude * _phasors(2 * np.pi * rng.random(amplitude.shape, np.float32))
-        vertical = _line_response(step * along_z, n_v) * gains[:, None]
-        transmit = _line_response(step * along_y, n_h)[:, :, None] * vertical[:, None]
-        transmit = transmit.reshape(count, -1, paths).swapaxes(1, 2)
-        positions = _line_response(step * along_terminal, -(-link.n_rx // n_pol))
-        receive = (
-            positions[:, :, None, None] * _polarisation(link, state, gains.shape, extra)[:, None]
-        )
-        receive = receive.reshape(count, -1, paths)[:, : link.n_rx * n_pol]
-        doppler = closing * (carrier / _LIGHT_METRES_PER_NS)
-        shape = (count, len(link.times), len(link.frequencies), link.n_rx, link.panel.n_tx)
-        grids.append(np.empty(shape, np.complex64))
+
+        # The panel's response, with the rays' gains: (terminals, rays, n_h * n_v).
+        vertical = _line_response(phase_step * along_z, n_v) * gains[:, None]
+        transmit = _line_response(phase_step * along_y, n_h)[:, :, None] * vertical[:, None]
+        transmit = transmit.reshape(terminals, -1, paths).swapaxes(1, 2)
+
+        # The terminal's, to each of the panel's polarisations: (terminals, n_rx * n_pol, rays).
+        positions = _line_response(phase_step * along_terminal, math.ceil(link.n_rx / n_pol))
+        polarisation = _polarisation(link, state, gains.shape, extra_rng)
+        receive = positions[:, :, None, None] * polarisation[:, None]
+        receive = receive.reshape(terminals, -1, paths)[:, : link.n_rx * n_pol]
+
+        # Each ray turns with its Doppler shift over time, and with its delay over the band.
+        doppler_hz = closing_speed * (carrier / _LIGHT_METRES_PER_NS)
+        grid = np.empty(shape, np.complex64)
         for slot, subband in np.ndindex(shape[1:3]):
-            turns = doppler * link.times[slot] - rays.delay * link.frequencies[subband]
-            moved = receive * _phasors(2 * np.pi * (turns % 1))[:, None]
-            grids[-1][:, slot, subband] = (moved @ transmit).reshape(count, *shape[3:])
+            turns = doppler_hz * link.times[slot] - rays.delay * link.frequencies[subband]
+            turned = receive * _phasors(2 * np.pi * (turns % 1))[:, None]
+            grid[:, slot, subband] = (turned @ transmit).reshape(terminals, *shape[3:])
+        grids.append(grid)
     return grids

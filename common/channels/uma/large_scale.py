@@ -8,23 +8,35 @@ from typing import Any
 
 import numpy as np
 
-from common.channels.uma.layout import Drop
+from common.channels.uma.layout import STREET_HEIGHT, Drop
 from common.types import Real
 
 # Below 6 GHz the standard evaluates its UMa tables at 6 GHz, so both links share these parameters.
 LOG_CARRIER = float(np.log10(6.0))
 _ORDER = ("ds", "asd", "asa", "zsa", "zsd", "k")
+# The limits of step 4, in degrees.
+_WIDEST_AZIMUTH_SPREAD = 104
+_WIDEST_ZENITH_SPREAD = 52
 
 
 @cache
 def parameters() -> dict[str, Any]:
-    """The standard's tables, by state: `los`, `nlos` and `o2i`."""
+    """Return the standard's tables, by state: `los`, `nlos` and `o2i`."""
     return tomllib.loads(resources.files(__package__).joinpath("parameters.toml").read_text())
 
 
 @dataclass(frozen=True, eq=False)
 class LargeScale:
-    """Columns, (terminals, 1), in seconds and degrees. Only LOS links have a K factor."""
+    """Each terminal's large-scale parameters, as columns (terminals, 1).
+
+    Attributes:
+        ds: the delay spread, in seconds.
+        asd, asa: the azimuth spreads of departure and of arrival, in degrees.
+        zsa, zsd: the zenith spreads of arrival and of departure, in degrees.
+        mean_log_zsd: the mean of log10(zsd), which sets the spread within a cluster.
+        zod_offset: of the departure's mean zenith from the direct path, in degrees.
+        k_db: the Ricean K factor; None without a direct path.
+    """
 
     ds: Real
     asd: Real
@@ -37,6 +49,7 @@ class LargeScale:
 
 
 def _correlated_normals(state: str, count: int, rng: np.random.Generator) -> dict[str, Real]:
+    """Draw a column (count, 1) for each parameter, correlated as in table 7.5-6."""
     matrix = np.eye(len(_ORDER))
     for pair, value in parameters()[state]["correlations"].items():
         row, column = map(_ORDER.index, pair.split("-"))
@@ -46,29 +59,38 @@ def _correlated_normals(state: str, count: int, rng: np.random.Generator) -> dic
 
 
 def draw_large_scale(drop: Drop, state: str, rng: np.random.Generator) -> LargeScale:
-    """For terminals that are all in one `state`."""
+    """Draw the large-scale parameters of terminals that are all in one `state`."""
     tables = parameters()
     normal = _correlated_normals(state, len(drop.distance), rng)
+    # Table 7.5-6: each spread is log-normal, with a mean that depends on the carrier.
     spreads = {
         name: 10 ** (base + slope * LOG_CARRIER + sigma * normal[name])
         for name, (base, slope, sigma) in tables[state]["spreads"].items()
     }
-    distance, lift, los = drop.distance[:, None], drop.height[:, None] - 1.5, drop.los[:, None]
-    intercept, sigma = (
-        np.where(los, tables["los"]["zsd"][key], tables["nlos"]["zsd"][key])
-        for key in ("intercept", "sigma")
-    )
-    mean_log_zsd = np.maximum(-0.5, -2.1 * distance / 1000 - 0.01 * lift + intercept)
+
+    # Table 7.5-7: the departure's zenith spread and offset depend on distance and height. An indoor
+    # terminal takes those of its link's outdoor part.
+    distance = drop.distance[:, None]
+    above_street = drop.height[:, None] - STREET_HEIGHT
+    los = drop.los[:, None]
+    intercept = np.where(los, tables["los"]["zsd"]["intercept"], tables["nlos"]["zsd"]["intercept"])
+    sigma = np.where(los, tables["los"]["zsd"]["sigma"], tables["nlos"]["zsd"]["sigma"])
+    mean_log_zsd = np.maximum(-0.5, -2.1 * distance / 1000 - 0.01 * above_street + intercept)
     exponent = (0.208 * LOG_CARRIER - 0.782) * np.log10(np.maximum(25, distance))
-    offset = 7.66 * LOG_CARRIER - 5.96 - 10 ** (exponent - 0.13 * LOG_CARRIER + 2.03 - 0.07 * lift)
-    k_factor = tables[state].get("k_factor_db")
+    exponent = exponent - 0.13 * LOG_CARRIER + 2.03 - 0.07 * above_street
+    nlos_offset = 7.66 * LOG_CARRIER - 5.96 - 10**exponent
+
+    k_db = None
+    if "k_factor_db" in tables[state]:
+        k_mean, k_sigma = tables[state]["k_factor_db"]
+        k_db = k_mean + k_sigma * normal["k"]
     return LargeScale(
         ds=spreads["ds"],
-        asd=np.minimum(spreads["asd"], 104),
-        asa=np.minimum(spreads["asa"], 104),
-        zsa=np.minimum(spreads["zsa"], 52),
-        zsd=np.minimum(10 ** (mean_log_zsd + sigma * normal["zsd"]), 52),
+        asd=np.minimum(spreads["asd"], _WIDEST_AZIMUTH_SPREAD),
+        asa=np.minimum(spreads["asa"], _WIDEST_AZIMUTH_SPREAD),
+        zsa=np.minimum(spreads["zsa"], _WIDEST_ZENITH_SPREAD),
+        zsd=np.minimum(10 ** (mean_log_zsd + sigma * normal["zsd"]), _WIDEST_ZENITH_SPREAD),
         mean_log_zsd=mean_log_zsd,
-        zod_offset=np.where(los, 0, offset),
-        k_db=k_factor[0] + k_factor[1] * normal["k"] if k_factor else None,
+        zod_offset=np.where(los, 0, nlos_offset),
+        k_db=k_db,
     )

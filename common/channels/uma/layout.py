@@ -6,8 +6,13 @@ import numpy as np
 
 from common.types import Booleans, Real
 
+# Lengths are in metres.
 BS_HEIGHT = 25.0
+STREET_HEIGHT = 1.5
+"""That of a terminal outdoors or on the ground floor."""
+_FLOOR_HEIGHT = 3
 _DISTANCE_RANGE = (35.0, 500.0)
+_DEEPEST_INDOORS = 25
 _INDOOR_SHARE = 0.8
 
 
@@ -38,7 +43,7 @@ class Drop:
 
 
 def los_probability(outdoor_distance: Real, height: Real) -> Real:
-    """Table 7.4.2-1."""
+    """Return the chance of a line of sight, by table 7.4.2-1. Lengths are in metres."""
     distance = np.maximum(outdoor_distance, 18)
     at_ground = 18 / distance + np.exp(-distance / 63) * (1 - 18 / distance)
     lift = (np.maximum(height - 13, 0) / 10) ** 1.5
@@ -46,12 +51,16 @@ def los_probability(outdoor_distance: Real, height: Real) -> Real:
 
 
 def drop_terminals(count: int, sector: tuple[float, float], rng: np.random.Generator) -> Drop:
-    """Terminals uniform in distance and azimuth; indoor ones on floors as in TR 36.873."""
+    """Place terminals uniformly in distance and azimuth; indoor ones on floors as in TR 36.873."""
     distance = rng.uniform(*_DISTANCE_RANGE, count)
     indoor = rng.random(count) < _INDOOR_SHARE
+    # A building has 4 to 8 floors.
     floor = rng.integers(0, rng.integers(4, 9, count))
-    height = 1.5 + 3 * floor * indoor
-    depth = rng.uniform(0, 25, (2, count)).min(axis=0) * indoor
+    height = STREET_HEIGHT + np.where(indoor, _FLOOR_HEIGHT * floor, 0)
+    # The way inside a building is the shorter of two draws, and does not count for the line of
+    # sight.
+    depth = np.where(indoor, rng.uniform(0, _DEEPEST_INDOORS, (2, count)).min(axis=0), 0)
     los = rng.random(count) < los_probability(distance - depth, height)
-    azimuth, heading = rng.uniform(*sector, count), rng.uniform(0, 360, count)
+    azimuth = rng.uniform(*sector, count)
+    heading = rng.uniform(0, 360, count)
     return Drop(distance, azimuth, height, heading, indoor, los)

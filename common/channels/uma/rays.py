@@ -18,9 +18,10 @@ _OFFSETS = np.outer(
 _LOS_AZIMUTH = (1.1035, -0.028, -0.002, 0.0001)
 _LOS_ZENITH = (1.3086, 0.0339, -0.0077, 0.0002)
 _LOS_DELAY = (0.7705, -0.0433, 0.0002, 0.000017)  # Equation 7.5-3.
-# Table 7.5-5: each ray's sub-cluster. They lie 1.28 of the cluster's delay spread apart.
+# Table 7.5-5: each ray's sub-cluster, and how many of the cluster's delay spreads those lie apart.
 _SUB_CLUSTER = np.repeat([0, 1, 2, 1, 0], [8, 4, 4, 2, 2])
-_WEAKEST_CLUSTER = 10**-2.5
+_SUB_CLUSTER_SECONDS_PER_NS = 1.28e-9
+_WEAKEST_CLUSTER = 10**-2.5  # Step 6 drops clusters that are 25 dB below the strongest.
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +39,9 @@ class Rays:
 def _clusters(
     scale: LargeScale, table: dict[str, Any], rng: np.random.Generator
 ) -> tuple[Real, Real]:
-    """Delays and powers."""
-    shape, ratio = (len(scale.ds), table["clusters"]), table["delay_scaling"]
+    """Draw the clusters' delays (step 5) and powers (step 6), each (terminals, clusters)."""
+    shape = (len(scale.ds), table["clusters"])
+    ratio = table["delay_scaling"]
     delays = np.sort(rng.exponential(ratio * scale.ds, shape), axis=1)
     shadowing = 10 ** (rng.normal(0, table["cluster_shadowing_db"], shape) / 10)
     delays = delays - delays[:, :1]
@@ -50,14 +52,18 @@ def _clusters(
 def draw_rays(
     drop: Drop, scale: LargeScale, state: str, rng: np.random.Generator, wideband: bool
 ) -> Rays:
-    """For terminals that are all in one `state`. Under LOS the last ray is the direct path.
+    """Draw the rays of terminals that are all in one `state`.
 
-    The two strongest clusters split into sub-clusters if there is a band to tell them apart.
+    Under LOS the last ray is the direct path. If `wideband`, the two strongest clusters split into
+    sub-clusters, which only a band can tell apart.
     """
     table = parameters()[state]
     delays, scattered = _clusters(scale, table, rng)
-    kept = scattered >= _WEAKEST_CLUSTER * scattered.max(axis=1, keepdims=True)
-    azimuth_scaling, zenith_scaling = table["azimuth_scaling"], table["zenith_scaling"]
+    is_kept = scattered >= _WEAKEST_CLUSTER * scattered.max(axis=1, keepdims=True)
+
+    # A direct path takes its share of the power, and rescales delays and angles.
+    azimuth_scaling = table["azimuth_scaling"]
+    zenith_scaling = table["zenith_scaling"]
     direct = np.zeros_like(scale.ds)
     if scale.k_db is not None:
         direct = 1 / (1 + 10 ** (-scale.k_db / 10))
@@ -67,36 +73,46 @@ def draw_rays(
     scattered *= 1 - direct
     powers = scattered.copy()
     powers[:, :1] += direct
-    fading = np.log(powers.max(axis=1, keepdims=True) / powers)
-    azimuths = 2 / 1.4 * np.sqrt(fading) / azimuth_scaling
-    zeniths = fading / zenith_scaling
-    split = wideband & (powers >= np.sort(powers, axis=1)[:, -2:-1])
-    sub_clusters = split[:, :, None] * _SUB_CLUSTER
 
-    def with_direct_path(rays: Real) -> Real:
-        return np.pad(rays.reshape(len(rays), -1), ((0, 0), (0, int(scale.k_db is not None))))
+    # Step 7: weaker clusters lie further out, on a Gaussian in azimuth (7.5-9) and a Laplacian in
+    # zenith (7.5-14).
+    attenuation = np.log(powers.max(axis=1, keepdims=True) / powers)
+    azimuths = 2 / 1.4 * np.sqrt(attenuation) / azimuth_scaling
+    zeniths = attenuation / zenith_scaling
+    is_split = wideband & (powers >= np.sort(powers, axis=1)[:, -2:-1])
+    sub_clusters = np.where(is_split[:, :, None], _SUB_CLUSTER, 0)  # (terminals, clusters, rays)
+
+    def with_direct_path(by_cluster: Real) -> Real:
+        rays = by_cluster.reshape(len(by_cluster), -1)
+        return rays if scale.k_db is None else np.pad(rays, ((0, 0), (0, 1)))
 
     def angles(centre: Real, spread: Real, profile: Real, within: Real | float) -> Real:
+        # Each cluster goes to a random side, with some jitter (7.5-11). Under LOS the first one
+        # lies on the direct path (7.5-12).
         signs = rng.choice([-1, 1], powers.shape)
         clusters = spread * (signs * profile + rng.standard_normal(powers.shape) / 7)
         if scale.k_db is not None:
             clusters -= clusters[:, :1]
-        # Shuffling each angle's offsets on its own couples the rays at random, within sub-clusters.
+        # Step 8: shuffling each angle's offsets on its own couples the rays at random, within
+        # sub-clusters.
         order = rng.permuted(np.broadcast_to(np.arange(len(_OFFSETS)), sub_clusters.shape), axis=2)
         together = np.take_along_axis(sub_clusters, order, axis=2).argsort(axis=2, kind="stable")
         offsets = _OFFSETS[np.take_along_axis(order, together, axis=2)]
         rays = clusters[:, :, None] + np.asarray(within)[..., None] * offsets
         return centre + with_direct_path(rays)
 
-    spacing = 1.28e-9 * polyval(LOG_CARRIER, table["cluster_delay_ns"])
-    power = np.repeat(scattered * kept / len(_OFFSETS), len(_OFFSETS), axis=1)
-    azimuth, zenith, within = drop.azimuth[:, None], drop.zenith[:, None], table["cluster_spread"]
+    spacing = _SUB_CLUSTER_SECONDS_PER_NS * polyval(LOG_CARRIER, table["cluster_delay_ns"])
+    power = np.repeat(np.where(is_kept, scattered, 0) / len(_OFFSETS), len(_OFFSETS), axis=1)
+    azimuth = drop.azimuth[:, None]
+    zenith = drop.zenith[:, None]
     arrival_zenith = np.full_like(zenith, 90) if state == "o2i" else 180 - zenith
+    within = table["cluster_spread"]
+    within_zsd = 3 / 8 * 10**scale.mean_log_zsd  # Equation 7.5-20.
     return Rays(
         power=power if scale.k_db is None else np.hstack([power, direct]),
         delay=with_direct_path(delays[:, :, None] + spacing * np.sort(sub_clusters, axis=2)),
         aod=angles(azimuth, scale.asd, azimuths, within["asd"]),
-        zod=angles(zenith + scale.zod_offset, scale.zsd, zeniths, 3 / 8 * 10**scale.mean_log_zsd),
+        zod=angles(zenith + scale.zod_offset, scale.zsd, zeniths, within_zsd),
         aoa=angles(azimuth + 180, scale.asa, azimuths, within["asa"]),
         zoa=angles(arrival_zenith, scale.zsa, zeniths, within["zsa"]),
     )

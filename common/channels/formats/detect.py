@@ -1,0 +1,43 @@
+"""Know a file's format by its content."""
+
+from contextlib import ExitStack
+from pathlib import Path
+
+from common.channels.formats import hdf5, mat5, npy, octave, text
+from common.channels.variables import Limits, Unusable, Variable
+from common.errors import ChannelFileError
+
+_HEAD_BYTES = 128
+_MAT5_ENDINGS = (b"\x00\x01IM", b"\x01\x00MI")  # The header's version, in either byte order.
+_GZIP = b"\x1f\x8b"
+_ZIP = b"PK\x03\x04"
+
+
+def list_variables(path: Path, files: ExitStack, limits: Limits) -> list[Variable | Unusable]:
+    """List the variables of a file of any known format. They can be loaded until `files` closes."""
+    file = files.enter_context(path.open("rb"))
+    head = file.read(_HEAD_BYTES)
+    if not head:
+        raise ChannelFileError(
+            "the file is empty; send its bytes, with curl as --data-binary @FILE"
+        )
+    if head.startswith(b"\x93NUMPY"):
+        return npy.npy_variables(path)
+    if head.startswith(_ZIP):
+        return npy.npz_variables(path, files)
+    if hdf5.is_hdf5(file):
+        return hdf5.variables(path, files, limits, matlab=head.startswith(b"MATLAB"))
+    if head[_HEAD_BYTES - 4 :] in _MAT5_ENDINGS:
+        return mat5.variables(file, limits)
+    if head.startswith((b"Octave-1-", _GZIP)):
+        raise ChannelFileError(
+            "this is Octave's own binary format, or is packed with gzip; in Octave, save it with "
+            "`save -v7 FILE`"
+        )
+    if octave.is_text(head):
+        return octave.variables(path, limits)
+    if head.startswith(b"--") and b"Content-Disposition" in head:
+        raise ChannelFileError(
+            "this is a multipart form; send the file's own bytes, with curl as --data-binary @FILE"
+        )
+    return text.variables(path, limits)

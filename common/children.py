@@ -7,7 +7,7 @@ import threading
 
 
 def follow_parent() -> None:
-    """In a `multiprocessing` child: leave Ctrl-C to the parent, and end at once if it is killed."""
+    """In a `multiprocessing` child, leave Ctrl-C to the parent, and end when it does."""
     parent = multiprocessing.parent_process()
     if parent is None:
         return

@@ -50,7 +50,7 @@ def warn(message: str) -> None:
 
 
 def unknown_name(kind: str, name: str, valid: Iterable[str]) -> str:
-    """The message for a mistyped name: the nearest valid one, then all of them."""
+    """Word the error for a mistyped name: the nearest valid one, then all of them."""
     names = list(valid)
     nearest = difflib.get_close_matches(name, names, n=1, cutoff=0.0)[0]
     return f"unknown {kind} {name!r}; did you mean {nearest!r}? Valid: {', '.join(names)}"

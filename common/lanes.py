@@ -16,6 +16,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
+"""Single-precision numbers in the widest vector registers, those of AVX-512."""
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -44,12 +45,14 @@ register_model(_Lanes)(_LanesModel)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Emit a pointer to the vector that starts at a position of an array."""
     array = signature.args[0]
     data = context.make_array(array)(context, builder, arguments[0]).data
     vector = context.get_value_type(_Lanes(array.dtype))
     return builder.bitcast(builder.gep(data, [arguments[1]]), vector.as_pointer())
 
 
+# Each of these is a Numba intrinsic: it returns its signature, and a function that emits its LLVM.
 def _load(typing: Any, array: Any, position: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=4)
@@ -76,6 +79,7 @@ def _constant(typing: Any, array: Any, number: Any) -> Any:
 
 
 def _call_llvm(name: str, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Emit a call of LLVM's vector form of the function `name`."""
     shape = ir.FunctionType(arguments[0].type, [argument.type for argument in arguments])
     symbol = f"llvm.{name}.v{LANES}f{signature.return_type.scalar.bitwidth}"
     return builder.call(cgutils.get_or_insert_function(builder.module, shape, symbol), arguments)
@@ -94,6 +98,8 @@ def _maximum(typing: Any, left: Any, right: Any) -> Any:
 
 
 def _define_operator(symbol: Any, instruction: str) -> None:
+    """Give lanes a Python operator, as one LLVM instruction."""
+
     def result_type(left: Any, right: Any) -> Any:
         return left if isinstance(left, _Lanes) and left == right else None
 

@@ -12,7 +12,7 @@ _SETTING = "GMMFB_MAX_MEMORY_BYTES"
 
 
 def memory_limit() -> int:
-    """The setting, or else the least of the machine's memory, the container's and `ulimit -v`."""
+    """Return the setting, or the least of the machine's, the container's and `ulimit -v`."""
     if setting := os.environ.get(_SETTING):
         if not setting.isdecimal():
             raise InvalidInputError(f"{_SETTING} is {setting!r}; set it to a number of bytes")

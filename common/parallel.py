@@ -27,7 +27,7 @@ _blas_limit: Any = None
 
 
 def thread_count() -> int:
-    """`GMMFB_THREADS`, or else the number of cores that this process may run on."""
+    """Return `GMMFB_THREADS`, or else the number of cores that this process may run on."""
     if setting := os.environ.get("GMMFB_THREADS"):
         if not setting.isdecimal() or int(setting) < 1:
             raise InvalidInputError(f"GMMFB_THREADS is {setting!r}; set it to 1 or more")
@@ -72,7 +72,7 @@ def blocks(count: int, size: int) -> list[slice]:
 
 
 def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """`[function(item) for item in items]`, on all cores. A nested call runs in place."""
+    """Return `[function(item) for item in items]`, on all cores. A nested call runs in place."""
     work = list(items)
     with single_threaded_blas():
         if len(work) < 2 or threading.current_thread().name.startswith(_POOL_NAME):

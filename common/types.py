@@ -15,9 +15,9 @@ Progress: TypeAlias = Callable[[float], None]
 
 
 def no_progress(share: float) -> None:
-    """The `Progress` of a caller that does not watch."""
+    """Ignore progress, for a caller that does not watch."""
 
 
 def part_of(progress: Progress, start: float, stop: float) -> Progress:
-    """The `Progress` of a step that spans `start` to `stop` of the whole."""
+    """Return the `Progress` of a step that spans `start` to `stop` of the whole."""
     return lambda share: progress(start + (stop - start) * share)

@@ -8,6 +8,8 @@ import numpy as np
 from common.errors import InvalidInputError
 from common.types import Complex, Real
 
+_LOWEST_LOG_SHARE = -40  # Smaller shares would be subnormal, where arithmetic is many times slower.
+
 
 @dataclass(frozen=True, eq=False)
 class KroneckerMixture:
@@ -17,7 +19,7 @@ class KroneckerMixture:
     and mean `outer(rx_means[j], tx_means[i])`.
 
     Attributes:
-        log_weights: (k_tx, k_rx).
+        log_weights: (k_tx, k_rx): the natural logarithms of the components' weights.
         tx_covariances: (k_tx, d, d).
         rx_covariances: (k_rx, n_rx, n_rx).
         tx_means: (k_tx, d), or None for zero means.
@@ -32,20 +34,29 @@ class KroneckerMixture:
 
     @property
     def components(self) -> int:
+        """The number of components, k_tx k_rx."""
         return self.log_weights.size
 
     @property
     def n_rx(self) -> int:
+        """The number of rows of X, which are the terminal's antennas."""
         return self.rx_covariances.shape[-1]
 
     @property
     def covariance_parameters(self) -> int:
-        """Distinct covariance entries, as the paper counts them: d (d + 1) / 2 a matrix."""
+        """The number of distinct covariance entries, d (d + 1) / 2 for each matrix."""
         k_tx, k_rx = self.log_weights.shape
         return kronecker_parameters(k_tx, k_rx, self.tx_covariances.shape[-1], self.n_rx)
 
     def through(self, pilots: Complex) -> "KroneckerMixture":
-        """The mixture of `X @ pilots`."""
+        """Apply pilots to the mixture.
+
+        Args:
+            pilots: (d, n_p).
+
+        Returns:
+            The mixture of `X @ pilots`, over (n_rx, n_p) matrices.
+        """
         if len(pilots) != self.tx_covariances.shape[-1]:
             raise InvalidInputError(
                 f"pilots for {len(pilots)} antennas do not fit a mixture over "
@@ -61,13 +72,14 @@ class KroneckerMixture:
 
 @dataclass(frozen=True, eq=False)
 class Gmm:
-    """Everything that a terminal downloads.
+    """The Gaussian mixture and the pilots: all that a terminal downloads to report an index.
 
     Attributes:
         mixture: over channels H, or over `H @ pilots`, as `domain` says.
         pilots: (n_tx, n_p), with unit-norm columns.
+        domain: `channel` or `pilot`.
         model: the id of the model on the base station; empty for a model fitted in the library.
-        snr_db: the SNRs that the base station has codebooks for, if known.
+        snr_db: the SNRs, in dB, that the base station has codebooks for, if known.
         pilot_power: the mean |H @ pilots|^2 of the training channels, if known.
     """
 
@@ -80,28 +92,35 @@ class Gmm:
 
     @property
     def bits(self) -> int:
+        """B, the bits of an index. There are 2^B components."""
         return self.mixture.components.bit_length() - 1
 
     @property
     def n_rx(self) -> int:
+        """The number of the terminal's antennas."""
         return self.mixture.n_rx
 
     @property
     def n_tx(self) -> int:
+        """The number of the base station's antennas."""
         return len(self.pilots)
 
     def observed(self) -> KroneckerMixture:
-        """The mixture of the noiseless observation `H @ pilots`."""
+        """Apply the GMM's own pilots, unless that is already done.
+
+        Returns:
+            The mixture of the noiseless observation `H @ pilots`, over (n_rx, n_p) matrices.
+        """
         return self.mixture.through(self.pilots) if self.domain == "channel" else self.mixture
 
 
 def kronecker_parameters(k_tx: int, k_rx: int, n_tx: int, n_rx: int) -> int:
-    """Distinct entries of the covariance factors."""
+    """Count the distinct entries of the covariance factors."""
     return (k_tx * n_tx * (n_tx + 1) + k_rx * n_rx * (n_rx + 1)) // 2
 
 
 def split_bits(bits: int, n_rx: int, rx_bits: int | None = None) -> tuple[int, int]:
-    """(k_tx, k_rx). A third of the bits go to the receive side, as in the paper's 16 x 4."""
+    """Return (k_tx, k_rx). By default a third of the bits are the receive side's."""
     if rx_bits is None:
         rx_bits = bits // 3 if n_rx > 1 else 0
     if not 0 <= rx_bits <= bits:
@@ -116,7 +135,6 @@ def normalize_log(log_values: Real) -> Real:
 
 
 def softmax(scores: Real) -> Real:
-    """Probabilities from log scores over the last axis."""
-    # The cut keeps results out of the subnormal range, where arithmetic is many times slower.
-    shares = np.exp(np.maximum(scores - scores.max(axis=-1, keepdims=True), -40))
+    """Turn log scores into probabilities over the last axis."""
+    shares = np.exp(np.maximum(scores - scores.max(axis=-1, keepdims=True), _LOWEST_LOG_SHARE))
     return shares / shares.sum(axis=-1, keepdims=True)

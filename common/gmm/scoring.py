@@ -6,6 +6,7 @@ With `C_tx[i] = U_i diag(a_i) U_i^H` and `C_rx[j] = W_j diag(b_j) W_j^H`, the en
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,15 +16,34 @@ from common.mimo.hermitian import adjoint, flatten, from_eigen
 from common.parallel import blocks, parallel_map
 from common.types import Complex, Integers, Real
 
+# Both keep the arrays of one step within the cache.
 _BLOCK_ELEMENTS = 2**17
 _CACHED_COEFFICIENTS = 2**18
 
 
-class Scorer:
-    """`log_weights + log CN(vec Y; mean, kron(C_tx, C_rx) + noise I)` for every component.
+class _Factors(NamedTuple):
+    """What gives Z and its distances for all components at once, in one precision.
 
-    An observation of several subbands scores the mean of their log densities.
-    Observations in single precision are rotated in single precision.
+    Attributes:
+        left: (k_rx * n_rx, n_rx): all `W_j^H`, on top of each other.
+        right: (width, k_tx * width): all `conj(U_i)`, side by side.
+        scales: (k_rx * n_rx, k_tx * width * 2): 1 / D, for the real and the imaginary part.
+    """
+
+    left: Complex
+    right: Complex
+    scales: Real
+
+
+class Scorer:
+    """Computes `log_weights + log CN(vec Y; mean, kron(C_tx, C_rx) + noise I)` for all components.
+
+    An observation of several subbands scores the mean of their log densities. Observations in
+    single precision are rotated in single precision.
+
+    Args:
+        mixture: of the noiseless observation, (n_rx, width).
+        noise_variance: of each element of the observation.
     """
 
     def __init__(self, mixture: KroneckerMixture, noise_variance: float) -> None:
@@ -42,11 +62,12 @@ class Scorer:
         right = self.tx_vectors.conj().transpose(1, 0, 2).reshape(self.width, -1)
         scales = np.repeat(self.precisions, 2, axis=-1).reshape(len(left), -1)
         self._factors = {
-            np.dtype(complex): (left, right, scales),
-            np.dtype("c8"): (left.astype("c8"), right.astype("c8"), scales.astype("f4")),
+            np.dtype(complex): _Factors(left, right, scales),
+            np.dtype("c8"): _Factors(left.astype("c8"), right.astype("c8"), scales.astype("f4")),
         }
         self._means = None
         if mixture.tx_means is not None and mixture.rx_means is not None:
+            # Each component's mean, in the layout of Z.
             self._means = np.outer(
                 np.einsum("jnm,jn->jm", self.rx_vectors.conj(), mixture.rx_means),
                 np.einsum("inm,in->im", self.tx_vectors.conj(), mixture.tx_means),
@@ -60,7 +81,7 @@ class Scorer:
         self.block_size = max(1, _BLOCK_ELEMENTS // per_sample)
 
     def rotate(self, observations: Complex) -> Complex:
-        """Z less its mean for (samples, n_rx, width), as (samples, k_rx * n_rx, k_tx * width)."""
+        """Return Z less its mean, as (samples, k_rx * n_rx, k_tx * width)."""
         left, right, _ = self._factors[np.result_type(observations, np.complex64)]
         rotated = (left @ observations).reshape(-1, self.width) @ right
         rotated = rotated.reshape(len(observations), len(left), -1)
@@ -69,8 +90,9 @@ class Scorer:
         return rotated
 
     def score_rotated(self, rotated: Complex) -> Real:
-        """(samples, components) from the result of `rotate`, which this overwrites."""
-        scales = self._factors[rotated.dtype][2]
+        """Return scores (samples, components) from the result of `rotate`, which is overwritten."""
+        scales = self._factors[rotated.dtype].scales
+        # |Z|^2 / D, in place, with real and imaginary parts as separate terms.
         terms = rotated.view(scales.dtype)
         terms *= terms
         terms *= scales
@@ -78,6 +100,7 @@ class Scorer:
         ones = np.ones(max(self.n_rx, 2 * self.width), terms.dtype)
         rows = ones[: self.n_rx] @ terms.reshape(-1, self.n_rx, terms.shape[-1])
         distances = rows.reshape(-1, 2 * self.width) @ ones[: 2 * self.width]
+        # The index is i * k_rx + j, so j has to run fastest.
         by_index = distances.reshape(-1, self.k_rx, self.k_tx).swapaxes(1, 2)
         return self._offsets - by_index.reshape(len(rotated), -1)
 
@@ -86,6 +109,7 @@ class Scorer:
         if self._linear is None:
             scores = self.score_rotated(self.rotate(folded(bands)))
             return scores.reshape(*bands.shape[:2], -1).mean(axis=1)
+        # The subbands' Y^H Y add up, so one product scores the whole band.
         exact = stacked(bands).astype(complex)
         return self._offsets - flatten(adjoint(exact) @ exact) @ self._linear.T / bands.shape[1]
 
@@ -106,26 +130,32 @@ class Scorer:
         return (forms.real - forms.imag).reshape(self.k_rx, self.k_tx, -1)
 
     def score_one(self, observation: Complex) -> Real:
-        """(components,) for ([subbands,] n_rx, width): a terminal's hot path."""
-        exact = observation.astype(complex, copy=False).reshape(-1, self.width)
+        """Return the scores (components,) of one observation, ([subbands,] n_rx, width).
+
+        This is a terminal's hot path, so it takes the cheapest form that the mixture allows.
+        """
+        rows = observation.astype(complex, copy=False).reshape(-1, self.width)
         if self._linear is not None:
-            gram = exact.conj().T.dot(exact).ravel().view(float)
-            return self._offsets - self._linear.dot(gram) * (self.n_rx / len(exact))
-        if self._row_forms is None or len(exact) > self.n_rx:
+            gram = rows.conj().T.dot(rows).ravel().view(float)
+            return self._offsets - self._linear.dot(gram) * (self.n_rx / len(rows))
+        is_wideband = len(rows) > self.n_rx
+        if self._row_forms is None or is_wideband:
             return self._score_block(observation[None])[0]
-        rows = self._factors[exact.dtype][0].dot(exact)[:, :, None]
-        features = rows.view(float) @ (rows * (1 + 1j)).view(float).swapaxes(1, 2)
+
+        # Each row z of W_j^H Y, (k_rx * n_rx, width, 1), gives the features Re G + Im G.
+        rotated = self._factors[rows.dtype].left.dot(rows)[:, :, None]
+        features = rotated.view(float) @ (rotated * (1 + 1j)).view(float).swapaxes(1, 2)
         return self._offsets - (self._row_forms @ features.reshape(self.k_rx, -1, 1)).T.ravel()
 
     def scores(self, observations: Complex) -> Real:
-        """(samples, components) for (samples, n_rx, width) or for bands."""
-        parts = self._blocks(observations)
-        return np.concatenate(parallel_map(lambda at: self._score_block(observations[at]), parts))
+        """Return the scores (samples, components) of (samples, n_rx, width) or of bands."""
+        parts = [observations[block] for block in self._blocks(observations)]
+        return np.concatenate(parallel_map(self._score_block, parts))
 
     def best(self, observations: Complex) -> Integers:
-        """(samples,): the most responsible component of each observation."""
+        """Return the most responsible component of each observation, (samples,)."""
 
-        def of(block: slice) -> Integers:
+        def best_in(block: slice) -> Integers:
             return self._score_block(observations[block]).argmax(axis=1)
 
-        return np.concatenate(parallel_map(of, self._blocks(observations)))
+        return np.concatenate(parallel_map(best_in, self._blocks(observations)))

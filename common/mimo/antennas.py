@@ -17,18 +17,19 @@ Sizes: TypeAlias = Sequence[int] | str
 
 
 def parse_array(text: str) -> tuple[int, ...]:
-    """`"8x4"` as `(8, 4)`, `"8x2x2"` as `(8, 2, 2)` and `"8"` as `(8, 1)`."""
+    """Read `"8x4"` as `(8, 4)`, `"8x2x2"` as `(8, 2, 2)` and `"8"` as `(8, 1)`."""
     parts = re.split(r"\s*[x\u00d7,]\s*", text.strip().lower())
     if len(parts) > 3 or not all(re.fullmatch(r"[1-9][0-9]{0,5}", part) for part in parts):
         raise InvalidInputError(
             f"cannot read {text[:40]!r} as horizontal x vertical; write it as 8x4, or as 8x2x2 "
             "with two polarisations"
         )
-    return (*map(int, parts), 1)[: max(len(parts), 2)]
+    sizes = tuple(map(int, parts))
+    return sizes if len(sizes) > 1 else (sizes[0], 1)
 
 
 def parse_order(text: str | None) -> str:
-    """An element order with all three letters. Without `p`, the polarisation is slowest."""
+    """Return an element order with all three letters. Without `p`, that one is slowest."""
     order = str(text or NR_ORDER).strip().lower()
     order = order if "p" in order else f"p{order}"
     if sorted(order) != sorted(NR_ORDER):
@@ -55,12 +56,12 @@ class Panel:
     def of(
         cls, array: Sizes | None, element_order: str | None = None, n_tx: int | None = None
     ) -> "Panel":
-        """A user's `array`, checked, also against `n_tx`. None is a horizontal line."""
+        """Check a user's `array`, also against `n_tx`. None stands for a horizontal line."""
         if array is None and n_tx is not None:
             array = (n_tx, 1)
         sizes = np.array(parse_array(array) if isinstance(array, str) else array, object)
-        whole = all(isinstance(size, int | np.integer) and size > 0 for size in sizes.flat)
-        if sizes.shape not in ((2,), (3,)) or not whole or sizes[2:].sum() > 2:
+        are_counts = all(isinstance(size, int | np.integer) and size > 0 for size in sizes.flat)
+        if sizes.shape not in ((2,), (3,)) or not are_counts or sizes[2:].sum() > 2:
             raise InvalidInputError(
                 f"array is {array}; give two sizes of at least 1, as in [8, 4], and 1 or 2 "
                 "polarisations as a third, as in [8, 2, 2]"
@@ -79,6 +80,7 @@ class Panel:
 
     @property
     def n_tx(self) -> int:
+        """The number of elements."""
         return math.prod(self.sizes)
 
     @property
@@ -94,13 +96,13 @@ class Panel:
 
 
 def dft_beams(elements: int, count: int) -> Complex:
-    """(elements, count): unit-norm beams, evenly spaced in spatial frequency."""
+    """Return (elements, count): unit-norm beams, evenly spaced in spatial frequency."""
     turns = np.outer(np.arange(elements), np.arange(count)) / count
     return np.exp(-2j * np.pi * turns) / np.sqrt(elements)
 
 
 def beam_grid(panel: Panel, counts: Sequence[int]) -> Complex:
-    """(n_tx, beams): all products of `counts` DFT beams along p, h and v, the last fastest."""
+    """Return (n_tx, beams): all products of `counts` DFT beams along p, h and v, v fastest."""
     pol, horizontal, vertical = map(dft_beams, panel.shape, counts)
     return np.kron(pol, np.kron(horizontal, vertical))[panel.ports]
 
@@ -108,9 +110,18 @@ def beam_grid(panel: Panel, counts: Sequence[int]) -> Complex:
 def azimuth_pattern(
     precoders: Complex, array: Sizes, azimuth_deg: Real, element_order: str | None = None
 ) -> Real:
-    """Array gain of precoders (..., n_tx, rank) against azimuth, over all rows and polarisations.
+    """Compute precoders' array gain against azimuth, summed over rows and polarisations.
 
-    Elements are half a wavelength apart and their own pattern is left out. Returns (..., angles).
+    Elements are half a wavelength apart, and their own pattern is left out.
+
+    Args:
+        precoders: (..., n_tx, rank).
+        array: the panel's sizes.
+        azimuth_deg: (angles,), from the boresight.
+        element_order: that of the precoders' antennas.
+
+    Returns:
+        (..., angles), as a linear power.
     """
     panel = Panel.of(array, element_order)
     n_pol, n_h, _ = panel.shape
@@ -121,5 +132,5 @@ def azimuth_pattern(
 
 
 def resolve_array(array: Sizes | None, n_tx: int) -> tuple[int, ...]:
-    """The sizes of `array`, checked against the data; a horizontal line if it is None."""
+    """Return the sizes of `array`, checked against the data; a horizontal line for None."""
     return Panel.of(array, None, n_tx).sizes

@@ -2,62 +2,91 @@
 
 import numpy as np
 
+from common.channels.grids import folded
 from common.mimo.antennas import Panel, Sizes, beam_grid, dft_beams
 from common.mimo.hermitian import adjoint
 from common.parallel import blocks, parallel_map
 from common.types import Complex
 
-_PATIENCE = 10
+_PATIENCE = 10  # Atoms in a row that bring no gain, after which a channel's search ends.
+_LEAST_NOVELTY = 1e-5  # An atom with less of its energy outside the others' span adds nothing.
+_BLOCK_MATCHES = 2**19
 
 
 def _pursue(
-    observations: Complex, truth: Complex, rx_atoms: Complex, tx_atoms: Complex, seen: Complex
+    observations: Complex, truth: Complex, rx_atoms: Complex, tx_atoms: Complex, seen_atoms: Complex
 ) -> Complex:
-    """OMP on a block. Atom (a, b) is `outer(rx_atoms[a], tx_atoms[b])`, seen with `seen[b]`."""
-    best = np.zeros_like(truth)
-    lowest = np.full(len(truth), np.inf)
-    alive, stale = np.arange(len(truth)), np.zeros(len(truth), int)
+    """Run OMP on a block of channels, and return each one's estimate that came nearest the truth.
+
+    Atom (a, b) is `outer(rx_atoms[a], tx_atoms[b])`. Through the pilots, `seen_atoms[b]` takes the
+    place of `tx_atoms[b]`.
+    """
+    count = len(truth)
+    best_estimates = np.zeros_like(truth)
+    lowest_errors = np.full(count, np.inf)
+    rx_gram = rx_atoms.conj().astype(complex) @ rx_atoms.T
+    tx_gram = seen_atoms.conj().astype(complex) @ seen_atoms.T
+
+    # The state of the channels whose search goes on. Each gains one atom in every round.
+    active = np.arange(count)
+    rounds_without_gain = np.zeros(count, int)
     residual = observations
-    rx_chosen, tx_chosen = np.zeros((2, len(truth), 0), int)
-    whitener = np.zeros((len(truth), 0, 0), complex)  # Inverse Cholesky factor of the atoms' Gram.
-    gains = np.zeros((len(truth), 0), complex)
-    rx_gram, tx_gram = (atoms.conj().astype(complex) @ atoms.T for atoms in (rx_atoms, seen))
+    rx_chosen, tx_chosen = np.zeros((2, count, 0), int)
+    whitener = np.zeros((count, 0, 0), complex)  # The inverse Cholesky factor of the atoms' Gram.
+    gains = np.zeros((count, 0), complex)
 
     for order in range(observations[0].size):
-        rows = np.arange(len(alive))
-        matches = (rx_atoms.conj() @ residual).reshape(-1, seen.shape[1]) @ adjoint(seen)
-        matches = matches.reshape(len(alive), -1)
+        # Pick the atom that matches the residual best.
+        matches = (rx_atoms.conj() @ residual).reshape(-1, seen_atoms.shape[1]) @ adjoint(
+            seen_atoms
+        )
+        matches = matches.reshape(len(active), -1)
         picks = np.abs(matches).argmax(axis=1)
-        a, b = np.divmod(picks, len(seen))
+        rx_pick, tx_pick = np.divmod(picks, len(seen_atoms))
 
-        overlap = rx_gram[rx_chosen, a[:, None]] * tx_gram[tx_chosen, b[:, None]]
-        shadow = (whitener @ overlap[:, :, None])[:, :, 0]
-        energy = (rx_gram[a, a] * tx_gram[b, b]).real
-        novelty = energy - np.vecdot(shadow, shadow).real
-        # An atom inside the span of the others means that the residual is used up.
-        scale = np.where(novelty > 1e-5 * energy, 1 / np.sqrt(np.maximum(novelty, 1e-30)), 0)
+        # Find its part outside the span of the others. With none, the residual is used up.
+        overlap = rx_gram[rx_chosen, rx_pick[:, None]] * tx_gram[tx_chosen, tx_pick[:, None]]
+        inside = (whitener @ overlap[:, :, None])[:, :, 0]
+        energy = (rx_gram[rx_pick, rx_pick] * tx_gram[tx_pick, tx_pick]).real
+        novelty = energy - np.vecdot(inside, inside).real
+        is_new = novelty > _LEAST_NOVELTY * energy
+        scale = np.where(is_new, 1 / np.sqrt(np.maximum(novelty, 1e-30)), 0)
+
+        # Extend the whitener by one row, which also updates the least-squares gains.
         whitener = np.pad(whitener, ((0, 0), (0, 1), (0, 1)))
-        whitener[:, -1, :-1] = -(shadow.conj()[:, None] @ whitener[:, :-1, :-1])[:, 0]
+        whitener[:, -1, :-1] = -(inside.conj()[:, None] @ whitener[:, :-1, :-1])[:, 0]
         whitener[:, -1, order] = 1
         whitener[:, -1] *= scale[:, None]
-        step = whitener[:, -1].conj() * (matches[rows, picks] * scale)[:, None]
-        gains = np.pad(gains, ((0, 0), (0, 1))) + step
-        rx_chosen, tx_chosen = np.column_stack([rx_chosen, a]), np.column_stack([tx_chosen, b])
+        best_match = matches[np.arange(len(active)), picks]
+        gains = (
+            np.pad(gains, ((0, 0), (0, 1))) + whitener[:, -1].conj() * (best_match * scale)[:, None]
+        )
+        rx_chosen = np.column_stack([rx_chosen, rx_pick])
+        tx_chosen = np.column_stack([tx_chosen, tx_pick])
 
-        left = (rx_atoms[rx_chosen] * gains[:, :, None].astype(truth.dtype)).swapaxes(1, 2)
-        residual = observations[alive] - left @ seen[tx_chosen]
-        estimate = left @ tx_atoms[tx_chosen]
-        miss = (estimate - truth[alive]).reshape(len(alive), -1)
-        errors = np.vecdot(miss, miss).real
-        better = errors < lowest[alive]
-        best[alive[better]], lowest[alive[better]] = estimate[better], errors[better]
-        stale = np.where(better, 0, stale + 1)
-        keep = (stale < _PATIENCE) & (scale > 0)
-        alive, stale, residual, gains = alive[keep], stale[keep], residual[keep], gains[keep]
-        whitener, rx_chosen, tx_chosen = whitener[keep], rx_chosen[keep], tx_chosen[keep]
-        if not len(alive):
+        # The estimate so far. The genie keeps it if it is the nearest yet.
+        weighted = (rx_atoms[rx_chosen] * gains[:, :, None].astype(truth.dtype)).swapaxes(1, 2)
+        residual = observations[active] - weighted @ seen_atoms[tx_chosen]
+        estimates = weighted @ tx_atoms[tx_chosen]
+        misses = (estimates - truth[active]).reshape(len(active), -1)
+        errors = np.vecdot(misses, misses).real
+        is_better = errors < lowest_errors[active]
+        best_estimates[active[is_better]] = estimates[is_better]
+        lowest_errors[active[is_better]] = errors[is_better]
+        rounds_without_gain = np.where(is_better, 0, rounds_without_gain + 1)
+
+        # Drop the channels whose search has ended.
+        goes_on = (rounds_without_gain < _PATIENCE) & is_new
+        if not goes_on.any():
             break
-    return best
+        active = active[goes_on]
+        rounds_without_gain = rounds_without_gain[goes_on]
+        residual = residual[goes_on]
+        gains = gains[goes_on]
+        whitener = whitener[goes_on]
+        rx_chosen = rx_chosen[goes_on]
+        tx_chosen = tx_chosen[goes_on]
+    return best_estimates
 
 
 def estimate_omp(
@@ -68,30 +97,39 @@ def estimate_omp(
     oversampling: int = 2,
     element_order: str | None = None,
 ) -> Complex:
-    """The OMP estimate whose sparsity brings it nearest to the true channel.
+    """Estimate channels by orthogonal matching pursuit (OMP), with the sparsity chosen by a genie.
 
-    The search for a channel ends once ten more atoms in a row have not brought it nearer.
+    The genie takes the estimate that is nearest to the true channel, so this is a baseline, not a
+    receiver. The search for a channel ends once ten more atoms in a row have not brought it nearer.
 
     Args:
-        observations: (..., n_rx, n_p). Each subband is estimated alone.
+        observations: `Y = H @ pilots + N`, (..., n_rx, n_p). Each subband is estimated alone.
         pilots: (n_tx, n_p).
-        array: (n_h, n_v) or (n_h, n_v, 2).
+        array: the base station's (n_h, n_v) or (n_h, n_v, 2).
         channels: the truth, (..., n_rx, n_tx); used only to choose the sparsity.
-        oversampling: per axis of each array.
+        oversampling: of the DFT dictionary, along each axis of each array.
+        element_order: that of the channels' antennas; `phv` by default.
 
     Returns:
         (..., n_rx, n_tx).
     """
-    panel, shape = Panel.of(array, element_order, len(pilots)), channels.shape
-    observations, channels = (x.reshape(-1, *x.shape[-2:]) for x in (observations, channels))
-    n_rx, (n_pol, *sides) = shape[-2], panel.shape
-    rx_count, *counts = (size * oversampling if size > 1 else 1 for size in (n_rx, *sides))
-    rx = dft_beams(n_rx, rx_count).T.astype(np.complex64)
-    tx = beam_grid(panel, (n_pol, *counts)).T.astype(np.complex64)
-    seen = (tx @ pilots).astype(np.complex64)
+    panel = Panel.of(array, element_order, len(pilots))
+    shape = channels.shape
+    observations = folded(observations)
+    channels = folded(channels)
 
-    def of(block: slice) -> Complex:
-        return _pursue(observations[block].astype("c8"), channels[block].astype("c8"), rx, tx, seen)
+    def beam_count(elements: int) -> int:
+        return elements * oversampling if elements > 1 else 1
 
-    parts = blocks(len(channels), 2**19 // (len(rx) * len(tx)))
-    return np.concatenate(parallel_map(of, parts)).reshape(shape)
+    n_rx = shape[-2]
+    n_pol, n_h, n_v = panel.shape
+    rx_atoms = dft_beams(n_rx, beam_count(n_rx)).T.astype(np.complex64)
+    tx_atoms = beam_grid(panel, (n_pol, beam_count(n_h), beam_count(n_v))).T.astype(np.complex64)
+    seen_atoms = (tx_atoms @ pilots).astype(np.complex64)
+
+    def estimate(block: slice) -> Complex:
+        truth = channels[block].astype("c8")
+        return _pursue(observations[block].astype("c8"), truth, rx_atoms, tx_atoms, seen_atoms)
+
+    block_size = _BLOCK_MATCHES // (len(rx_atoms) * len(tx_atoms))
+    return np.concatenate(parallel_map(estimate, blocks(len(channels), block_size))).reshape(shape)

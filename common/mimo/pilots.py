@@ -11,11 +11,18 @@ from common.types import Complex
 
 DftColumns: TypeAlias = Literal["even", "first"]
 SNR_LIMIT_DB = 60.0
-_NEAR_DB = 6
+_NEAR_DB = 6  # A codebook still has about the right number of streams this far from its SNR.
 
 
 def noise_variance(snr_db: float) -> float:
-    """The noise variance at `snr_db`, for unit transmit power and mean |h|^2 = 1."""
+    """Convert an SNR to the noise variance, for a transmit power of 1 and mean |h|^2 = 1.
+
+    Args:
+        snr_db: in dB, within +-60.
+
+    Returns:
+        `10 ** (-snr_db / 10)`.
+    """
     if not abs(snr_db) <= SNR_LIMIT_DB:
         raise InvalidInputError(f"snr_db is {snr_db}; give a value within +-{SNR_LIMIT_DB:g} dB")
     return float(10 ** (-snr_db / 10))
@@ -29,6 +36,11 @@ def check_pilot_count(count: int, n_tx: int) -> None:
         )
 
 
+def _filled(count: int, size: int) -> list[int]:
+    """Cut `count` into parts of `size`, and a last one for the rest."""
+    return [min(count - start, size) for start in range(0, count, size)]
+
+
 def dft_pilots(
     array: Sizes,
     count: int,
@@ -36,24 +48,31 @@ def dft_pilots(
     columns: DftColumns = "even",
     element_order: str | None = None,
 ) -> Complex:
-    """(n_tx, count): orthonormal columns of the array's DFT, `kron(P_p, P_h, P_v)`.
+    """Build pilots from orthonormal columns of the array's DFT, `kron(P_p, P_h, P_v)`.
+
+    The columns of `P_p` are the sum and the difference of the polarisations, which are vertical and
+    horizontal for elements slanted by 45 degrees.
 
     Args:
-        array: (n_h, n_v) or (n_h, n_v, 2). The columns of `P_p` are the sum and the difference of
-            the polarisations, which are vertical and horizontal for elements slanted by 45 degrees.
-        count: any number from 1 to n_tx.
+        array: (n_h, n_v) or (n_h, n_v, 2), or text such as `8x2x2`.
+        count: the number of pilots, from 1 to n_tx.
         split: how many horizontal and vertical columns to combine, and how many polarisations. By
             default they are used up in that order, and a last, incomplete row is spread evenly.
-        columns: take each DFT matrix's columns evenly spaced, or its first ones.
+        columns: `even` takes each DFT matrix's columns evenly spaced, `first` its first ones.
+        element_order: that of the channels' antennas; `phv` by default.
+
+    Returns:
+        (n_tx, count), with columns of norm 1.
     """
     panel = Panel.of(array, element_order)
     n_pol, n_h, n_v = panel.shape
     check_pilot_count(count, panel.n_tx)
     if columns not in ("even", "first"):
         raise InvalidInputError(unknown_name("choice of DFT columns", columns, ["even", "first"]))
+
+    # For each polarisation that is used, the horizontal columns that go with each vertical one.
     if split is None:
-        rest = [count - start for start in range(0, count, n_h * n_v)]
-        per_row = [[min(left - h, n_h) for h in range(0, left, n_h)][:n_v] for left in rest]
+        widths = [_filled(pilots, n_h) for pilots in _filled(count, n_h * n_v)]
     else:
         part = Panel.of(split)
         if part.n_tx != count or np.greater(part.shape, panel.shape).any():
@@ -61,22 +80,23 @@ def dft_pilots(
                 f"pilot split {part} does not give {count} pilots on a {panel} array; its sizes "
                 f"must multiply to {count} and be no larger than the array's"
             )
-        per_row = [[split[0]] * split[1]] * part.shape[0]
+        polarisations, horizontal, vertical = part.shape
+        widths = [[horizontal] * vertical] * polarisations
 
     def pick(taken: int, size: int) -> list[int]:
-        return [n * size // taken if columns == "even" else n for n in range(taken)]
+        if columns == "first":
+            return list(range(taken))
+        return [place * size // taken for place in range(taken)]
 
-    chosen = sorted(
-        (p * n_h + h) * n_v + v
-        for p, rows in enumerate(per_row)
-        for v, taken in zip(pick(len(rows), n_v), rows, strict=True)
-        for h in pick(taken, n_h)
-    )
-    return beam_grid(panel, (n_pol, n_h, n_v))[:, chosen]
+    chosen = []
+    for p, row_widths in enumerate(widths):
+        for v, width in zip(pick(len(row_widths), n_v), row_widths, strict=True):
+            chosen += [(p * n_h + h) * n_v + v for h in pick(width, n_h)]
+    return beam_grid(panel, (n_pol, n_h, n_v))[:, sorted(chosen)]
 
 
 def own_pilots(matrix: Complex, n_tx: int) -> Complex:
-    """A user's pilot matrix, checked, with its columns scaled to unit norm."""
+    """Check a user's pilot matrix, and return it with its columns scaled to unit norm."""
     pilots = np.asarray(matrix, dtype=complex)
     if pilots.ndim != 2 or len(pilots) != n_tx:
         raise InvalidInputError(
@@ -91,31 +111,45 @@ def own_pilots(matrix: Complex, n_tx: int) -> Complex:
 
 
 def complex_normal(shape: tuple[int, ...], rng: np.random.Generator) -> Complex:
-    """Draws from CN(0, 1), in single precision."""
+    """Draw from CN(0, 1), in single precision."""
     parts = rng.standard_normal((*shape, 2), dtype=np.float32) * np.float32(0.5**0.5)
     return parts.view(np.complex64)[..., 0]
 
 
 def observe(channels: Complex, pilots: Complex, snr_db: float, rng: np.random.Generator) -> Complex:
-    """`Y = H @ P + N` for channels (..., n_rx, n_tx), with fresh noise."""
+    """Simulate what terminals receive: `Y = H @ P + N`, with fresh white noise.
+
+    Args:
+        channels: H, (..., n_rx, n_tx), of a cell with mean |h|^2 = 1.
+        pilots: P, (n_tx, n_p).
+        snr_db: in dB. The noise variance is `10 ** (-snr_db / 10)`.
+        rng: the source of the noise.
+
+    Returns:
+        (..., n_rx, n_p).
+    """
     n_tx, count = pilots.shape
     if channels.ndim < 2 or channels.shape[-1] != n_tx:
         raise InvalidInputError(
             f"channels of shape {channels.shape} do not fit pilots for {n_tx} antennas; "
             f"give (..., n_rx, {n_tx}), and transpose uplink channels"
         )
-    clean = channels.reshape(-1, n_tx) @ pilots.astype(np.result_type(channels, np.complex64))
-    clean += noise_variance(snr_db) ** 0.5 * complex_normal(clean.shape, rng)
-    return clean.reshape(*channels.shape[:-1], count)
+    received = channels.reshape(-1, n_tx) @ pilots.astype(np.result_type(channels, np.complex64))
+    received += noise_variance(snr_db) ** 0.5 * complex_normal(received.shape, rng)
+    return received.reshape(*channels.shape[:-1], count)
 
 
 def scale_observation(samples: Complex, noise_power: float, snr_db: float) -> Complex:
-    """A receiver's pilot samples, in any unit, at the scale that the encoder expects.
+    """Scale a real receiver's pilot samples as the encoder expects them.
 
     Args:
+        samples: ([subbands,] n_rx, n_p), complex, in any unit.
         noise_power: the mean |n|^2 of the receiver's noise, in the samples' unit squared.
-        snr_db: the SNR that the encoder is given: what a terminal of the cell's mean gain would
-            measure if one antenna sent with all the power.
+        snr_db: the SNR that the encoder is given, in dB: what a terminal of the cell's mean gain
+            would measure if one antenna sent with all the power.
+
+    Returns:
+        The samples, scaled so that their noise has variance `10 ** (-snr_db / 10)`.
     """
     if not 0 < noise_power < np.inf:
         raise InvalidInputError(f"noise_power is {noise_power}; give the noise's mean |n|^2")
@@ -123,7 +157,7 @@ def scale_observation(samples: Complex, noise_power: float, snr_db: float) -> Co
 
 
 def doubt_about_snr(snr_db: float | None, levels: Sequence[float]) -> str | None:
-    """What to say if a terminal's SNR is far from all the `levels` that a model was fitted for."""
+    """Return a warning if a terminal's SNR is far from all that a model was fitted for."""
     if snr_db is None or min((abs(snr_db - level) for level in levels), default=0) <= _NEAR_DB:
         return None
     return (

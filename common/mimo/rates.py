@@ -9,18 +9,22 @@ from common.parallel import blocks, parallel_map
 from common.types import Complex, Real
 
 _BLOCK = 256
+_POWER_TOLERANCE = 0.01  # Rounding stays well within this share of the transmit power.
+_LINEAR_SNR = 1e-8  # Below this, log(1 + x) is x, and 1 + x would round x away.
+_EQUALLY_STRONG = 0.9999  # Columns within this factor of the strongest one tie with it.
 
 
 def project_to_simplex(values: Real) -> Real:
-    """The nearest non-negative vectors that sum to 1, over the last axis."""
+    """Return the nearest non-negative vectors that sum to 1, over the last axis."""
     shifted = values - values.max(axis=-1, keepdims=True)
     ordered = -np.sort(-shifted, axis=-1)
+    # Each candidate level makes the largest so many values sum to 1. The highest is the one.
     levels = (np.cumsum(ordered, axis=-1) - 1) / np.arange(1, values.shape[-1] + 1)
     return np.maximum(shifted - levels.max(axis=-1, keepdims=True), 0)
 
 
 def water_filling(gains: Real, noise_variance: float) -> Real:
-    """Powers that maximise `sum(log(1 + power * gain / noise_variance))` over the last axis."""
+    """Return the powers, of sum 1, that maximise `sum(log(1 + power * gain / noise))`."""
     return project_to_simplex(-noise_variance / np.maximum(gains, 1e-200))
 
 
@@ -30,16 +34,16 @@ def _smaller_gram(matrices: Complex) -> Complex:
 
 
 def channel_gains(channels: Complex) -> Real:
-    """(samples, ..., min(n_rx, n_tx)): each matrix's squared singular values, largest first."""
+    """Return each matrix's squared singular values, largest first, on the last axis."""
 
-    def of(block: slice) -> Real:
+    def gains(block: slice) -> Real:
         return np.linalg.eigvalsh(_smaller_gram(channels[block].astype(complex)))[..., ::-1]
 
-    return np.maximum(np.concatenate(parallel_map(of, blocks(len(channels), _BLOCK))), 0)
+    return np.maximum(np.concatenate(parallel_map(gains, blocks(len(channels), _BLOCK))), 0)
 
 
 def capacity_from_gains(gains: Real, noise_variance: float) -> Real:
-    """The water-filling capacity in bit/s/Hz, given `channel_gains`."""
+    """Return the water-filling capacity in bit/s/Hz, given `channel_gains`."""
     snr = water_filling(gains, noise_variance) * gains / noise_variance
     return np.log1p(snr).sum(axis=-1) / np.log(2)
 
@@ -51,39 +55,55 @@ def _bands(channels: Complex) -> tuple[Complex, tuple[int, ...]]:
 
 
 def capacity(channels: Complex, noise_variance: float) -> Real:
-    """The rate of each channel under its own best precoders, shaped as `spectral_efficiency`."""
+    """Compute each channel's rate under its own best precoders, averaged over its subbands.
+
+    Args:
+        channels: (samples, n_rx, n_tx), (terminals, subbands, n_rx, n_tx) or (terminals, slots,
+            subbands, n_rx, n_tx).
+        noise_variance: for a transmit power of 1 in each subband; see `noise_variance`.
+
+    Returns:
+        (samples,), (terminals,) or (terminals, slots), in bit/s/Hz.
+    """
     bands, shape = _bands(channels)
     return capacity_from_gains(channel_gains(bands), noise_variance).mean(axis=1).reshape(shape)
 
 
 def _per_band(precoders: Complex, channels: Complex) -> Complex:
-    """Precoders as (samples, subbands or 1, n_tx, rank)."""
-    lead, given = np.shape(channels)[:-2], precoders.shape[:-2]
-    fits = len(given) <= len(lead) and all(n in (1, m) for n, m in zip(given, lead, strict=False))
-    if precoders.ndim < 2 or not fits or precoders.shape[-2] != np.shape(channels)[-1]:
+    """Broadcast precoders to the channels' bands, as (samples, subbands or 1, n_tx, rank)."""
+    channel_axes = np.shape(channels)[:-2]
+    precoder_axes = precoders.shape[:-2]
+    axes_fit = len(precoder_axes) <= len(channel_axes) and all(
+        size in (1, wanted) for size, wanted in zip(precoder_axes, channel_axes, strict=False)
+    )
+    if precoders.ndim < 2 or not axes_fit or precoders.shape[-2] != np.shape(channels)[-1]:
         raise InvalidInputError(
             f"precoders of shape {precoders.shape} do not fit channels of shape "
-            f"{np.shape(channels)}; give (n_tx, rank), behind any of the channels' first axes"
+            f"{np.shape(channels)}; give (n_tx, rank) for all, or put the channels' first axes in "
+            "front of that"
         )
-    samples = lead[: max(len(lead) - 1, 1)]
-    padded = precoders.reshape(
-        *given, *[1] * (len(samples) + 1 - len(given)), *precoders.shape[-2:]
-    )
-    return np.broadcast_to(padded, samples + padded.shape[-3:]).reshape(-1, *padded.shape[-3:])
+    # The precoders' axes are the channels' first ones, so those that they lack go behind them.
+    sample_axes = channel_axes[: max(len(channel_axes) - 1, 1)]
+    missing = [1] * (len(sample_axes) + 1 - len(precoder_axes))
+    padded = precoders.reshape(*precoder_axes, *missing, *precoders.shape[-2:])
+    band_shape = padded.shape[-3:]
+    return np.broadcast_to(padded, sample_axes + band_shape).reshape(-1, *band_shape)
 
 
 def _doubt_about(precoders: Complex, power_axes: tuple[int, ...]) -> str | None:
+    """Return a warning if precoders have too much power over `power_axes`, or are covariances."""
     powers = (np.abs(precoders) ** 2).sum(axis=power_axes)
-    if powers.max() > 1.01:
+    if powers.max() > 1 + _POWER_TOLERANCE:
         return (
             f"the precoders use up to {powers.max():.3g} times the transmit power, which inflates "
             "the rate; scale them so that the sum of |V|^2 is 1 in each subband"
         )
-    if precoders.shape[-1] == precoders.shape[-2] and powers.min() < 0.99:
-        traces = np.einsum("...ii->...", precoders).sum(axis=tuple(a + 2 for a in power_axes[:-2]))
-        if np.allclose(traces, 1, atol=1e-3) and np.allclose(
-            precoders, adjoint(precoders), atol=1e-5
-        ):
+    is_square = precoders.shape[-1] == precoders.shape[-2]
+    if is_square and powers.min() < 1 - _POWER_TOLERANCE:
+        terminal_axes = tuple(axis + 2 for axis in power_axes[:-2])
+        traces = np.einsum("...ii->...", precoders).sum(axis=terminal_axes)
+        is_hermitian = np.allclose(precoders, adjoint(precoders), atol=1e-5)
+        if is_hermitian and np.allclose(traces, 1, atol=1e-3):
             return (
                 "the precoders are Hermitian with trace 1, like covariances Q; pass their factors "
                 "V, with Q = V V^H, such as the export's V or model.codebook()"
@@ -92,77 +112,108 @@ def _doubt_about(precoders: Complex, power_axes: tuple[int, ...]) -> str | None:
 
 
 def band_rates(bands: Complex, precoders: Complex, noise_variance: float) -> Real:
-    """(samples,): the mean over subbands, for precoders (samples, subbands or 1, n_tx, rank)."""
+    """Return each band's rate in bit/s/Hz, for precoders (samples, subbands or 1, n_tx, rank)."""
 
-    def of(block: slice) -> Real:
+    def rates(block: slice) -> Real:
         gram = _smaller_gram(bands[block].astype(complex) @ precoders[block]) / noise_variance
-        rates = np.linalg.slogdet(gram + np.eye(gram.shape[-1]))[1]
-        # Far below the noise, 1 + x rounds x away, while the trace is exact.
+        log_det = np.linalg.slogdet(gram + np.eye(gram.shape[-1]))[1]
         trace = np.einsum("...ii->...", gram).real
-        return np.where(trace < 1e-8, trace, rates).mean(axis=1) / np.log(2)
+        return np.where(trace < _LINEAR_SNR, trace, log_det).mean(axis=1) / np.log(2)
 
-    return np.concatenate(parallel_map(of, blocks(len(bands), _BLOCK)))
+    return np.concatenate(parallel_map(rates, blocks(len(bands), _BLOCK)))
 
 
 def spectral_efficiency(channels: Complex, precoders: Complex, noise_variance: float) -> Real:
-    """`log2 det(I + H V V^H H^H / noise_variance)` for each channel, averaged over its subbands.
+    """Compute `log2 det(I + H V V^H H^H / noise_variance)`, averaged over a channel's subbands.
 
     Args:
-        channels: (samples, n_rx, n_tx), (terminals, subbands, n_rx, n_tx) or a grid.
-        precoders: (n_tx, rank) for all, or with the channels' first axes in front: one for each
-            terminal, say, or for each of its subbands.
+        channels: H: (samples, n_rx, n_tx), (terminals, subbands, n_rx, n_tx) or (terminals, slots,
+            subbands, n_rx, n_tx).
+        precoders: V, of power 1: (n_tx, rank) for all, or with the channels' first axes in front,
+            such as one for each terminal or for each of its subbands.
+        noise_variance: for a transmit power of 1 in each subband; see `noise_variance`.
 
     Returns:
-        (samples,) or (terminals,), and for a grid (terminals, slots), in bit/s/Hz.
+        (samples,), (terminals,) or (terminals, slots), in bit/s/Hz.
+
+    Example:
+        >>> import numpy as np
+        >>> from common import spectral_efficiency
+        >>> spectral_efficiency(np.eye(2)[None], np.eye(2) / 2**0.5, noise_variance=0.5).round(3)
+        array([2.])
     """
-    (bands, shape), precoders = _bands(channels), np.asarray(precoders)
-    each = _per_band(precoders, channels)
+    bands, shape = _bands(channels)
+    precoders = np.asarray(precoders)
+    per_band = _per_band(precoders, channels)
     if doubt := _doubt_about(precoders, (-2, -1)):
         warn(doubt)
-    return band_rates(bands, each, noise_variance).reshape(shape)
+    return band_rates(bands, per_band, noise_variance).reshape(shape)
 
 
 def normalized_se(channels: Complex, precoders: Complex, snr_db: float) -> Real:
-    """The nSE, which is `spectral_efficiency` as a share of `capacity`."""
+    """Compute the normalised spectral efficiency (nSE): `spectral_efficiency` over `capacity`.
+
+    Args:
+        channels: as for `spectral_efficiency`, of a cell with mean |h|^2 = 1.
+        precoders: as for `spectral_efficiency`.
+        snr_db: in dB. The noise variance is `10 ** (-snr_db / 10)`.
+
+    Returns:
+        (samples,), (terminals,) or (terminals, slots), from 0 to 1.
+    """
     noise = 10 ** (-snr_db / 10)
     return spectral_efficiency(channels, precoders, noise) / capacity(channels, noise)
 
 
 def sgcs(channels: Complex, precoders: Complex) -> Real:
-    """The squared generalised cosine similarity, with the shapes of `spectral_efficiency`.
+    """Compute the squared generalised cosine similarity (SGCS) of the strongest layer.
 
     It is the mean over subbands of `|w^H v|^2 / |v|^2`, for the channel's strongest right singular
     vector w and the precoder's strongest column v: the first one, among equals.
+
+    Args:
+        channels: as for `spectral_efficiency`.
+        precoders: as for `spectral_efficiency`, of any power.
+
+    Returns:
+        (samples,), (terminals,) or (terminals, slots), from 0 to 1.
     """
-    (bands, shape), each = _bands(channels), _per_band(np.asarray(precoders), channels)
+    bands, shape = _bands(channels)
+    per_band = _per_band(np.asarray(precoders), channels)
 
-    def of(block: slice) -> Real:
-        own, powers = bands[block].astype(complex), np.linalg.norm(each[block], axis=-2)
-        best = adjoint(own) @ np.linalg.eigh(own @ adjoint(own))[1][..., -1:]
-        first = (powers >= 0.9999 * powers.max(axis=-1, keepdims=True)).argmax(axis=-1)
-        w, v = best[..., 0], np.take_along_axis(each[block], first[..., None, None], -1)[..., 0]
-        norms = np.maximum((np.vecdot(w, w) * np.vecdot(v, v)).real, 1e-300)
-        return (np.abs(np.vecdot(w, v)) ** 2 / norms).mean(axis=1)
+    def similarities(block: slice) -> Real:
+        matrices = bands[block].astype(complex)
+        strongest_left = np.linalg.eigh(matrices @ adjoint(matrices))[1][..., -1:]
+        ideal = (adjoint(matrices) @ strongest_left)[..., 0]
 
-    return np.concatenate(parallel_map(of, blocks(len(bands), _BLOCK))).reshape(shape)
+        norms = np.linalg.norm(per_band[block], axis=-2)
+        strongest = (norms >= _EQUALLY_STRONG * norms.max(axis=-1, keepdims=True)).argmax(axis=-1)
+        column = np.take_along_axis(per_band[block], strongest[..., None, None], -1)[..., 0]
+
+        energies = np.maximum((np.vecdot(ideal, ideal) * np.vecdot(column, column)).real, 1e-300)
+        return (np.abs(np.vecdot(ideal, column)) ** 2 / energies).mean(axis=1)
+
+    return np.concatenate(parallel_map(similarities, blocks(len(bands), _BLOCK))).reshape(shape)
 
 
 def terminal_rates(channels: Complex, precoders: Complex, noise_variances: Real) -> Real:
-    """(..., terminals): each terminal's part of `sum_rate`."""
+    """Return each terminal's part of `sum_rate`, (..., terminals)."""
+    # What terminal u hears of terminal v's streams: (..., u, v, n_rx, streams), then as
+    # covariances.
     received = channels.astype(complex)[..., :, None, :, :] @ precoders[..., None, :, :, :]
-    powers = received @ adjoint(received) / noise_variances[:, None, None, None]
-    total = powers.sum(axis=-3) + np.eye(channels.shape[-2])
-    own = np.einsum("...uuij->...uij", powers)
-    return (np.linalg.slogdet(total)[1] - np.linalg.slogdet(total - own)[1]) / np.log(2)
+    covariances = received @ adjoint(received) / noise_variances[:, None, None, None]
+    total = covariances.sum(axis=-3) + np.eye(channels.shape[-2])
+    wanted = np.einsum("...uuij->...uij", covariances)
+    return (np.linalg.slogdet(total)[1] - np.linalg.slogdet(total - wanted)[1]) / np.log(2)
 
 
 def sum_rate(channels: Complex, precoders: Complex, noise_variances: Real) -> Real:
-    """The sum rate of terminals served together, each treating the others' streams as noise.
+    """Compute the sum rate of terminals served together. Each treats the others' streams as noise.
 
     Args:
         channels: (..., terminals, n_rx, n_tx).
-        precoders: (..., terminals, n_tx, streams).
-        noise_variances: (terminals,).
+        precoders: (..., terminals, n_tx, streams), of power 1 between them.
+        noise_variances: (terminals,), for a transmit power of 1.
 
     Returns:
         (...), in bit/s/Hz.

@@ -9,11 +9,13 @@ from common.types import Real
 
 MOST_REPORT_BYTES = 128
 GAIN_BITS = 5
-_GAIN_STEP_DB, _UNIT_GAIN = 1.5, 16
+# 32 levels span -24 to 22.5 dB around the cell's mean power.
+_GAIN_STEP_DB = 1.5
+_UNIT_GAIN = 16
 
 
 def index_size(bits: int) -> int:
-    """The length of a plain report."""
+    """Return the length of a plain report, in bytes."""
     return (bits + 7) // 8
 
 
@@ -26,18 +28,18 @@ def _checked(index: int, bits: int) -> int:
 
 
 def pack_index(index: int, bits: int) -> bytes:
-    """The plain report of `index`."""
+    """Return the plain report of `index`."""
     return _checked(int(index), bits).to_bytes(index_size(bits), "big")
 
 
 def split_report(body: bytes, bits: int, refinable: bool) -> tuple[int, bytes]:
-    """The index in a body, and the bytes after it."""
+    """Return the index in a body, and the bytes after it, which only a `refinable` one has."""
     size = index_size(bits)
     if len(body) < size or (len(body) > size and not refinable):
-        more = "" if refinable else "; further bytes need a model that was fitted with refine"
+        hint = "" if refinable else "; further bytes need a model that was fitted with refine"
         raise PayloadError(
             f"the feedback body has the wrong length for {bits} bits; send the index as exactly "
-            f"{size} raw big-endian byte(s), not as text or JSON, or as ?index= with no body{more}"
+            f"{size} raw big-endian byte(s), not as text or JSON, or as ?index= with no body{hint}"
         )
     if len(body) > MOST_REPORT_BYTES:
         raise PayloadError(f"the feedback body is too long; send at most {MOST_REPORT_BYTES} bytes")
@@ -45,12 +47,12 @@ def split_report(body: bytes, bits: int, refinable: bool) -> tuple[int, bytes]:
 
 
 def unpack_index(body: bytes, bits: int) -> int:
-    """The index in a plain report."""
+    """Return the index in a plain report."""
     return split_report(body, bits, refinable=False)[0]
 
 
 def further_size(report_bytes: int | None, bits: int) -> int:
-    """How many bytes follow the index in a body of `report_bytes`; by default none."""
+    """Return how many bytes follow the index in a body of `report_bytes`; for None, none."""
     size = index_size(bits)
     if report_bytes is None:
         return 0
@@ -65,11 +67,11 @@ def further_size(report_bytes: int | None, bits: int) -> int:
 
 
 def gain_level(power: float) -> int:
-    """The level, 0 to 31, of a power: 1.5 dB apart, with level 16 for a power of 1."""
+    """Return the level, 0 to 31, of a power. Levels are 1.5 dB apart, and 16 stands for 1."""
     level = round(10 * math.log10(max(power, 1e-9)) / _GAIN_STEP_DB) + _UNIT_GAIN
     return min(max(level, 0), 2**GAIN_BITS - 1)
 
 
 def gain_power(level: int | Real) -> Real:
-    """What a level stands for."""
+    """Return the power that a level stands for."""
     return 10 ** ((np.asarray(level) - _UNIT_GAIN) * _GAIN_STEP_DB / 10)

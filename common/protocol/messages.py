@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, Strict
 from common.mimo.pilots import SNR_LIMIT_DB
 
 MOST_LEVELS = 16
+"""The most SNRs that a base station's model has codebooks for."""
 Item = TypeVar("Item")
 Snr: TypeAlias = Annotated[float, Strict(), Field(ge=-SNR_LIMIT_DB, le=SNR_LIMIT_DB)]
 Count: TypeAlias = Annotated[int, Strict(), Field(ge=1, le=2**20)]
@@ -22,6 +23,8 @@ Matrix: TypeAlias = Annotated[
 
 
 class _Request(BaseModel):
+    """A request's body. A route refuses more than `max_bytes` or `max_strings` unparsed."""
+
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
     max_bytes: ClassVar[int] = 2**12
     max_strings: ClassVar[int] = 16
@@ -66,6 +69,7 @@ class Dataset(BaseModel):
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The grid's shape: (terminals, slots, subbands, n_rx, n_tx)."""
         return self.terminals, self.slots, self.subbands, self.n_rx, self.n_tx
 
 

@@ -13,29 +13,39 @@ from common.mimo import hermitian
 from common.types import Complex
 
 FORMAT = 1
+# Bounds on what a payload can make the parser allocate.
 _LONGEST_LIST = 64
+_MOST_KEYS = 64
+_MOST_AXES = 8
+_MOST_BITS = 32
+_EIGENVALUE_TOLERANCE = 1e-4  # Single precision may leave the smallest this far below zero.
 _REAL_TYPES = ("<f4", "<f8")
 _COMPLEX_TYPES = ("<c8", "<c16")
 
 
 def malformed(cause: str) -> PayloadError:
+    """Make the error for a download that does not follow its format."""
     return PayloadError(f"malformed payload: {cause}; download it again from the base station")
 
 
 def array_map(array: NDArray[Any], dtype: str | None = None) -> dict[str, Any]:
+    """Turn an array into the map that msgpack carries; by default in single precision."""
     dtype = dtype or ("<c8" if np.iscomplexobj(array) else "<f4")
     return {"dtype": dtype, "shape": list(array.shape), "data": array.astype(dtype).tobytes()}
 
 
 def read_array(value: object, name: str, dtypes: tuple[str, ...]) -> NDArray[Any]:
+    """Read the array `name` from its map, if it is sound and of one of `dtypes`."""
     if not isinstance(value, dict):
         raise malformed(f"{name} is missing or is not a map of dtype, shape and data")
-    dtype, shape, data = value.get("dtype"), value.get("shape"), value.get("data")
+    dtype = value.get("dtype")
+    shape = value.get("shape")
+    data = value.get("data")
     if dtype not in dtypes:
         raise malformed(f"{name} has dtype {dtype!r}, not one of {', '.join(dtypes)}")
     if not (
         isinstance(shape, list)
-        and len(shape) <= 8
+        and len(shape) <= _MOST_AXES
         and all(type(size) is int and size > 0 for size in shape)
     ):
         raise malformed(f"the shape of {name} is not a short list of positive integers")
@@ -45,8 +55,9 @@ def read_array(value: object, name: str, dtypes: tuple[str, ...]) -> NDArray[Any
 
 
 def read_map(payload: bytes) -> dict[str, Any]:
+    """Read a payload that is one msgpack map."""
     try:
-        value = msgpack.unpackb(payload, max_array_len=_LONGEST_LIST, max_map_len=64)
+        value = msgpack.unpackb(payload, max_array_len=_LONGEST_LIST, max_map_len=_MOST_KEYS)
     except (ValueError, TypeError, msgpack.UnpackException) as error:
         raise malformed(f"it is not one whole msgpack value ({error})") from error
     if not isinstance(value, dict):
@@ -55,17 +66,24 @@ def read_map(payload: bytes) -> dict[str, Any]:
 
 
 def pack_array(array: NDArray[Any]) -> bytes:
-    """One array, in single precision."""
+    """Serialise one array, in single precision."""
     return msgpack.packb(array_map(array))
 
 
 def unpack_array(payload: bytes) -> NDArray[Any]:
-    """The inverse of `pack_array`."""
+    """Read what `pack_array` wrote."""
     return read_array(read_map(payload), "the array", _REAL_TYPES + _COMPLEX_TYPES)
 
 
 def pack_gmm(gmm: Gmm) -> bytes:
-    """The GMM in wire format 1."""
+    """Serialise a GMM, as the base station serves it.
+
+    Args:
+        gmm: such as `model.gmm`.
+
+    Returns:
+        A msgpack map in wire format 1, in single precision.
+    """
     mixture = gmm.mixture
     fields = {
         "format": FORMAT,
@@ -100,6 +118,7 @@ def _field(
         raise malformed(f"{name} has shape {array.shape}, where the other fields imply {shape}")
     usable = np.isfinite(array)
     if name == "log_weights" and usable.any():
+        # A component may have the weight 0, but not all of them.
         usable |= np.isneginf(array)
     if not usable.all():
         raise malformed(f"{name} holds NaN or infinite values")
@@ -109,7 +128,7 @@ def _field(
 def _covariances(fields: dict[str, Any], name: str, count: int, size: int) -> Complex:
     matrices = hermitian.unpack(_field(fields, name, _REAL_TYPES, count, size, size))
     values = np.linalg.eigvalsh(matrices)
-    if not (values[:, 0] >= -1e-4 * np.abs(values[:, -1])).all():
+    if not (values[:, 0] >= -_EIGENVALUE_TOLERANCE * np.abs(values[:, -1])).all():
         raise malformed(f"{name} is not positive semidefinite")
     return matrices
 
@@ -129,7 +148,17 @@ def check_header(fields: dict[str, Any], what: str, newest: int) -> None:
 
 
 def unpack_gmm(payload: bytes) -> Gmm:
-    """Read and check a GMM. Keys that this release does not know are ignored."""
+    """Read and check a GMM. Keys that this release does not know are ignored.
+
+    Args:
+        payload: the body of `GET /v1/models/{id}/gmm`, or from `pack_gmm`.
+
+    Returns:
+        The GMM, for an `Encoder`.
+
+    Raises:
+        PayloadError: if the bytes are malformed, or of a newer format.
+    """
     fields = read_map(payload)
     check_header(fields, "the GMM", FORMAT)
     for name in ("bits", "n_rx", "n_tx"):
@@ -138,10 +167,11 @@ def unpack_gmm(payload: bytes) -> Gmm:
     if fields.get("domain") not in ("channel", "pilot"):
         raise malformed("domain is neither 'channel' nor 'pilot'")
 
-    n_rx, n_tx = fields["n_rx"], fields["n_tx"]
+    n_rx = fields["n_rx"]
+    n_tx = fields["n_tx"]
     pilots = _field(fields, "pilots", _COMPLEX_TYPES, n_tx, None)
     log_weights = _field(fields, "log_weights", _REAL_TYPES, None, None)
-    if fields["bits"] > 32 or log_weights.size != 2 ** fields["bits"]:
+    if fields["bits"] > _MOST_BITS or log_weights.size != 2 ** fields["bits"]:
         raise malformed(f"{log_weights.size} components do not match {fields['bits']} bits")
     k_tx, k_rx = log_weights.shape
     size = n_tx if fields["domain"] == "channel" else pilots.shape[1]
@@ -156,7 +186,10 @@ def unpack_gmm(payload: bytes) -> Gmm:
         tx_means,
         rx_means,
     )
-    levels, power = fields.get("snr_db", []), fields.get("pilot_power")
+
+    # The optional keys, which serve only for warnings.
+    levels = fields.get("snr_db", [])
+    power = fields.get("pilot_power")
     if not isinstance(levels, list) or not all(
         isinstance(number, int | float) and math.isfinite(number)
         for number in (*levels, power or 0)

@@ -8,12 +8,13 @@ from common.types import Complex
 
 @dataclass(frozen=True)
 class Report:
-    """A terminal's last report.
+    """A terminal's last report, as the `Scheduler` takes it.
 
     Attributes:
-        body: as it was sent, plain or refined; or a bare index.
-        gain: the terminal's gain level, if it sent one. Otherwise it is taken to be as usual.
-        age: in slots.
+        body: the bytes as they were sent, plain or refined; or a bare index.
+        snr_db: the SNR that the terminal encoded for, in dB.
+        gain: the terminal's gain level, 0 to 31. Without one, it has its index's usual gain.
+        age: how many slots old the report is.
     """
 
     body: bytes | int
@@ -24,14 +25,14 @@ class Report:
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """One slot.
+    """Who is served in one slot, and how.
 
     Attributes:
         terminals: the names of those that are served.
         precoders: (terminals, subbands, n_tx, layers), of total power 1 in each subband, and padded
             with zero columns.
         layers: how many each terminal gets.
-        expected_rates: in bit/s/Hz.
+        expected_rates: what each terminal is expected to get, in bit/s/Hz.
     """
 
     terminals: list[Any]
@@ -41,4 +42,5 @@ class Schedule:
 
     @property
     def expected_sum_rate(self) -> float:
+        """The sum of `expected_rates`, in bit/s/Hz."""
         return sum(self.expected_rates)

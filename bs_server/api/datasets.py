@@ -1,12 +1,13 @@
-"""/v1/datasets"""
+"""The routes under /v1/datasets."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from fastapi import APIRouter, Query, Request
 
 from bs_server.api.access import OPERATOR_ONLY, TheStation
 from bs_server.api.bodies import RAW_BODY, upload
 from bs_server.api.paging import Paging
+from common.channels.reader import ReadOptions
 from common.mimo.pilots import SNR_LIMIT_DB
 from common.protocol.messages import Dataset, Page
 
@@ -34,29 +35,26 @@ async def upload_dataset(
     `layout` names the tool that wrote the file. `subbands` keeps that many subcarriers. Give
     `estimation_snr_db` if the channels are noisy estimates.
     """
-    options: dict[str, Any] = {
-        "variable": variable,
-        "axes": axes,
-        "normalize": normalize or "dataset",
-    }
-    options |= {"layout": layout, "subbands": subbands, "element_order": element_order}
+    options = ReadOptions(variable, axes, normalize or "dataset", layout, subbands, element_order)
     labels = {"name": name, "estimation_snr_db": estimation_snr_db}
     return await station.datasets.add(upload(request), options, labels)
 
 
 @router.get("")
 async def list_datasets(station: TheStation, page: Paging) -> Page[Dataset]:
+    """List the datasets, oldest first."""
     datasets = station.datasets.all.values()
     return Page(items=page.of(datasets), total=len(datasets))
 
 
 @router.get("/{dataset}")
 async def get_dataset(dataset: str, station: TheStation) -> Dataset:
+    """Get a dataset's sizes, and how its file was read."""
     return station.datasets.get(dataset)
 
 
 @router.delete("/{dataset}", status_code=204)
 async def delete_dataset(dataset: str, station: TheStation) -> None:
-    """Refused while a fit needs the dataset. Finished models do not."""
+    """Delete a dataset, unless a fit needs it. Finished models do not."""
     async with station.changing:
         await station.delete_dataset(dataset)

@@ -15,6 +15,14 @@ from common.parallel import parallel_map, single_threaded_blas
 from common.types import Complex, Integers, Real
 
 Update: TypeAlias = Literal["pgd", "lau"]
+"""How an entry is designed: by projected gradient ascent (PGD), or by Lau's heuristic."""
+PGD_STEPS = 20
+"""Enough for PGD to converge from Lau's entry."""
+_LATER_PGD_STEPS = 6  # After Lloyd's first round an entry starts near its best.
+# A cluster has at least a quarter of the mean size, but need not have more than 32 channels.
+_SMALLEST_CLUSTER_DIVISOR = 4
+_ENOUGH_FOR_AN_ENTRY = 32
+_SINGLE_ENTRY_SAMPLES = 8192  # More change one entry no further.
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +50,11 @@ def clusters_from_scores(scores: Real, smallest: int | None = None) -> list[Clus
     """
     samples, entries = scores.shape
     if smallest is None:
-        smallest = int(np.clip(samples // (4 * entries), 1, 32))
-    labels, peaks = scores.argmax(axis=1), scores.max(axis=1)
+        smallest = int(
+            np.clip(samples // (_SMALLEST_CLUSTER_DIVISOR * entries), 1, _ENOUGH_FOR_AN_ENTRY)
+        )
+    labels = scores.argmax(axis=1)
+    peaks = scores.max(axis=1)
     clusters = []
     for entry in range(entries):
         members = np.flatnonzero(labels == entry)
@@ -59,30 +70,41 @@ def design_codebook(
     noise_variance: float,
     update: Update = "pgd",
     start: Complex | None = None,
-    steps: int = 20,
+    steps: int = PGD_STEPS,
 ) -> Complex:
-    """One entry per cluster. PGD runs for at most `steps`, from `start` or from Lau's entries."""
+    """Design one entry for each cluster.
+
+    Args:
+        channels: (samples, n_rx, n_tx), or bands.
+        clusters: the samples that each entry is for.
+        noise_variance: for a transmit power of 1.
+        update: `pgd` or `lau`.
+        start: the codebook that PGD starts from; by default Lau's entries.
+        steps: the most that PGD takes.
+
+    Returns:
+        (entries, n_tx, rank), each entry of power 1.
+    """
     if update not in ("pgd", "lau"):
         raise InvalidInputError(unknown_name("update", update, ["pgd", "lau"]))
 
-    def of(entry: int) -> Complex:
+    def design_entry(entry: int) -> Complex:
         cluster = clusters[entry]
         objective = MeanRate(channels, noise_variance, cluster.members, cluster.weights)
         if update == "lau":
             return lau_entry(objective)
         return pgd_entry(objective, None if start is None else start[entry], steps).precoder
 
-    return np.array(parallel_map(of, range(len(clusters))), np.complex64)
+    return np.array(parallel_map(design_entry, range(len(clusters))), np.complex64)
 
 
 def single_entry(
     channels: Complex, noise_variance: float, members: Integers | None = None
 ) -> Complex:
-    """(n_tx, rank): the best precoder for a cell without feedback."""
-    # One entry needs no more than a few thousand channels; take them evenly.
+    """Design the best precoder (n_tx, rank) for a cell without feedback, on `members` or on all."""
     members = np.arange(len(channels)) if members is None else members
-    spaced = members[np.unique(np.linspace(0, len(members) - 1, 8192).astype(int))]
-    return design_codebook(channels, [Cluster(spaced)], noise_variance)[0]
+    spaced = np.unique(np.linspace(0, len(members) - 1, _SINGLE_ENTRY_SAMPLES).astype(int))
+    return design_codebook(channels, [Cluster(members[spaced])], noise_variance)[0]
 
 
 @single_threaded_blas()
@@ -95,29 +117,43 @@ def lloyd_codebook(
     rounds: int = 30,
     tolerance: float = 2e-4,
 ) -> LloydResult:
-    """Lloyd's algorithm from a random partition.
+    """Design a codebook by Lloyd's algorithm, from a random partition.
 
-    It stops when a round raises the mean rate by less than the share `tolerance`. An entry that no
-    channel chooses starts again from a channel that is served worst.
+    Args:
+        channels: (samples, n_rx, n_tx), or bands.
+        entries: the codebook's size.
+        noise_variance: for a transmit power of 1.
+        rng: for the first partition.
+        update: `pgd` or `lau`.
+        rounds: the most to take.
+        tolerance: stop when a round raises the mean rate by less than this share.
     """
     check_sample_count(len(channels), entries)
-    bounds = capacity(channels, noise_variance)
+    capacities = capacity(channels, noise_variance)
     labels = rng.permutation(len(channels)) % entries
     clusters = [Cluster(np.flatnonzero(labels == entry)) for entry in range(entries)]
-    codebook, best = None, np.empty(0)
-    rates: list[float] = []
+    codebook = None
+    best_codebook = np.empty(0)
+    mean_rates: list[float] = []
     for _ in range(rounds):
-        steps = 20 if codebook is None else 6
+        # Design each entry for its cluster, then give each channel to its best entry.
+        steps = PGD_STEPS if codebook is None else _LATER_PGD_STEPS
         codebook = design_codebook(channels, clusters, noise_variance, update, codebook, steps)
         table = rate_table(channels, codebook, noise_variance)
-        labels, served = table.argmax(axis=1), table.max(axis=1)
-        rates.append(float(served.mean(dtype=float)))
+        labels = table.argmax(axis=1)
+        rates = table.max(axis=1)
+        mean_rates.append(float(rates.mean(dtype=float)))
+
         # Lau's update need not raise the rate, so the last codebook need not be the best.
-        if rates[-1] >= max(rates):
-            best = codebook
-        if len(rates) > 1 and rates[-1] - rates[-2] < tolerance * rates[-1]:
-            return LloydResult(best, tuple(rates), "converged")
-        worst = iter(np.argsort(served - bounds))
-        members = (np.flatnonzero(labels == entry) for entry in range(entries))
-        clusters = [Cluster(own if len(own) else np.array([next(worst)])) for own in members]
-    return LloydResult(best, tuple(rates), "rounds")
+        if mean_rates[-1] >= max(mean_rates):
+            best_codebook = codebook
+        if len(mean_rates) > 1 and mean_rates[-1] - mean_rates[-2] < tolerance * mean_rates[-1]:
+            return LloydResult(best_codebook, tuple(mean_rates), "converged")
+
+        # An entry that no channel chose starts again from a channel that is served worst.
+        worst_served = iter(np.argsort(rates - capacities))
+        clusters = []
+        for entry in range(entries):
+            members = np.flatnonzero(labels == entry)
+            clusters.append(Cluster(members if len(members) else np.array([next(worst_served)])))
+    return LloydResult(best_codebook, tuple(mean_rates), "rounds")

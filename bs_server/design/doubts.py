@@ -1,18 +1,19 @@
 """Reasons to distrust a fit, for its description's `warnings`."""
 
-from bs_server.design.training_set import ENOUGH_HELD_OUT
+from bs_server.design.training_set import ENOUGH_HELD_OUT, SMALL_SET_DIVISOR
 from common.channels.cleaning import doubts_about_parts
 from common.channels.structure import doubt_about_layout
 from common.mimo.antennas import Panel
 from common.protocol.messages import ModelDescription
 from common.types import Complex
 
-_TERMINALS_PER_ENTRY = 4
-_WORTHWHILE_GAIN = 0.02
+_TERMINALS_PER_ENTRY = 4  # With fewer, entries learn single terminals by heart.
+_WORTHWHILE_GAIN = 0.02  # In nSE, over no feedback.
+_SIGN_TERMINALS = 64  # Enough to see that a part is never negative.
 
 
 def doubts_about_channels(grid: Complex, panel: Panel) -> list[str]:
-    """What the channels alone show."""
+    """Return the warnings that the channels alone give rise to."""
     n_rx, n_tx = grid.shape[-2:]
     if n_rx > n_tx:
         return [
@@ -20,14 +21,18 @@ def doubts_about_channels(grid: Complex, panel: Panel) -> list[str]:
             "they are (samples, n_tx, n_rx), as an uplink is saved, pass channels.swapaxes(-1, -2) "
             "or exchange bs and mt in axes"
         ]
-    layout = doubt_about_layout(grid, panel)
-    return doubts_about_parts(grid[:64]) + ([layout] if layout else [])
+    doubts = doubts_about_parts(grid[:_SIGN_TERMINALS])
+    if layout_doubt := doubt_about_layout(grid, panel):
+        doubts.append(layout_doubt)
+    return doubts
 
 
 def doubts_about_result(model: ModelDescription) -> list[str]:
-    """What the fit's own figures show."""
-    doubts, entries = [], 2**model.bits
-    terminals, held_out = model.training_terminals or 0, model.held_out_terminals or 0
+    """Return the warnings that a fit's own figures give rise to."""
+    doubts = []
+    entries = 2**model.bits
+    terminals = model.training_terminals or 0
+    held_out = model.held_out_terminals or 0
     if terminals < _TERMINALS_PER_ENTRY * entries:
         doubts.append(
             f"{terminals} terminals are too few to fit {entries} entries on, however many slots "
@@ -37,9 +42,10 @@ def doubts_about_result(model: ModelDescription) -> list[str]:
     if held_out < ENOUGH_HELD_OUT:
         doubts.append(
             f"{held_out} held-out terminals are too few to tell what new ones will get, so "
-            f"expected_nse may be far off; give {5 * ENOUGH_HELD_OUT} terminals or more"
+            f"expected_nse may be far off; give {SMALL_SET_DIVISOR * ENOUGH_HELD_OUT} terminals or "
+            "more"
         )
-    best = max(model.operating_points, key=lambda one: one.expected_nse - one.no_feedback_nse)
+    best = max(model.operating_points, key=lambda point: point.expected_nse - point.no_feedback_nse)
     if best.expected_nse - best.no_feedback_nse < _WORTHWHILE_GAIN:
         remedy = "scheme=tuned" if model.scheme == "gmm" else "tuned with more pilots or bits"
         doubts.append(

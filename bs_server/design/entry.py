@@ -10,6 +10,10 @@ from common.mimo.hermitian import adjoint, strongest_eigen
 from common.mimo.rates import project_to_simplex, water_filling
 from common.types import Complex
 
+# From one step to the next, the step size changes by no more than these factors.
+_MOST_GROWTH = 100
+_BACK_OFF = 4
+
 
 @dataclass(frozen=True, eq=False)
 class PgdResult:
@@ -41,30 +45,36 @@ def pgd_entry(
     is not taken, and the next is shorter.
 
     Args:
+        objective: the mean rate of the cluster's channels.
         start: (n_tx, rank); Lau's entry by default.
         steps: how many candidates to try at most.
         tolerance: stop when a step changes the rate by less than this share.
     """
 
     def evaluate(factor: Complex) -> tuple[Complex, float, Complex]:
-        return factor @ adjoint(factor), *objective(factor[:, factor.any(axis=0)])
+        rate, gradient = objective(factor[:, factor.any(axis=0)])
+        return factor @ adjoint(factor), rate, gradient
 
     precoder = lau_entry(objective) if start is None else start.astype(complex)
     covariance, rate, gradient = evaluate(precoder)
-    length = float(np.linalg.norm(covariance) / (np.linalg.norm(gradient) + 1e-100))
+    # The first step is as long as the covariance itself.
+    step_size = float(np.linalg.norm(covariance) / (np.linalg.norm(gradient) + 1e-100))
     for _ in range(steps):
-        candidate = _project(covariance + length * gradient, objective.n_rx)
+        candidate = _project(covariance + step_size * gradient, objective.n_rx)
         next_covariance, next_rate, next_gradient = evaluate(candidate)
         gain = next_rate - rate
         if gain > 0:
+            # Barzilai and Borwein: the next step size is the inverse curvature along this move.
             move = next_covariance - covariance
             curvature = np.vdot(move, gradient - next_gradient).real
             secant = np.vdot(move, move).real / curvature if curvature > 0 else np.inf
-            length = min(secant, 100 * length)
-            precoder, covariance = candidate, next_covariance
-            rate, gradient = next_rate, next_gradient
+            step_size = min(secant, _MOST_GROWTH * step_size)
+            precoder = candidate
+            covariance = next_covariance
+            rate = next_rate
+            gradient = next_gradient
         else:
-            length /= 4
+            step_size /= _BACK_OFF
         if abs(gain) <= tolerance * rate:
             return PgdResult(precoder, rate / np.log(2), "converged")
     return PgdResult(precoder, rate / np.log(2), "steps")

@@ -8,11 +8,15 @@ from bs_server.design.model import FeedbackModel
 
 
 def gmm_arrays(model: FeedbackModel) -> dict[str, Any]:
-    """The GMM, with the pilots applied and its covariances decomposed: components come last."""
+    """Return the GMM with its pilots applied and its covariances decomposed, components last."""
     mixture = model.gmm.observed()
-    arrays: dict[str, Any] = {"model": model.gmm.model, "bits": float(model.gmm.bits)}
-    arrays |= {"snr_db": np.array(model.snr_db), "pilots": model.gmm.pilots}
-    arrays["log_weights"] = mixture.log_weights
+    arrays: dict[str, Any] = {
+        "model": model.gmm.model,
+        "bits": float(model.gmm.bits),
+        "snr_db": np.array(model.snr_db),
+        "pilots": model.gmm.pilots,
+        "log_weights": mixture.log_weights,
+    }
     for side, covariances in (("tx", mixture.tx_covariances), ("rx", mixture.rx_covariances)):
         values, vectors = np.linalg.eigh(covariances)
         arrays[f"{side}_covariances"] = np.moveaxis(covariances, 0, -1)
@@ -22,6 +26,7 @@ def gmm_arrays(model: FeedbackModel) -> dict[str, Any]:
 
 
 def write_arrays(file: BinaryIO, arrays: dict[str, Any], kind: Literal["npz", "mat"]) -> None:
+    """Write named arrays as a .npz or a MAT file."""
     if kind == "npz":
         np.savez(file, **arrays)
     else:

@@ -9,11 +9,12 @@ import numpy as np
 from bs_server.design.codebook import clusters_from_scores, single_entry
 from bs_server.design.denoise import denoise
 from bs_server.design.doubts import doubts_about_channels, doubts_about_result
-from bs_server.design.model import FeedbackModel
+from bs_server.design.model import MODEL_ID_LENGTH, FeedbackModel
 from bs_server.design.paper import design_paper_scheme
 from bs_server.design.refining import with_refinement
 from bs_server.design.settings import (
     MOST_SUBBANDS,
+    FitOptions,
     FitSettings,
     Scheme,
     check_fit_memory,
@@ -34,63 +35,116 @@ from common.refine.stacks import Use
 from common.types import Complex, Integers, Progress, Real, no_progress, part_of
 
 _SCHEMES = {"gmm": design_paper_scheme, "tuned": design_tuned_scheme}
-_SURVEYED = 40_000
-_EXAMPLE_BYTES, _EXAMPLES_PER_INDEX = 2**24, (8, 256)
-_MODEL_ID_BYTES = 16
+_SURVEYED = 40_000  # Channels on which the use of each index is counted.
+_EXAMPLE_BYTES = 2**24  # For each SNR, a model keeps about this much of example channels,
+_EXAMPLES_PER_INDEX = (8, 256)  # but no fewer and no more than these for an index.
+_PILOT_POWER_SAMPLES = 2000
+
+# The shares of the work that are done after each stage.
+_SCALED = 0.02
+_DENOISED = 0.4
+_DESIGNED = 0.95
+_DESIGNED_BEFORE_REFINING = 0.75
 
 
 def _survey(
     data: TrainingSet, gmm: Gmm, snr_db: Sequence[float], rng: np.random.Generator
 ) -> tuple[Real, Complex, Integers]:
-    """Run the encoder on training channels: each index's share, and examples of its channels."""
+    """Run the encoder on training channels.
+
+    Returns:
+        Each index's share, (n_snr, entries); and a model's `examples` and `example_ids`.
+    """
     members = rng.permutation(len(data.channels))[:_SURVEYED]
-    room = _EXAMPLE_BYTES // (data.entries * data.channels[0, 0].nbytes)
-    most = int(np.clip(room, *_EXAMPLES_PER_INDEX))
-    use, ids = np.empty((len(snr_db), data.entries)), np.full((len(snr_db), data.entries, most), -1)
+    affordable = _EXAMPLE_BYTES // (data.entries * data.channels[0, 0].nbytes)
+    per_index = int(np.clip(affordable, *_EXAMPLES_PER_INDEX))
+    index_use = np.empty((len(snr_db), data.entries))
+    ids = np.full((len(snr_db), data.entries, per_index), -1)
     for level, snr in enumerate(snr_db):
         scores = data.scores(gmm, snr, members, rng)
-        use[level] = np.bincount(scores.argmax(axis=1), minlength=data.entries) / len(members)
+        index_use[level] = np.bincount(scores.argmax(axis=1), minlength=data.entries) / len(members)
         for index, cluster in enumerate(clusters_from_scores(scores)):
-            ids[level, index, : len(cluster.members)] = members[cluster.members[:most]]
-    taken, positions = np.unique(ids[ids >= 0], return_inverse=True)
+            ids[level, index, : len(cluster.members)] = members[cluster.members[:per_index]]
+
+    # Keep each sample once, however many SNRs use it, and of each only one subband, in turn.
+    samples, positions = np.unique(ids[ids >= 0], return_inverse=True)
     ids[ids >= 0] = positions
-    return use, data.channels[taken, taken % data.channels.shape[1]], ids.astype(np.int32)
+    examples = data.channels[samples, samples % data.channels.shape[1]]
+    return index_use, examples, ids.astype(np.int32)
+
+
+def _denoised(
+    grid: Complex, estimation_snr_db: float, rng: np.random.Generator, progress: Progress
+) -> tuple[Complex, Estimates]:
+    """Return a grid of noisy estimates without its noise, and those estimates."""
+    noise = noise_variance(estimation_snr_db)
+    # The noise has a share in the set's unit power. Scale so that the channels alone have it.
+    noisy = grid * np.float32((1 + noise) ** 0.5)
+    clean = denoise(stacked(bands_of(noisy)), noise, rng, progress)
+    return clean.reshape(grid.shape), Estimates(bands_of(thinned(noisy, MOST_SUBBANDS)), noise)
+
+
+def _download(gmm: Gmm, data: TrainingSet, snr_db: tuple[float, ...]) -> bytes:
+    """Pack the GMM, with the figures that a terminal's warnings need."""
+    sample = data.channels[:: 1 + len(data.channels) // _PILOT_POWER_SAMPLES]
+    pilot_power = float(f"{np.mean(np.abs(sample @ gmm.pilots) ** 2):.3g}")
+    return pack_gmm(replace(gmm, snr_db=snr_db, pilot_power=pilot_power))
+
+
+def _operating_point(
+    snr_db: float, held_out_nse: Real, no_feedback_nse: Real, index_use: Real
+) -> OperatingPoint:
+    margin = None
+    if len(held_out_nse) > 1:  # Two standard errors.
+        margin = 2 * held_out_nse.std(ddof=1) / len(held_out_nse) ** 0.5
+    return OperatingPoint(
+        snr_db=snr_db,
+        expected_nse=held_out_nse.mean(),
+        margin=margin,
+        no_feedback_nse=no_feedback_nse.mean(),
+        index_use=index_use.tolist(),
+    )
 
 
 @single_threaded_blas()
-def fit_checked(whole: Complex, settings: FitSettings, progress: Progress) -> FeedbackModel:
-    """`fit`, for a grid and settings from `check_settings`. The caller shows the warnings."""
-    started, rng = time.perf_counter(), np.random.default_rng([settings.seed, 1])
-    check_fit_memory(whole.shape, settings)
-    grid = whole_terminals(unit_power(whole if settings.refine else thinned(whole, MOST_SUBBANDS)))
+def fit_checked(grid: Complex, settings: FitSettings, progress: Progress) -> FeedbackModel:
+    """Do what `fit` does, with settings from `check_settings`. The caller shows the warnings."""
+    started = time.perf_counter()
+    rng = np.random.default_rng([settings.seed, 1])
+    check_fit_memory(grid.shape, settings)
+
+    # Prepare the channels. A refinement needs every subband, and an index only some.
+    subbands = grid.shape[2]
+    if not settings.refine:
+        grid = thinned(grid, MOST_SUBBANDS)
+    grid = whole_terminals(unit_power(grid))
     doubts = doubts_about_channels(grid, settings.panel)
-    estimates, done, until = None, 0.02, 0.75 if settings.refine else 0.95
+    estimates = None
+    prepared = _SCALED
     if settings.estimation_snr_db is not None:
-        # The noise has a share in the set's unit power. Scale so that the channels alone have it.
-        noise, done = noise_variance(settings.estimation_snr_db), 0.4
-        noisy = grid * np.float32((1 + noise) ** 0.5)
-        estimates = Estimates(bands_of(thinned(noisy, MOST_SUBBANDS)), noise)
-        clean = denoise(stacked(bands_of(noisy)), noise, rng, part_of(progress, 0, done))
-        grid = clean.reshape(grid.shape)
-    data = TrainingSet(thinned(grid, MOST_SUBBANDS), 2**settings.bits, rng, estimates)
-    design = _SCHEMES[settings.scheme](data, settings, part_of(progress, done, until))
-    # From here on use the GMM as the wire rounds it, so that the library and a terminal agree.
-    seen = data.channels[:: 1 + len(data.channels) // 2000] @ design.gmm.pilots
-    power = float(f"{np.mean(np.abs(seen) ** 2):.3g}")
-    payload = pack_gmm(replace(design.gmm, snr_db=settings.snr_db, pilot_power=power))
-    gmm = unpack_gmm(payload)
-    use, examples, example_ids = _survey(data, gmm, settings.snr_db, rng)
-    blind = [single_entry(data.channels, noise_variance(snr), data.kept) for snr in settings.snr_db]
-    points = [
-        OperatingPoint(
-            snr_db=snr,
-            expected_nse=nse.mean(),
-            margin=2 * nse.std(ddof=1) / len(nse) ** 0.5 if len(nse) > 1 else None,
-            no_feedback_nse=data.check_entry(blind[level], snr).mean(),
-            index_use=use[level].tolist(),
+        prepared = _DENOISED
+        grid, estimates = _denoised(
+            grid, settings.estimation_snr_db, rng, part_of(progress, 0, prepared)
         )
-        for level, (snr, nse) in enumerate(zip(settings.snr_db, design.held_out_nse, strict=True))
-    ]
+    data = TrainingSet(thinned(grid, MOST_SUBBANDS), 2**settings.bits, rng, estimates)
+
+    designed = _DESIGNED_BEFORE_REFINING if settings.refine else _DESIGNED
+    design = _SCHEMES[settings.scheme](data, settings, part_of(progress, prepared, designed))
+    # From here on use the GMM as the wire rounds it, so that the library and a terminal agree.
+    payload = _download(design.gmm, data, settings.snr_db)
+    gmm = unpack_gmm(payload)
+
+    # Measure the model, and describe it.
+    index_use, examples, example_ids = _survey(data, gmm, settings.snr_db, rng)
+    no_feedback = []
+    points = []
+    for level, snr_db in enumerate(settings.snr_db):
+        entry = single_entry(data.channels, noise_variance(snr_db), data.kept)
+        no_feedback.append(entry)
+        entry_nse = data.check_entry(entry, snr_db)
+        points.append(
+            _operating_point(snr_db, design.held_out_nse[level], entry_nse, index_use[level])
+        )
     description = ModelDescription(
         scheme=settings.scheme,
         bits=settings.bits,
@@ -99,18 +153,19 @@ def fit_checked(whole: Complex, settings: FitSettings, progress: Progress) -> Fe
         n_tx=gmm.n_tx,
         array=settings.panel.sizes,
         element_order=settings.panel.order,
-        subbands=whole.shape[2],
+        subbands=subbands,
         training_terminals=data.terminals,
         held_out_terminals=len(data.held_out) // data.slots,
-        training_samples=len(data.channels) * whole.shape[2],
-        held_out_samples=len(data.held_out) * whole.shape[2],
-        download_bytes=len(payload) + _MODEL_ID_BYTES,
+        training_samples=len(data.channels) * subbands,
+        held_out_samples=len(data.held_out) * subbands,
+        download_bytes=len(payload) + MODEL_ID_LENGTH,
         fit_seconds=round(time.perf_counter() - started, 2),
         operating_points=points,
     )
     description.warnings = doubts + doubts_about_result(description)
+
     codebooks = np.array(design.codebooks)
-    model = FeedbackModel(gmm, description, codebooks, np.array(blind), examples, example_ids)
+    model = FeedbackModel(gmm, description, codebooks, np.array(no_feedback), examples, example_ids)
     if settings.refine:
         model = with_refinement(model, bands_of(grid), settings.refine, settings.layers, rng)
     progress(1)
@@ -134,7 +189,7 @@ def fit(
     layers: int | None = None,
     progress: Progress = no_progress,
 ) -> FeedbackModel:
-    """Fit a GMM and its precoder codebooks to uplink channels.
+    """Fit a Gaussian mixture (GMM) and its precoder codebooks to uplink channels.
 
     Each of the description's `warnings` is also raised as a `GmmFeedbackWarning`.
 
@@ -142,22 +197,34 @@ def fit(
         channels: (samples, n_rx, n_tx), (terminals, subbands, n_rx, n_tx) or (terminals, slots,
             subbands, n_rx, n_tx); transposed into the downlink orientation, at any scale.
         scheme: `gmm` is the paper's; `tuned` trains the GMM and the pilots for rate.
-        bits: B. The GMM has 2^B components.
+        bits: B, the bits of an index. The GMM has 2^B components.
         pilots: a count, by default 8 or n_tx if that is fewer; or a matrix (n_tx, n_p) to keep.
-        snr_db: one SNR or several. There is one GMM, and one codebook per SNR.
+        snr_db: one SNR or several, in dB. There is one GMM, and one codebook for each SNR.
         array: (n_h, n_v) or (n_h, n_v, 2), or text such as `8x2x2`; by default a line.
         element_order: of the channels' antennas: `p`, `h` and `v`, slowest first; `phv` by default.
+        seed: for all randomness. Equal seeds give equal models.
         fixed_pilots: keep DFT pilots under the `tuned` scheme too.
         rx_bits: the `gmm` scheme's bits for the receive side; by default a third.
-        estimation_snr_db: the SNR of the channels, if they are estimates in white noise.
+        estimation_snr_db: the SNR of the channels in dB, if they are estimates in white noise.
         refine: `single-user` or `multi-user`: also learn a refinement, for longer reports.
-        layers: that a refined report describes; by default 2 for several users, and for one as
+        layers: how many a refined report describes; by default 2 for several users, and for one as
             many as hold 99% of the capacity at the highest SNR.
-        progress: called with the share of the work that is done.
+        progress: called with the share of the work that is done, from 0 to 1.
+
+    Returns:
+        The model: the GMM for the terminals, and the codebooks for the base station.
+
+    Example:
+        >>> import numpy as np
+        >>> from bs_server import fit
+        >>> from common import generate_channels
+        >>> cell = generate_channels(500, np.random.default_rng(0), array=(8, 1), n_rx=2)
+        >>> model = fit(cell.uplink, bits=3, pilots=4, snr_db=10, array=(8, 1))
+        >>> model.gmm.pilots.shape, model.codebook().shape
+        ((8, 4), (8, 8, 2))
     """
     grid = as_grid(channels)
-    settings = check_settings(
-        grid.shape,
+    options = FitOptions(
         scheme=scheme,
         bits=bits,
         pilots=pilots,
@@ -171,7 +238,7 @@ def fit(
         refine=refine,
         layers=layers,
     )
-    model = fit_checked(grid, settings, progress)
+    model = fit_checked(grid, check_settings(grid.shape, options), progress)
     for doubt in model.description.warnings:
         warn(doubt)
     return model

@@ -25,11 +25,13 @@ from common.refine.refinement import Refinement
 from common.types import Complex, Integers
 
 FILE_FORMAT = 1
+MODEL_ID_LENGTH = 16
+"""The characters of a base station's id for a model, which its downloads carry."""
 _ARRAYS = ("codebooks", "no_feedback", "examples", "example_ids")
 
 
 def nearest_level(levels: Sequence[float], snr_db: float | None) -> int:
-    """The position of the SNR nearest to `snr_db` among rising `levels`; the lower one on a tie."""
+    """Return the position of the SNR nearest to `snr_db` in rising `levels`; low on a tie."""
     if snr_db is None:
         return 0
     return min(range(len(levels)), key=lambda level: abs(levels[level] - snr_db))
@@ -37,11 +39,12 @@ def nearest_level(levels: Sequence[float], snr_db: float | None) -> int:
 
 @dataclass(frozen=True, eq=False)
 class FeedbackModel:
-    """The result of `fit`.
+    """The result of `fit`: the GMM for the terminals, and what the base station keeps to itself.
 
     Attributes:
         gmm: what terminals download.
-        codebooks: (n_snr, 2^B, n_tx, rank): factors V, padded with zero columns.
+        description: the model in figures, with the nSE to expect and any warnings.
+        codebooks: (n_snr, 2^B, n_tx, rank): precoders V of power 1, padded with zero columns.
         no_feedback: (n_snr, n_tx, rank): the entry for a terminal that has not reported.
         examples: (count, n_rx, n_tx): training channels, kept for joint precoders.
         example_ids: (n_snr, 2^B, most): the examples that each index stands for, padded with -1.
@@ -58,7 +61,7 @@ class FeedbackModel:
 
     @property
     def snr_db(self) -> tuple[float, ...]:
-        """The SNRs that have a codebook, rising."""
+        """The SNRs that have a codebook, in dB, rising."""
         return tuple(point.snr_db for point in self.description.operating_points)
 
     def _checked(self, index: int) -> int:
@@ -74,60 +77,119 @@ class FeedbackModel:
         return nearest_level(self.snr_db, snr_db)
 
     def codebook(self, snr_db: float | None = None) -> Complex:
-        """(2^B, n_tx, rank): the codebook nearest to `snr_db`; by default that of the lowest."""
+        """Return the codebook for an SNR.
+
+        Args:
+            snr_db: in dB. The codebook nearest to it is taken; by default that of the lowest SNR.
+
+        Returns:
+            (2^B, n_tx, rank): a precoder of power 1 for each index, padded with zero columns.
+        """
         return self.codebooks[self._level(snr_db)]
 
     def refining(self) -> Refinement:
-        """The refinement, which must be there."""
+        """Return the refinement, or raise `InvalidInputError` if the model has none."""
         if self.refinement is None:
             raise InvalidInputError("the model has no refinement; fit it with refine")
         return self.refinement
 
     def split(self, report: int | bytes) -> tuple[int, bytes]:
-        """The index in a report, which is an index or a body, and the bytes that refine it."""
+        """Split a report into its index and the bytes that refine it.
+
+        Args:
+            report: an index, or a report's body.
+
+        Returns:
+            The index, and the bytes after it. A plain report has none.
+        """
         if isinstance(report, bytes | bytearray):
             return split_report(bytes(report), self.gmm.bits, self.refinement is not None)
         return self._checked(report), b""
 
     def precoder(self, index: int | bytes | None, snr_db: float | None = None) -> Complex:
-        """V (n_tx, rank) for an index or a report's body, or for no feedback if it is None.
+        """Return the one precoder for a terminal's whole band.
 
-        `Q = V V^H`. For a refined report it is the one precoder nearest to those of all subbands.
+        Args:
+            index: an index, or a report's body; None for a terminal that has not reported.
+            snr_db: the terminal's SNR in dB, which picks the codebook; by default the lowest.
+
+        Returns:
+            V, (n_tx, rank), of power 1, with `Q = V V^H`. For a refined report it is the precoder
+            nearest to those of all subbands.
         """
-        level, (at, further) = self._level(snr_db), self.split(0 if index is None else index)
-        if further:
-            each = self.refining().precoders(at, further)
-            values, vectors = strongest_eigen((each @ adjoint(each)).mean(axis=0), each.shape[2])
-            values = np.maximum(values, 0)
-            return vectors * np.sqrt(values / values.sum())
-        entry = self.no_feedback[level] if index is None else self.codebooks[level, at]
-        return entry[:, entry.any(axis=0)]
+        level = self._level(snr_db)
+        if index is None:
+            entry = self.no_feedback[level]
+            return entry[:, entry.any(axis=0)]
+        number, further = self.split(index)
+        if not further:
+            entry = self.codebooks[level, number]
+            return entry[:, entry.any(axis=0)]
+
+        # Keep the strongest eigenmodes of the subbands' mean transmit covariance.
+        by_subband = self.refining().precoders(number, further)
+        covariance = (by_subband @ adjoint(by_subband)).mean(axis=0)
+        values, vectors = strongest_eigen(covariance, by_subband.shape[2])
+        values = np.maximum(values, 0)
+        return vectors * np.sqrt(values / values.sum())
 
     def subband_precoders(self, report: int | bytes | None, snr_db: float | None = None) -> Complex:
-        """(subbands, n_tx, rank), of power 1 in each. Without refinement they are all the same."""
-        index, further = self.split(0 if report is None else report)
-        if further:
-            return self.refining().precoders(index, further)
+        """Return a terminal's precoder for each subband.
+
+        Args:
+            report: an index, or a report's body; None for a terminal that has not reported.
+            snr_db: the terminal's SNR in dB, which picks the codebook; by default the lowest.
+
+        Returns:
+            (subbands, n_tx, rank), of power 1 in each. They differ only for a refined report.
+        """
+        if report is not None:
+            index, further = self.split(report)
+            if further:
+                return self.refining().precoders(index, further)
         return np.tile(self.precoder(report, snr_db), (self.description.subbands, 1, 1))
 
     def report_error(self, size: int) -> float:
-        """The share of a stack that a refined body of `size` bytes missed on the uplink."""
-        told = self.description.refinement
-        assert told is not None
-        return float(np.interp(np.log(size), np.log(told.report_bytes), told.errors))
+        """Return the error that refined reports left on the uplink.
+
+        Args:
+            size: a report's whole body, in bytes.
+
+        Returns:
+            The share of the energy of a terminal's weighted beams that such a report misses.
+        """
+        self.refining()
+        measured = self.description.refinement
+        assert measured is not None
+        return float(np.interp(np.log(size), np.log(measured.report_bytes), measured.errors))
 
     def named(self, model_id: str) -> "FeedbackModel":
-        """The model under a base station's id."""
+        """Give the model a base station's id.
+
+        Args:
+            model_id: the id, which the GMM and the refinement then carry.
+
+        Returns:
+            A copy that shares the arrays.
+        """
         refinement = self.refinement and replace(self.refinement, model=model_id)
         return replace(self, gmm=replace(self.gmm, model=model_id), refinement=refinement)
 
     def channels_behind(self, index: int, snr_db: float | None = None) -> Complex:
-        """(count, n_rx, n_tx): training channels that the encoder sends to `index`."""
+        """Return training channels that the encoder sends to an index.
+
+        Args:
+            index: from 0 to 2^B - 1.
+            snr_db: the terminal's SNR in dB; by default the model's lowest.
+
+        Returns:
+            (count, n_rx, n_tx), of a cell with mean |h|^2 = 1.
+        """
         ids = self.example_ids[self._level(snr_db), self._checked(index)]
         return self.examples[ids[ids >= 0]]
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
-        """The whole model as plain arrays."""
+        """Return the whole model as plain arrays, by name, as `save` stores them."""
         arrays = {name: getattr(self, name) for name in _ARRAYS}
         if self.refinement:
             arrays["refinement"] = np.frombuffer(pack_refinement(self.refinement), np.uint8)
@@ -139,7 +201,14 @@ class FeedbackModel:
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, NDArray[Any]]) -> "FeedbackModel":
-        """The inverse of `to_arrays`."""
+        """Rebuild a model from plain arrays.
+
+        Args:
+            arrays: from `to_arrays`.
+
+        Returns:
+            The model.
+        """
         if arrays["format"] > FILE_FORMAT:
             raise InvalidInputError(
                 f"the model is in format {arrays['format']}, newer than this release's "
@@ -158,29 +227,59 @@ class FeedbackModel:
         return model
 
     def _is_whole(self) -> bool:
-        told, gmm, ids = self.description, self.gmm, self.example_ids
-        levels, entries, own = len(told.operating_points), 2**gmm.bits, self.refinement
-        shapes = (self.codebooks.shape[:-1], self.no_feedback.shape[:-1], self.examples.shape[1:])
+        """Tell whether the parts fit each other, as those of a damaged or forged file may not."""
+        description = self.description
+        gmm = self.gmm
+        levels = len(description.operating_points)
+        entries = 2**gmm.bits
+        stated_sizes = (
+            description.bits,
+            description.n_rx,
+            description.n_tx,
+            math.prod(description.array),
+        )
         return (
-            (told.bits, told.n_rx, told.n_tx, math.prod(told.array))
-            == (gmm.bits, gmm.n_rx, gmm.n_tx, gmm.n_tx)
-            and shapes == ((levels, entries, gmm.n_tx), (levels, gmm.n_tx), (gmm.n_rx, gmm.n_tx))
-            and all(len(point.index_use) == entries for point in told.operating_points)
+            stated_sizes == (gmm.bits, gmm.n_rx, gmm.n_tx, gmm.n_tx)
+            and all(len(point.index_use) == entries for point in description.operating_points)
+            and self.codebooks.shape[:-1] == (levels, entries, gmm.n_tx)
+            and self.no_feedback.shape[:-1] == (levels, gmm.n_tx)
+            and self.examples.shape[1:] == (gmm.n_rx, gmm.n_tx)
             and all(np.isfinite(getattr(self, name)).all() for name in _ARRAYS)
-            and (ids.shape[:-1], ids.dtype.kind) == ((levels, entries), "i")
-            and 0 <= ids.max(axis=-1).min() <= ids.max() < len(self.examples)
-            and (own is None) == (told.refinement is None)
-            and (own is None or own.shape[::2] == (told.subbands, gmm.n_tx))
+            and self.example_ids.shape[:-1] == (levels, entries)
+            and self.example_ids.dtype.kind == "i"
+            and self.example_ids.max(axis=-1).min() >= 0  # Every index has an example.
+            and self.example_ids.max() < len(self.examples)
+            and self._refinement_fits()
         )
 
+    def _refinement_fits(self) -> bool:
+        if self.refinement is None or self.description.refinement is None:
+            return self.refinement is None and self.description.refinement is None
+        subbands, _, n_tx = self.refinement.shape
+        return (subbands, n_tx) == (self.description.subbands, self.gmm.n_tx)
+
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as one .npz file."""
+        """Write the model as one .npz file, whole or not at all.
+
+        Args:
+            path: the file to write.
+        """
         with atomic_write(Path(path)) as file:
             np.savez(file, allow_pickle=False, **self.to_arrays())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "FeedbackModel":
-        """Read what `save` wrote."""
+        """Read a saved model.
+
+        Args:
+            path: a file from `save`, from `gmmfb export --whole`, or from a data folder.
+
+        Returns:
+            The model.
+
+        Raises:
+            InvalidInputError: if the file is damaged, is no model, or is of a newer format.
+        """
         try:
             with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as stored:
                 return cls.from_arrays(dict(stored))

@@ -17,14 +17,20 @@ from common.protocol.index import index_size
 from common.types import Complex
 
 JointMethod: TypeAlias = Literal["wmmse", "rci"]
-_ERROR_DRAWS = 32
+_ERROR_DRAWS = 32  # The channels that a refined report stands for.
+_WEAKEST_MODE = 1e-9  # Of the strongest, so that no stream starts at exactly zero.
+_LOWEST_EIGENVALUE = 1e-7  # Of the largest: the rates' gradients come in single precision.
+_NEWTON_STEPS = 50
+_POWER_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class JointPrecoders:
-    """Precoders (terminals, n_tx, streams) of total power 1, or such for each subband.
+    """Precoders for terminals that are served at once.
 
     Attributes:
+        precoders: (terminals, n_tx, streams), of total power 1; or (terminals, subbands, n_tx,
+            streams), of total power 1 in each subband.
         sum_rates: the mean sum rate over the likely channels in bit/s/Hz, at the start and after
             each iteration.
     """
@@ -34,6 +40,7 @@ class JointPrecoders:
 
     @property
     def expected_sum_rate(self) -> float:
+        """The mean sum rate of `precoders` over the likely channels, in bit/s/Hz."""
         return self.sum_rates[-1]
 
 
@@ -42,11 +49,12 @@ def _unit_power(precoders: Complex) -> Complex:
 
 
 def _side_by_side(precoders: Complex) -> Complex:
+    """Turn (terminals, n_tx, streams) into one matrix (n_tx, terminals * streams)."""
     return precoders.transpose(1, 0, 2).reshape(precoders.shape[1], -1)
 
 
 def regularised_inversion(directions: Complex, grams: Complex) -> Complex:
-    """`(sum(grams) + streams I)^-1 directions`, with equal power for every terminal.
+    """Return `(sum(grams) + streams I)^-1 directions`, with equal power for every terminal.
 
     Args:
         directions: (terminals, n_tx, streams): where each terminal is thought to be.
@@ -58,18 +66,21 @@ def regularised_inversion(directions: Complex, grams: Complex) -> Complex:
 
 
 def _inversion_start(terminals: Sequence[MeanRate], indices: Sequence[int]) -> Complex:
+    """Invert the terminals' strongest eigenmodes. Equal `indices` mark those that look alike."""
     n_tx = terminals[0].n_tx
     streams = min(terminals[0].n_rx, n_tx)
     grams = np.array([terminal.mean_gram() / terminal.noise_variance for terminal in terminals])
     values, vectors = strongest_eigen(grams, n_tx)
-    modes = vectors * np.sqrt(np.maximum(values, 1e-9 * values[:, :1]))[:, None, :]
+    modes = vectors * np.sqrt(np.maximum(values, _WEAKEST_MODE * values[:, :1]))[:, None, :]
+
     # Terminals that share an index take turns at its eigenmodes. With equal precoders they would
     # jam each other, at a saddle point that WMMSE cannot leave.
     sharers = Counter(indices)
-    directions = [
-        modes[at][:, (indices[:at].count(index) + sharers[index] * np.arange(streams)) % n_tx]
-        for at, index in enumerate(indices)
-    ]
+    directions = []
+    for terminal, index in enumerate(indices):
+        earlier_sharers = indices[:terminal].count(index)
+        picks = (earlier_sharers + sharers[index] * np.arange(streams)) % n_tx
+        directions.append(modes[terminal][:, picks])
     return regularised_inversion(np.array(directions), grams)
 
 
@@ -80,27 +91,31 @@ def _evaluate(terminals: Sequence[MeanRate], precoders: Complex) -> tuple[float,
     U and the weight W satisfy `U W U^H = N^-1 - T^-1` and `U W = N^-1 H M`. So both terms come
     from the gradient of the single-user rate, taken with and without the terminal's own precoder.
     """
-    rate, everyone = 0.0, _side_by_side(precoders)
-    quadratic, linear = np.zeros((len(everyone),) * 2, complex), np.empty_like(precoders)
-    for at, terminal in enumerate(terminals):
-        total, with_own = terminal(everyone)
-        others, without_own = terminal(_side_by_side(np.delete(precoders, at, axis=0)))
-        rate += total - others
-        quadratic += without_own - with_own
-        linear[at] = without_own @ precoders[at]
-    return rate / np.log(2), quadratic, linear
+    all_streams = _side_by_side(precoders)
+    n_tx = len(all_streams)
+    nats = 0.0
+    quadratic = np.zeros((n_tx, n_tx), complex)
+    linear = np.empty_like(precoders)
+    for terminal, mean_rate in enumerate(terminals):
+        other_streams = _side_by_side(np.delete(precoders, terminal, axis=0))
+        rate_of_all, gradient_of_all = mean_rate(all_streams)
+        rate_of_others, gradient_of_others = mean_rate(other_streams)
+        nats += rate_of_all - rate_of_others
+        quadratic += gradient_of_others - gradient_of_all
+        linear[terminal] = gradient_of_others @ precoders[terminal]
+    return nats / np.log(2), quadratic, linear
 
 
 def _minimiser(quadratic: Complex, linear: Complex) -> Complex:
     """`(A + mu I)^-1 B` with the smallest mu that keeps the power limit, scaled up to the limit."""
     values, vectors = np.linalg.eigh(quadratic)
-    values = np.maximum(values, 1e-7 * abs(values[-1]) + 1e-100)
+    values = np.maximum(values, _LOWEST_EIGENVALUE * abs(values[-1]) + 1e-100)
     rotated = adjoint(vectors) @ linear
     energies = (np.abs(rotated) ** 2).sum(axis=(0, 2))
-    for _ in range(50):
+    for _ in range(_NEWTON_STEPS):
         # Newton's method on 1 / sqrt(power), which is nearly linear in mu, rises to the root.
         power = (energies / values**2).sum()
-        if power < 1 + 1e-6:
+        if power < 1 + _POWER_TOLERANCE:
             break
         values = values + (power**0.5 - 1) * power / (energies / values**3).sum()
     return _unit_power(vectors @ (rotated / values[:, None]))
@@ -109,24 +124,36 @@ def _minimiser(quadratic: Complex, linear: Complex) -> Complex:
 def wmmse(
     terminals: Sequence[MeanRate], start: Complex, iterations: int = 25, tolerance: float = 1e-4
 ) -> JointPrecoders:
-    """WMMSE on the sample average over each terminal's likely channels.
+    """Run weighted MMSE (WMMSE) precoding on the average over each terminal's likely channels.
 
-    Each iteration first tries to overshoot along its last move, since plain WMMSE creeps at high
-    SNR, and takes the plain step if that does not raise the sum rate.
+    Plain WMMSE creeps at high SNR. So each iteration first tries to overshoot along its last move,
+    and takes the plain step if that does not raise the sum rate.
+
+    Args:
+        terminals: each one's mean rate over its likely channels.
+        start: (terminals, n_tx, streams), of total power 1.
+        iterations: the most to take.
+        tolerance: stop when an iteration raises the sum rate by less than this share.
     """
-    precoders = previous = start
+    precoders = start
+    last_plain = start
     rate, quadratic, linear = _evaluate(terminals, start)
-    rates, streak = [float(rate)], 0
+    rates = [float(rate)]
+    streak = 0  # Iterations since the last overshoot failed. The momentum grows with it.
     for _ in range(iterations):
         plain = _minimiser(quadratic, linear)
-        candidate = _unit_power(plain + streak / (streak + 2) * (plain - previous))
+        momentum = streak / (streak + 2)
+        candidate = _unit_power(plain + momentum * (plain - last_plain))
         rate, quadratic, linear = _evaluate(terminals, candidate)
         if streak and rate < rates[-1]:
-            candidate, streak = plain, 0
+            candidate = plain
+            streak = 0
             rate, quadratic, linear = _evaluate(terminals, candidate)
         if not rate >= rates[-1]:  # A plain step only falls by rounding, at a stationary point.
             break
-        precoders, previous, streak = candidate, plain, streak + 1
+        precoders = candidate
+        last_plain = plain
+        streak += 1
         rates.append(float(rate))
         if rate - rates[-2] < tolerance * rate:
             break
@@ -140,7 +167,14 @@ def precoders_for(
     snr_db: Sequence[float],
     method: JointMethod = "wmmse",
 ) -> JointPrecoders:
-    """Joint precoders from each terminal's likely channels, (count, n_rx, n_tx) or bands."""
+    """Design joint precoders from each terminal's likely channels.
+
+    Args:
+        likely_channels: for each terminal, (count, n_rx, n_tx) or bands.
+        indices: equal numbers for terminals whose likely channels are the same.
+        snr_db: each terminal's, in dB.
+        method: `wmmse`, or `rci` for the regularised inversion that it starts from.
+    """
     if method not in ("wmmse", "rci"):
         raise InvalidInputError(unknown_name("method", method, ["wmmse", "rci"]))
     terminals = [
@@ -161,17 +195,31 @@ def _likely_channels(model: FeedbackModel, report: int | bytes, snr_db: float) -
     if not further:
         return examples
     stack = model.refining().stack(index, further)
+    subbands, layers, _ = stack.shape
     error = model.report_error(index_size(model.gmm.bits) + len(further))
-    draws = examples[np.arange(_ERROR_DRAWS) % len(examples)]
+
+    # The known part: the stack at the energy that it explains, with a row for every antenna.
     energy = np.mean(np.abs(examples) ** 2) * examples[0].size
     known = (
-        stack * ((1 - error) * energy * len(stack) / max(np.vdot(stack, stack).real, 1e-30)) ** 0.5
+        stack * ((1 - error) * energy * subbands / max(np.vdot(stack, stack).real, 1e-30)) ** 0.5
     )
-    turns = np.exp(2j * np.pi * np.arange(_ERROR_DRAWS) / _ERROR_DRAWS)[:, None, None, None]
-    return (
-        np.pad(known, ((0, 0), (0, model.gmm.n_rx - known.shape[1]), (0, 0)))
-        + error**0.5 * turns * draws
-    )
+    known = np.pad(known, ((0, 0), (0, model.gmm.n_rx - layers), (0, 0)))
+    # The unknown part: the index's channels, with phases that cancel on the mean.
+    draws = examples[np.arange(_ERROR_DRAWS) % len(examples)]
+    phases = np.exp(2j * np.pi * np.arange(_ERROR_DRAWS) / _ERROR_DRAWS)[:, None, None, None]
+    return known + error**0.5 * phases * draws
+
+
+def _joined(by_subband: Sequence[JointPrecoders], subbands: int) -> JointPrecoders:
+    """Join the subbands' designs into one for the band. A single design serves all subbands."""
+    # A subband whose iterations ended early stays at its last rate.
+    iterations = max(len(design.sum_rates) for design in by_subband)
+    rates = [
+        float(np.mean([design.sum_rates[: iteration + 1][-1] for design in by_subband]))
+        for iteration in range(iterations)
+    ]
+    precoders = np.stack([design.precoders for design in by_subband], axis=1)
+    return JointPrecoders(np.repeat(precoders, subbands // len(by_subband), axis=1), tuple(rates))
 
 
 def joint_precoders(
@@ -182,31 +230,44 @@ def joint_precoders(
     *,
     subbands: bool = False,
 ) -> JointPrecoders:
-    """Precoders to serve several terminals at once.
+    """Design precoders that serve several terminals at once, from their reports alone.
 
     Args:
+        model: the one that the terminals encoded with.
         indices: each terminal's last index, or its last body, refined or not. They may be equal.
-        snr_db: one for all terminals, or one each.
-        method: `wmmse`, or `rci` for the regularised inversion that it starts from.
-        subbands: give (terminals, subbands, n_tx, streams), which refined reports gain from.
+        snr_db: in dB: one for all terminals, or one each.
+        method: `wmmse` (weighted MMSE), or `rci` for the regularised inversion that it starts from.
+        subbands: design for each subband, which refined reports gain from.
+
+    Returns:
+        Precoders (terminals, [subbands,] n_tx, streams), and their expected sum rate.
+
+    Example:
+        >>> import numpy as np
+        >>> from bs_server import fit, joint_precoders
+        >>> from common import generate_channels
+        >>> cell = generate_channels(500, np.random.default_rng(0), array=(8, 1), n_rx=2)
+        >>> model = fit(cell.uplink, bits=3, snr_db=10)
+        >>> joint_precoders(model, [1, 5, 6], snr_db=10).precoders.shape
+        (3, 8, 2)
     """
     if not len(indices) or np.size(snr_db) not in (1, len(indices)):
         raise InvalidInputError(
             f"{len(indices)} indices came with {np.size(snr_db)} SNRs; give at least one index, "
             "and one SNR for all or one each"
         )
-    levels = np.broadcast_to(snr_db, len(indices)).tolist()
-    likely = [_likely_channels(model, *pair) for pair in zip(indices, levels, strict=True)]
-    reports = [model.split(report) for report in indices]
-    sharing = [reports.index(report) for report in reports]
-    if not subbands:
-        return precoders_for(likely, sharing, levels, method)
-    each = [
-        precoders_for([own[:, at % own.shape[1]] for own in likely], sharing, levels, method)
-        for at in range(max(own.shape[1] for own in likely))
+    snrs = np.broadcast_to(snr_db, len(indices)).tolist()
+    likely = [
+        _likely_channels(model, report, snr) for report, snr in zip(indices, snrs, strict=True)
     ]
-    steps = range(max(len(one.sum_rates) for one in each))
-    rates = [np.mean([one.sum_rates[: step + 1][-1] for one in each]) for step in steps]
-    precoders = np.stack([one.precoders for one in each], axis=1)
-    repeats = model.description.subbands // len(each)
-    return JointPrecoders(np.repeat(precoders, repeats, axis=1), tuple(map(float, rates)))
+    reports = [model.split(report) for report in indices]
+    first_alike = [reports.index(report) for report in reports]
+    if not subbands:
+        return precoders_for(likely, first_alike, snrs, method)
+
+    by_subband = []
+    for subband in range(max(channels.shape[1] for channels in likely)):
+        # An index's channels have one subband, which stands for all.
+        in_subband = [channels[:, subband % channels.shape[1]] for channels in likely]
+        by_subband.append(precoders_for(in_subband, first_alike, snrs, method))
+    return _joined(by_subband, model.description.subbands)

@@ -12,6 +12,8 @@ from common.gmm.two_stage import fit_kronecker
 from common.mimo.pilots import noise_variance
 from common.types import Complex, Progress, Real, part_of
 
+_MIXTURE_DONE = 0.8  # The mixture's share of the work.
+
 
 class Design(NamedTuple):
     """A scheme's result: the GMM, and per SNR a codebook and the held-out terminals' nSE."""
@@ -33,13 +35,17 @@ def design_paper_scheme(data: TrainingSet, settings: FitSettings, progress: Prog
         *settings.components,
         rng,
         noise_variance=noise,
-        progress=part_of(progress, 0, 0.8),
+        progress=part_of(progress, 0, _MIXTURE_DONE),
     )
     gmm = Gmm(mixture, settings.pilots, "channel")
-    whole, partial = clusters_from_scores(scores), data.clusters(scores[data.kept], data.kept)
-    codebooks, trials = [], []
+    clusters = clusters_from_scores(scores)
+    trial_clusters = data.clusters(scores[data.kept], data.kept)
+    codebooks = []
+    trial_codebooks = []
     for snr_db in settings.snr_db:
-        codebooks.append(design_codebook(data.channels, whole, noise_variance(snr_db)))
-        trials.append(design_codebook(data.channels, partial, noise_variance(snr_db)))
-        progress(0.8 + 0.2 * len(codebooks) / len(settings.snr_db))
-    return Design(gmm, codebooks, data.check(gmm, trials, settings.snr_db))
+        codebooks.append(design_codebook(data.channels, clusters, noise_variance(snr_db)))
+        trial_codebooks.append(
+            design_codebook(data.channels, trial_clusters, noise_variance(snr_db))
+        )
+        part_of(progress, _MIXTURE_DONE, 1)(len(codebooks) / len(settings.snr_db))
+    return Design(gmm, codebooks, data.check(gmm, trial_codebooks, settings.snr_db))

@@ -16,7 +16,10 @@ from common.types import Complex
 
 Scheme: TypeAlias = Literal["gmm", "tuned"]
 DEFAULT_PILOTS = 8
+_MOST_BITS = 32
+_WORKING_COPIES = 14  # Of the mixture's matrices, at a fit's peak.
 MOST_REFINED_SUBBANDS = 64
+"""A refinement's tables and its decoding time grow with the subbands."""
 MOST_SUBBANDS = 16
 """An index is fitted on at most this many, evenly spaced: it is one for the whole band."""
 
@@ -31,8 +34,26 @@ def check_sample_count(samples: int, entries: int) -> None:
 
 
 @dataclass(frozen=True, eq=False)
+class FitOptions:
+    """What a fit is asked for: the arguments of `fit`, which explains them, not yet checked."""
+
+    scheme: Scheme = "gmm"
+    bits: int = 6
+    pilots: int | Complex | None = None
+    snr_db: float | Sequence[float] = 0.0
+    array: Sizes | None = None
+    element_order: str | None = None
+    seed: int = 0
+    fixed_pilots: bool = False
+    rx_bits: int | None = None
+    estimation_snr_db: float | None = None
+    refine: Use | None = None
+    layers: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class FitSettings:
-    """The arguments of `fit`, checked against the data and with every default filled in."""
+    """A fit's options, checked against the data and with every default filled in."""
 
     scheme: Scheme
     bits: int
@@ -49,99 +70,104 @@ class FitSettings:
 
 def check_refinement(shape: Sequence[int], refine: str | None, layers: int | None) -> None:
     """Refuse a refinement that a grid of `shape` cannot have."""
-    subbands, rank = shape[2], min(shape[3:])
+    subbands = shape[2]
+    rank = min(shape[3:])
     if refine is None:
         if layers is not None:
-            raise InvalidInputError("layers belong to a refinement; give refine too, or drop them")
+            raise InvalidInputError(
+                "layers is a setting of refined reports; give refine too, or drop it"
+            )
     elif refine not in USES:
         raise InvalidInputError(unknown_name("refine", str(refine), USES))
     elif subbands > MOST_REFINED_SUBBANDS:
         raise InvalidInputError(
             f"a refinement describes each subband, and {subbands} are over the limit of "
-            f"{MOST_REFINED_SUBBANDS}; read the file with subbands=13, say"
+            f"{MOST_REFINED_SUBBANDS}; keep fewer when reading the file, as with subbands=13"
         )
     elif layers is not None and not (isinstance(layers, int | np.integer) and 1 <= layers <= rank):
         raise InvalidInputError(f"layers is {layers}; give 1 to {rank}, the channels' rank")
 
 
-def check_settings(
-    shape: Sequence[int],
-    *,
-    scheme: Scheme = "gmm",
-    bits: int = 6,
-    pilots: int | Complex | None = None,
-    snr_db: float | Sequence[float] = 0.0,
-    array: Sizes | None = None,
-    element_order: str | None = None,
-    seed: int = 0,
-    fixed_pilots: bool = False,
-    rx_bits: int | None = None,
-    estimation_snr_db: float | None = None,
-    refine: Use | None = None,
-    layers: int | None = None,
-) -> FitSettings:
-    """Check the arguments of `fit` against a grid of `shape`."""
-    terminals, slots, _, n_rx, n_tx = shape
-    if scheme not in ("gmm", "tuned"):
-        raise InvalidInputError(unknown_name("scheme", scheme, ["gmm", "tuned"]))
-    if not isinstance(bits, int | np.integer) or not 1 <= bits <= 32:
-        raise InvalidInputError(f"bits is {bits}; give a whole number from 1 to 32")
-    if seed < 0:
-        raise InvalidInputError(f"seed is {seed}; give 0 or more")
-    if scheme == "tuned" and rx_bits:
-        raise InvalidInputError("the tuned scheme spends no bits on the receiver; drop rx_bits")
-    if array is not None and n_rx != n_tx and Panel.of(array).n_tx == n_rx:
+def _checked_panel(options: FitOptions, n_rx: int, n_tx: int) -> Panel:
+    if options.array is not None and n_rx != n_tx and Panel.of(options.array).n_tx == n_rx:
         raise InvalidInputError(
-            f"array {Panel.of(array)} has {n_rx} elements but the channels have {n_tx} "
+            f"array {Panel.of(options.array)} has {n_rx} elements but the channels have {n_tx} "
             f"base-station antennas and {n_rx} at the terminal; if the two ends are swapped, "
             "pass channels.swapaxes(-1, -2), or exchange bs and mt in axes"
         )
-    panel = Panel.of(array, element_order, n_tx)
-    if pilots is None:
-        pilots = min(DEFAULT_PILOTS, n_tx)
-    if isinstance(pilots, int | np.integer):
-        matrix = dft_pilots(panel.sizes, int(pilots), element_order=panel.order)
-    else:
-        matrix, fixed_pilots = own_pilots(pilots, n_tx), True
-    check_refinement(shape, refine, layers)
+    return Panel.of(options.array, options.element_order, n_tx)
+
+
+def _checked_pilots(options: FitOptions, panel: Panel) -> tuple[Complex, bool]:
+    """Return the pilots, and whether the fit is to learn better ones."""
+    count = min(DEFAULT_PILOTS, panel.n_tx) if options.pilots is None else options.pilots
+    if not isinstance(count, int | np.integer):
+        return own_pilots(count, panel.n_tx), False
+    pilots = dft_pilots(panel.sizes, int(count), element_order=panel.order)
     # A refined report needs the whole channel, which orthonormal pilots on all ports show best.
-    fixed_pilots |= refine is not None and matrix.shape[1] == n_tx
-    check_sample_count(terminals * slots, 2**bits)
-    levels = tuple(sorted({float(level) for level in np.atleast_1d(snr_db)}))
+    shows_whole_channel = options.refine is not None and count == panel.n_tx
+    return pilots, options.scheme == "tuned" and not (options.fixed_pilots or shows_whole_channel)
+
+
+def _checked_snrs(options: FitOptions) -> tuple[float, ...]:
+    levels = tuple(sorted({float(level) for level in np.atleast_1d(options.snr_db)}))
     if not levels:
         raise InvalidInputError("snr_db is empty; give at least one SNR")
-    for level in (*levels, estimation_snr_db or 0):
-        noise_variance(level)
+    for level in (*levels, options.estimation_snr_db or 0):
+        noise_variance(level)  # Refuses one that is out of range.
+    return levels
+
+
+def check_settings(shape: Sequence[int], options: FitOptions) -> FitSettings:
+    """Check a fit's options against a grid of `shape`, and fill in the defaults."""
+    terminals, slots, _, n_rx, n_tx = shape
+    bits = options.bits
+    if options.scheme not in ("gmm", "tuned"):
+        raise InvalidInputError(unknown_name("scheme", options.scheme, ["gmm", "tuned"]))
+    if not isinstance(bits, int | np.integer) or not 1 <= bits <= _MOST_BITS:
+        raise InvalidInputError(f"bits is {bits}; give a whole number from 1 to {_MOST_BITS}")
+    if options.seed < 0:
+        raise InvalidInputError(f"seed is {options.seed}; give 0 or more")
+    if options.scheme == "tuned" and options.rx_bits:
+        raise InvalidInputError("the tuned scheme spends no bits on the receiver; drop rx_bits")
+    panel = _checked_panel(options, n_rx, n_tx)
+    pilots, learn_pilots = _checked_pilots(options, panel)
+    check_refinement(shape, options.refine, options.layers)
+    check_sample_count(terminals * slots, 2**bits)
     return FitSettings(
-        scheme=scheme,
+        scheme=options.scheme,
         bits=int(bits),
-        pilots=matrix,
-        learn_pilots=scheme == "tuned" and not fixed_pilots,
-        snr_db=levels,
+        pilots=pilots,
+        learn_pilots=learn_pilots,
+        snr_db=_checked_snrs(options),
         panel=panel,
-        components=split_bits(bits, n_rx, rx_bits),
-        seed=seed,
-        estimation_snr_db=estimation_snr_db,
-        refine=refine,
-        layers=layers,
+        components=split_bits(bits, n_rx, options.rx_bits),
+        seed=options.seed,
+        estimation_snr_db=options.estimation_snr_db,
+        refine=options.refine,
+        layers=options.layers,
     )
 
 
 def check_fit_memory(shape: Sequence[int], settings: FitSettings) -> None:
     """Refuse a fit whose largest arrays, with their working copies, cannot fit in memory."""
     terminals, slots, subbands, n_rx, n_tx = shape
-    samples, entries, levels = terminals * slots, 2**settings.bits, len(settings.snr_db)
-    k_tx, k_rx = settings.components
-    if settings.scheme == "tuned":
-        matrices, tables = 14 * entries * settings.pilots.shape[1] ** 2, levels + 2
-    else:
-        matrices, tables = 14 * (k_tx * n_tx**2 + k_rx * n_rx**2), 2
-    channels = (
-        samples * (subbands if settings.refine else min(subbands, MOST_SUBBANDS)) * n_rx * n_tx
-    )
+    samples = terminals * slots
+    entries = 2**settings.bits
+    levels = len(settings.snr_db)
+    if not settings.refine:
+        subbands = min(subbands, MOST_SUBBANDS)
+
+    # Complex elements, and the number of real tables of (samples, entries).
+    channels = samples * subbands * n_rx * n_tx
     codebooks = 2 * levels * entries * n_tx * min(n_rx, n_tx)
-    check_memory(
-        16 * (channels + matrices + codebooks) + 4 * tables * samples * entries,
-        "the fit",
-        "use fewer bits, pilots or samples",
-    )
+    if settings.scheme == "tuned":
+        mixture = entries * settings.pilots.shape[1] ** 2
+        tables = levels + 2
+    else:
+        k_tx, k_rx = settings.components
+        mixture = k_tx * n_tx**2 + k_rx * n_rx**2
+        tables = 2
+    complex_bytes = np.dtype(complex).itemsize * (channels + _WORKING_COPIES * mixture + codebooks)
+    table_bytes = np.dtype(np.float32).itemsize * tables * samples * entries
+    check_memory(complex_bytes + table_bytes, "the fit", "use fewer bits, pilots or samples")

@@ -15,8 +15,13 @@ from common.parallel import blocks
 from common.types import Complex, Integers, Real
 
 ENOUGH_HELD_OUT = 30
-_HELD_OUT_SHARE, _MOST_HELD_OUT = 0.1, 2000
-_CHECK_DRAWS = 2
+"""With fewer held-out terminals, the nSE to expect may be far off."""
+SMALL_SET_DIVISOR = 5
+"""To reach that number, a small set holds out up to one terminal in so many."""
+_HELD_OUT_SHARE = 0.1
+_MOST_HELD_OUT = 2000
+_CHECK_DRAWS = 2  # Of the pilots' noise, for each held-out channel.
+_BLOCK = 4096
 
 
 class Estimates(NamedTuple):
@@ -43,47 +48,59 @@ class TrainingSet:
         rng: np.random.Generator,
         estimates: Estimates | None = None,
     ) -> None:
-        self.channels, self.entries, self.estimates = bands_of(grid), entries, estimates
-        self.terminals, self.slots = terminals, slots = grid.shape[:2]
-        wanted = max(int(_HELD_OUT_SHARE * terminals), min(ENOUGH_HELD_OUT, terminals // 5))
-        aside = min(wanted, _MOST_HELD_OUT, (len(self.channels) - entries) // slots)
+        self.channels = bands_of(grid)
+        self.entries = entries
+        self.estimates = estimates
+        self.terminals, self.slots = grid.shape[:2]
         self.everything = np.arange(len(self.channels))
-        order = self.everything.reshape(terminals, slots)[rng.permutation(terminals)]
-        self.held_out, self.kept = np.sort(order[:aside], None), np.sort(order[aside:], None)
-        self._checked = self.held_out if aside else self.kept
+
+        # Hold out whole terminals, but leave a sample for every entry.
+        for_small_set = min(ENOUGH_HELD_OUT, self.terminals // SMALL_SET_DIVISOR)
+        wanted = max(int(_HELD_OUT_SHARE * self.terminals), for_small_set)
+        count = min(wanted, _MOST_HELD_OUT, (len(self.channels) - entries) // self.slots)
+        shuffled = self.everything.reshape(self.terminals, self.slots)[
+            rng.permutation(self.terminals)
+        ]
+        self.held_out = np.sort(shuffled[:count], None)
+        self.kept = np.sort(shuffled[count:], None)
+
+        self._checked = self.held_out if count else self.kept
+        self._check_seed = int(rng.integers(2**63))
         self._gains = channel_gains(self.channels)
         self._capacities: dict[float, Real] = {}
-        self._check_seed = int(rng.integers(2**63))
 
     def capacities(self, snr_db: float) -> Real:
-        """(samples,), kept above zero so that they can divide."""
+        """Return each sample's capacity in bit/s/Hz, kept above zero so that it can divide."""
         if snr_db not in self._capacities:
-            each = capacity_from_gains(self._gains, noise_variance(snr_db))
-            self._capacities[snr_db] = np.maximum(each.mean(axis=1), 1e-30)
+            by_subband = capacity_from_gains(self._gains, noise_variance(snr_db))
+            self._capacities[snr_db] = np.maximum(by_subband.mean(axis=1), 1e-30)
         return self._capacities[snr_db]
 
     def scores(self, gmm: Gmm, snr_db: float, members: Integers, rng: np.random.Generator) -> Real:
-        """(members, entries): how a terminal would score each channel, on one draw of noise."""
+        """Return a terminal's scores (members, entries), on one draw of noise."""
         scorer = Scorer(gmm.observed(), noise_variance(snr_db))
         scores = np.empty((len(members), self.entries), np.float32)
-        for block in blocks(len(members), 4096):
-            part = scorer.scores(observe(self.channels[members[block]], gmm.pilots, snr_db, rng))
-            scores[block] = part - part.max(axis=1, keepdims=True)
+        for block in blocks(len(members), _BLOCK):
+            block_scores = scorer.scores(
+                observe(self.channels[members[block]], gmm.pilots, snr_db, rng)
+            )
+            scores[block] = block_scores - block_scores.max(axis=1, keepdims=True)
         return scores
 
     def clusters(self, scores: Real, members: Integers) -> list[Cluster]:
-        """The clusters of `members`, given their scores (members, entries)."""
-        return [Cluster(members[own.members]) for own in clusters_from_scores(scores)]
+        """Return the clusters of `members`, given their scores (members, entries)."""
+        return [Cluster(members[cluster.members]) for cluster in clusters_from_scores(scores)]
 
     def check_entry(self, precoders: Complex, snr_db: float) -> Real:
-        """Each held-out terminal's nSE under one precoder for all samples, or one each."""
-        each = np.broadcast_to(precoders, (len(self._checked), *precoders.shape[-2:]))[:, None]
-        rates = band_rates(self.channels[self._checked], each, noise_variance(snr_db))
+        """Return each held-out terminal's nSE under one precoder for all samples, or one each."""
+        per_band = np.broadcast_to(precoders, (len(self._checked), *precoders.shape[-2:]))[:, None]
+        rates = band_rates(self.channels[self._checked], per_band, noise_variance(snr_db))
         return (rates / self.capacities(snr_db)[self._checked]).reshape(-1, self.slots).mean(axis=1)
 
     def check(self, gmm: Gmm, codebooks: Sequence[Complex], snr_db: Sequence[float]) -> Real:
-        """(n_snr, held-out terminals): the nSE from pilots. Every call sees the same noise."""
-        rng, means = np.random.default_rng(self._check_seed), []
+        """Return the nSE from pilots, (n_snr, held-out terminals), always on the same noise."""
+        rng = np.random.default_rng(self._check_seed)
+        means = []
         for codebook, snr in zip(codebooks, snr_db, strict=True):
             draws = (self.scores(gmm, snr, self._checked, rng) for _ in range(_CHECK_DRAWS))
             nse = [self.check_entry(codebook[scores.argmax(axis=1)], snr) for scores in draws]

@@ -13,17 +13,20 @@ from bs_server.station.processes import in_background
 from bs_server.store import schema
 from bs_server.store.database import Database
 from bs_server.store.folder import DataFolder, StoredFile, new_id, receive_file
+from common.channels.reader import ReadOptions
 from common.errors import ChannelFileError
 from common.protocol.messages import Dataset
 
-_PARALLEL_READS = 2
+_PARALLEL_READS = 2  # Each holds a whole file's array in memory.
 
 
 class Datasets:
     """The datasets of one data folder, by id, oldest first."""
 
     def __init__(self, settings: Settings, folder: DataFolder, database: Database) -> None:
-        self._settings, self._folder, self._database = settings, folder, database
+        self._settings = settings
+        self._folder = folder
+        self._database = database
         self._reading = asyncio.Semaphore(_PARALLEL_READS)
         self._checksums: dict[str, str] = {}
         self.all: dict[str, Dataset] = {}
@@ -37,17 +40,19 @@ class Datasets:
         return self.all[row["id"]]
 
     def get(self, dataset: str) -> Dataset:
+        """Return a dataset, or refuse with a 404."""
         if dataset not in self.all:
             raise NotFoundError(f"there is no dataset {dataset!r}; GET /v1/datasets lists them")
         return self.all[dataset]
 
     def file(self, dataset: str) -> StoredFile:
+        """Return the file that holds a dataset's grid."""
         return StoredFile(self._folder.dataset_path(self.get(dataset).id), self._checksums[dataset])
 
     async def add(
-        self, chunks: AsyncIterator[bytes], options: dict[str, Any], labels: dict[str, Any]
+        self, chunks: AsyncIterator[bytes], options: ReadOptions, labels: dict[str, Any]
     ) -> Dataset:
-        """Read an upload with the `options` of `read_channels`, and store it with `labels`."""
+        """Read an upload, and store it with `labels`: its name and any estimation SNR."""
         with self._folder.staged() as upload, self._folder.staged() as staged:
             await receive_file(chunks, upload)
             try:
@@ -60,14 +65,19 @@ class Datasets:
                     f"the file could not be read: {error}. It is damaged or too large for this "
                     "machine's memory; save it again, or with fewer samples"
                 ) from error
-            row = {"id": new_id(), "created": time.time(), "sha256": sha256}
-            row["description"] = reading | labels
+            row = {
+                "id": new_id(),
+                "created": time.time(),
+                "sha256": sha256,
+                "description": reading | labels,
+            }
             async with self._folder.placed(staged, self._folder.dataset_path(row["id"])):
                 await self._database.write(schema.datasets.insert().values(row))
         log_event("dataset stored", dataset=row["id"], samples=reading["samples"])
         return self._remember(row)
 
     async def delete(self, dataset: str) -> None:
+        """Delete a dataset's record, then its file."""
         path = self.file(dataset).path
         await self._database.write(schema.datasets.delete().where(schema.datasets.c.id == dataset))
         del self.all[dataset], self._checksums[dataset]

@@ -4,7 +4,13 @@ import math
 
 import numpy as np
 
-from bs_server.design.settings import DEFAULT_PILOTS, FitSettings, check_fit_memory, check_settings
+from bs_server.design.settings import (
+    DEFAULT_PILOTS,
+    FitOptions,
+    FitSettings,
+    check_fit_memory,
+    check_settings,
+)
 from bs_server.settings import Settings
 from common.errors import InvalidInputError
 from common.mimo.antennas import resolve_array
@@ -12,9 +18,23 @@ from common.mimo.pilots import dft_pilots
 from common.protocol.messages import Dataset, FitRequest
 from common.types import Complex
 
+# The fields of a request that `FitOptions` does not take as they are.
+_OWN_FIELDS = {
+    "dataset",
+    "cell",
+    "element_order",
+    "pilots",
+    "pilot_split",
+    "pilot_columns",
+    "pilot_matrix",
+}
+
 
 def _pilots(request: FitRequest, n_tx: int, order: str | None) -> int | Complex | None:
-    split, columns, matrix = request.pilot_split, request.pilot_columns, request.pilot_matrix
+    """Return a request's pilots as `fit` takes them: a matrix, a count, or None."""
+    split = request.pilot_split
+    columns = request.pilot_columns
+    matrix = request.pilot_matrix
     if matrix is None:
         if split is None and columns is None:
             return request.pilots
@@ -24,7 +44,7 @@ def _pilots(request: FitRequest, n_tx: int, order: str | None) -> int | Complex 
         )
     if split or columns:
         raise InvalidInputError(
-            "pilot_matrix replaces the DFT pilots; drop their split and columns"
+            "pilot_matrix replaces the DFT pilots; drop pilot_split and pilot_columns"
         )
     widths = {len(row) for row in matrix.real + matrix.imag}
     if len(widths) != 1 or len(matrix.real) != len(matrix.imag):
@@ -37,32 +57,25 @@ def _pilots(request: FitRequest, n_tx: int, order: str | None) -> int | Complex 
 
 
 def settings_for(request: FitRequest, dataset: Dataset, limits: Settings) -> FitSettings:
-    """The settings that `request` asks for, if they suit the dataset and the server's limits."""
+    """Return the settings that `request` asks for, if they suit the dataset and the server."""
     if request.bits > limits.max_bits:
         raise InvalidInputError(
             f"{request.bits} bits are over the limit of {limits.max_bits}; use fewer, or raise "
             "GMMFB_MAX_BITS"
         )
     order = request.element_order or dataset.element_order
-    handled = {
-        "dataset",
-        "cell",
-        "element_order",
-        "pilots",
-        "pilot_split",
-        "pilot_columns",
-        "pilot_matrix",
-    }
-    settings = check_settings(
-        dataset.shape,
+    options = FitOptions(
         pilots=_pilots(request, dataset.n_tx, order),
         element_order=order,
         estimation_snr_db=dataset.estimation_snr_db,
-        **request.model_dump(exclude=handled),
+        **request.model_dump(exclude=_OWN_FIELDS),
     )
+    settings = check_settings(dataset.shape, options)
     if not limits.scheduler:  # A worker knows its own memory, and checks it.
         check_fit_memory(dataset.shape, settings)
-    size = len(settings.snr_db) * 2**settings.bits * dataset.n_tx**2 * np.dtype(complex).itemsize
+    # An export holds every entry as an (n_tx, n_tx) covariance.
+    entries = len(settings.snr_db) * 2**settings.bits
+    size = entries * dataset.n_tx**2 * np.dtype(complex).itemsize
     if size > limits.max_decoded_bytes:
         raise InvalidInputError(
             f"the codebooks would take {size:,} bytes, over the limit of "

@@ -19,7 +19,7 @@ from bs_server.settings import Settings
 from bs_server.store.folder import StoredFile, checksum
 from common.atomic import atomic_write
 from common.channels.grids import as_grid
-from common.channels.reader import read_quietly
+from common.channels.reader import ReadOptions, read_quietly
 from common.channels.variables import Limits
 from common.errors import InvalidInputError
 from common.mimo.hermitian import adjoint
@@ -28,11 +28,11 @@ from common.types import Complex, Progress
 
 
 def read_upload(
-    upload: Path, target: Path, options: dict[str, Any], limits: Limits, progress: Progress
+    upload: Path, target: Path, options: ReadOptions, limits: Limits, progress: Progress
 ) -> tuple[dict[str, Any], str]:
-    """Store an uploaded file's grid as .npy. Returns their description and the checksum."""
+    """Store an uploaded file's grid as .npy. Return its description and checksum."""
     try:
-        channel_set = read_quietly(upload, **options, limits=limits)
+        channel_set = read_quietly(upload, options, limits)
     finally:
         upload.unlink()  # Freeing a large file takes a while, so it is done at this low priority.
     with atomic_write(target) as file:
@@ -49,7 +49,7 @@ def fit_model(
     scheduler: str | None,
     progress: Progress,
 ) -> tuple[ModelDescription, str]:
-    """Fit, here or on the cluster, and store the model. Returns its description and checksum."""
+    """Fit, here or on the cluster, and store the model. Return its description and checksum."""
     from bs_server.design.fitting import fit_checked
 
     work = partial(fit_checked, as_grid(np.load(dataset.verified())), settings)
@@ -65,39 +65,47 @@ def fit_model(
 
 @lru_cache(maxsize=8)
 def load_model(file: StoredFile) -> FeedbackModel:
-    """A stored model. Models never change, so each process keeps the last few."""
+    """Load a stored model. Models never change, so each process keeps the last few."""
     return FeedbackModel.load(file.verified())
 
 
 def ready_row(model: FeedbackModel, path: Path) -> dict[str, Any]:
-    """The record of a model that is stored at `path`, and was not fitted from a request here."""
-    told = model.description
-    same = told.model_dump(include={"scheme", "bits", "pilots", "array", "element_order"})
-    same["refine"] = told.refinement and told.refinement.use
-    request = FitRequest(dataset="imported", snr_db=list(model.snr_db), **same)
-    row = {"id": model.gmm.model, "created": time.time(), "status": "ready", "error": None}
-    forms = {"request": request, "description": told}
-    return (
-        row
-        | {k: form.model_dump(mode="json") for k, form in forms.items()}
-        | {"sha256": checksum(path)}
+    """Make the record of a model that is stored at `path`, but was not fitted here."""
+    description = model.description
+    request = FitRequest(
+        dataset="imported",
+        snr_db=list(model.snr_db),
+        refine=description.refinement.use if description.refinement else None,
+        **description.model_dump(include={"scheme", "bits", "pilots", "array", "element_order"}),
     )
+    return {
+        "id": model.gmm.model,
+        "created": time.time(),
+        "status": "ready",
+        "error": None,
+        "request": request.model_dump(mode="json"),
+        "description": description.model_dump(mode="json"),
+        "sha256": checksum(path),
+    }
 
 
 def import_model(
-    upload: Path, target: Path, model_id: str, limits: Settings, progress: Progress
+    upload: Path, target: Path, model_id: str, settings: Settings, progress: Progress
 ) -> dict[str, Any]:
     """Check an uploaded model and store it under a new id. Returns its record."""
     with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(upload) as archive:
-        limits.limits.check_size("the model", sum(one.file_size for one in archive.infolist()))
+        settings.limits.check_size(
+            "the model", sum(member.file_size for member in archive.infolist())
+        )
     try:
         model = FeedbackModel.load(upload).named(model_id)
     except InvalidInputError as error:
         raise InvalidInputError(str(error).replace(str(upload), "the upload")) from error
-    if model.gmm.bits > limits.max_bits or len(model.snr_db) > MOST_LEVELS:
+    if model.gmm.bits > settings.max_bits or len(model.snr_db) > MOST_LEVELS:
         raise InvalidInputError(
             f"the model has {model.gmm.bits} bits and {len(model.snr_db)} SNRs, where this base "
-            f"station takes {limits.max_bits} (GMMFB_MAX_BITS) and {MOST_LEVELS}; fit a smaller one"
+            f"station takes {settings.max_bits} (GMMFB_MAX_BITS) and {MOST_LEVELS}; fit a smaller "
+            "one"
         )
     model.save(target)
     return ready_row(model, target)
@@ -117,9 +125,11 @@ def export_codebook(
 def decode(
     file: StoredFile, body: bytes, snr_db: float, by_subband: bool, progress: Progress
 ) -> Complex:
-    """The precoder of a refined report."""
+    """Return the precoder of a refined report, for the band or for each subband."""
     model = load_model(file)
-    return (model.subband_precoders if by_subband else model.precoder)(body, snr_db)
+    if by_subband:
+        return model.subband_precoders(body, snr_db)
+    return model.precoder(body, snr_db)
 
 
 def design_jointly(
@@ -130,7 +140,7 @@ def design_jointly(
     by_subband: bool,
     progress: Progress,
 ) -> tuple[Complex, float]:
-    """Joint precoders, and their expected sum rate."""
+    """Return joint precoders, and their expected sum rate."""
     from bs_server.design.multi_user import joint_precoders
 
     result = joint_precoders(load_model(file), bodies, snr_db, method, subbands=by_subband)
@@ -144,7 +154,7 @@ def schedule(
     caution: float,
     progress: Progress,
 ) -> tuple[Schedule, dict[str, float]]:
-    """The next slot, and the terminals' average rates after it."""
+    """Return the next slot, and the terminals' average rates after it."""
     from bs_server.design.scheduling.scheduler import Scheduler
 
     scheduler = Scheduler(load_model(file), caution)

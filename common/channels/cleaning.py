@@ -64,7 +64,7 @@ def _live_parts(is_live: Booleans, notes: list[str]) -> tuple[Integers, Integers
     slots = np.flatnonzero(is_live.any(axis=(0, 2)))
     subbands = np.flatnonzero(is_live.any(axis=(0, 1)))
     # A grid has no gaps, so a terminal that is silent in one slot goes as a whole.
-    is_heard = is_live[:, slots].any(axis=2)
+    is_heard = np.asarray(is_live[:, slots].any(axis=2))
     terminals = np.flatnonzero(is_heard.all(axis=1))
     if not len(terminals):
         raise ChannelFileError(

@@ -26,6 +26,19 @@ _GENERATED_FRONTS = {
 _GENERATED_ENDS = {"H_ul": ["bs", "mt"], "H_dl": ["mt", "bs"]}
 
 
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read a file: the arguments of `read_channels`, which explains them."""
+
+    variable: str | None = None
+    axes: str | Sequence[str] | None = None
+    normalize: Normalize = "dataset"
+    layout: str | None = None
+    subbands: int | None = None
+    element_order: str | None = None
+    prefer: str | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class ChannelSet:
     """The channels of a file, and how it was read.
@@ -76,19 +89,35 @@ class ChannelSet:
         return description
 
 
-def _named_axes(
-    variable: Variable, axes: str | Sequence[str] | None, layout: str | None, generated: bool
-) -> list[str] | None:
+def _named_axes(variable: Variable, options: ReadOptions, generated: bool) -> list[str] | None:
     """Return the axes that the user, a layout or our generator gives; None if they are unknown."""
     if not variable.is_complex and 2 not in variable.shape:
         return None  # It cannot hold channels, which `_load` will say.
-    if axes:
-        return naming.parse_axes(axes, variable)
-    if layout:
-        return naming.layout_axes(layout, variable)
+    if options.axes:
+        return naming.parse_axes(options.axes, variable)
+    if options.layout:
+        return naming.layout_axes(options.layout, variable)
     if generated and len(variable.shape) in _GENERATED_FRONTS:
         return _GENERATED_FRONTS[len(variable.shape)] + _GENERATED_ENDS[variable.name]
     return None
+
+
+def _element_order(options: ReadOptions, names: Sequence[str]) -> str | None:
+    if options.element_order:
+        return parse_order(options.element_order)
+    if not options.layout:
+        return None
+    order = naming.LAYOUTS[options.layout].element_order
+    # An axis of its own makes the polarisation slowest.
+    return "p" + order.replace("p", "") if "pol" in names else order
+
+
+def _check_options(options: ReadOptions) -> None:
+    if options.normalize not in ("dataset", "sample"):
+        raise ChannelFileError(unknown_name("normalize", options.normalize, ["dataset", "sample"]))
+    if options.layout and options.layout not in naming.LAYOUTS:
+        raise ChannelFileError(unknown_name("layout", options.layout, naming.LAYOUTS))
+    parse_order(options.element_order)
 
 
 def _load(
@@ -142,24 +171,9 @@ def _load(
     return naming.to_grid(stored, names), names, doubts
 
 
-def read_quietly(
-    path: str | os.PathLike[str],
-    variable: str | None = None,
-    axes: str | Sequence[str] | None = None,
-    normalize: Normalize = "dataset",
-    *,
-    layout: str | None = None,
-    subbands: int | None = None,
-    element_order: str | None = None,
-    limits: Limits = Limits(),  # noqa: B008 (frozen)
-    prefer: str | None = None,
-) -> ChannelSet:
+def read_quietly(path: str | os.PathLike[str], options: ReadOptions, limits: Limits) -> ChannelSet:
     """Do what `read_channels` does, but leave it to the caller to show the set's warnings."""
-    if normalize not in ("dataset", "sample"):
-        raise ChannelFileError(unknown_name("normalize", normalize, ["dataset", "sample"]))
-    if layout and layout not in naming.LAYOUTS:
-        raise ChannelFileError(unknown_name("layout", layout, naming.LAYOUTS))
-    order = parse_order(element_order) if element_order else None
+    _check_options(options)
     source = Path(path)
     if not source.is_file():
         raise ChannelFileError(f"there is no file {source}; check the path")
@@ -167,14 +181,14 @@ def read_quietly(
         with ExitStack() as files:
             found = list_variables(source, files, limits)
             listed = [entry for entry in found if entry.name != GENERATED_MARK]
-            chosen, notes = choose(listed, variable, prefer)
+            chosen, notes = choose(listed, options.variable, options.prefer)
             generated = len(listed) < len(found) and chosen.name in _GENERATED_ENDS
             if generated:  # Its other variables are known, and need no note.
                 notes = []
             notes += chosen.notes
-            given_axes = _named_axes(chosen, axes, layout, generated)
-            raw, names, doubts = _load(chosen, given_axes, subbands, limits)
-            grid, mean_power = scaled(raw, normalize, notes)
+            given_axes = _named_axes(chosen, options, generated)
+            raw, names, doubts = _load(chosen, given_axes, options.subbands, limits)
+            grid, mean_power = scaled(raw, options.normalize, notes)
     except (GmmFeedbackError, PermissionError):
         raise
     except MemoryError as error:
@@ -184,27 +198,27 @@ def read_quietly(
             f"the file is damaged or cut short ({type(error).__name__}: {error}); save or copy "
             "it again"
         ) from error
+
     doubts += doubts_about_parts(grid)
-    sample_shape = [
-        size for size, name in zip(chosen.shape, names, strict=True) if name == "sample"
-    ]
     reading = naming.in_words(chosen.shape, names)
     if not given_axes:
         reading += " (inferred; if an axis holds subcarriers, name it subcarrier in axes)"
-    if layout and not order:
-        order = naming.LAYOUTS[layout].element_order
-        if "pol" in names:  # An axis of its own makes the polarisation slowest.
-            order = "p" + order.replace("p", "")
+    channels = folded(grid)
+    if len(grid) == len(raw):  # Once samples are dropped, the stored axes no longer apply.
+        sample_shape = [
+            size for size, name in zip(chosen.shape, names, strict=True) if name == "sample"
+        ]
+        grid = by_terminal(grid, sample_shape)
     return ChannelSet(
-        channels=folded(grid),
+        channels=channels,
         variable=chosen.name,
         axes=",".join(names),
-        normalize=normalize,
+        normalize=options.normalize,
         mean_power=mean_power,
         warnings=(*notes, *doubts),
-        grid=by_terminal(grid, sample_shape) if len(grid) == len(raw) else grid,
+        grid=grid,
         reading=reading,
-        element_order=order,
+        element_order=_element_order(options, names),
         generated=generated,
         doubts=tuple(doubts),
     )
@@ -259,7 +273,8 @@ def read_channels(
         >>> found.reading
         '100 samples x 2 terminal antennas x 32 base-station antennas'
     """
-    found = read_quietly(**locals())
+    options = ReadOptions(variable, axes, normalize, layout, subbands, element_order, prefer)
+    found = read_quietly(path, options, limits)
     for doubt in found.doubts:
         warn(doubt)
     return found

@@ -105,8 +105,8 @@ def _stacked(name: str, found: Sequence[Variable | Unusable], cells: int) -> Var
     """Join one field of all cells into a variable whose first axis runs over the cells."""
     arrays = [variable for variable in found if isinstance(variable, Variable)]
     if not arrays or len(arrays) < cells:
-        other = Unusable(name, "has cells that are not numeric arrays; save the channels alone")
-        return found[0] if len(found) == cells == 1 else other
+        mixed = Unusable(name, "has cells that are not numeric arrays; save the channels alone")
+        return found[0] if len(found) == cells == 1 else mixed
     if cells == 1 and arrays[0].cell_axes:  # A wrapper, such as DeepMIMO's one base station.
         return arrays[0]
     shapes = [cell.shape for cell in arrays]
@@ -170,8 +170,8 @@ def _with_pairs_joined(variables: list[Variable]) -> list[Variable]:
 
 def _listing(variables: Sequence[Variable]) -> str:
     largest = sorted(variables, key=lambda variable: (not variable.is_complex, -variable.size))
-    more = f" and {len(largest) - _LISTED} more" if len(largest) > _LISTED else ""
-    return ", ".join(map(str, largest[:_LISTED])) + more
+    unlisted = f" and {len(largest) - _LISTED} more" if len(largest) > _LISTED else ""
+    return ", ".join(map(str, largest[:_LISTED])) + unlisted
 
 
 def _named(found: Sequence[Variable | Unusable], name: str) -> Variable:

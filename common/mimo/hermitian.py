@@ -36,5 +36,5 @@ def strongest_eigen(matrices: Complex, count: int) -> tuple[Real, Complex]:
 
 def flatten(matrices: Complex) -> Real:
     """Return real vectors whose dot products are `tr(A B)`; a view where the layout allows."""
-    whole = np.ascontiguousarray(matrices)
-    return whole.reshape(*whole.shape[:-2], -1).view(whole.real.dtype)
+    contiguous = np.ascontiguousarray(matrices)
+    return contiguous.reshape(*contiguous.shape[:-2], -1).view(contiguous.real.dtype)

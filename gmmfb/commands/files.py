@@ -9,18 +9,24 @@ from gmmfb.commands import options
 
 
 def show_reading(description: dict[str, Any], as_json: bool) -> None:
+    """Print how a file was read, with its warnings on standard error."""
     from gmmfb.console import print_json, print_table, warning
 
     for line in description["warnings"]:
         warning(line)
     if as_json:
-        return print_json(description)
-    rows = [row for row in description.items() if row[0] != "warnings" and row[1] is not None]
-    return print_table(None, rows)
+        print_json(description)
+        return
+    rows = [
+        (name, value)
+        for name, value in description.items()
+        if name != "warnings" and value is not None
+    ]
+    print_table(None, rows)
 
 
 def inspect(
-    file: Path,
+    file: options.ChannelFile,
     variable: options.Variable = None,
     axes: options.Axes = None,
     normalize: options.Normalize = "dataset",
@@ -31,19 +37,11 @@ def inspect(
 ) -> None:
     """Show how a channel file is read."""
     from bs_server.settings import ReadLimits
-    from common.channels.reader import read_quietly
+    from common.channels.reader import ReadOptions, read_quietly
 
-    how: Any = normalize
-    found = read_quietly(
-        file,
-        variable,
-        axes,
-        how,
-        layout=layout,
-        subbands=subbands,
-        element_order=element_order,
-        limits=ReadLimits().limits,
-    )
+    scaling: Any = normalize  # The reader checks it.
+    reading = ReadOptions(variable, axes, scaling, layout, subbands, element_order)
+    found = read_quietly(file, reading, ReadLimits().limits)
     show_reading({"name": None, "estimation_snr_db": None} | found.describe(), as_json)
 
 

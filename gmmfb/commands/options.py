@@ -3,49 +3,80 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 if TYPE_CHECKING:
     from gmmfb.study.spec import Channels
 
 LOCAL_URL = "http://127.0.0.1:8000"
 
-Url = Annotated[str, Option(envvar="GMMFB_URL", help="The base station. GMMFB_TOKEN is the token.")]
+Url = Annotated[
+    str,
+    Option(
+        envvar="GMMFB_URL", help="The base station's address. Its token is read from GMMFB_TOKEN."
+    ),
+]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 Scheduler = Annotated[str | None, Option(help="A Dask scheduler, such as tcp://127.0.0.1:8786.")]
-Seed = Annotated[int, Option(min=0)]
+Seed = Annotated[int, Option(min=0, help="Equal seeds give equal results.")]
+Cell = Annotated[str, Option(envvar="GMMFB_CELL", help="The cell's name.")]
+ModelId = Annotated[str, Argument(help="The model's id.")]
 
+# How to read a channel file.
+ChannelFile = Annotated[Path, Argument(help="A .npy, .npz, .mat, HDF5 or CSV file.")]
 Variable = Annotated[str | None, Option(help="The array in the file, or REAL,IMAG for two.")]
 Axes = Annotated[
-    str | None, Option(help="sample, time, subcarrier, mt, pol, bs or reim per axis, with commas.")
+    str | None,
+    Option(
+        help="A name for each axis, with commas: sample, time, subcarrier, mt, pol, bs or reim."
+    ),
 ]
 Layout = Annotated[
-    str | None, Option(help="deepmimo, quadriga, sionna-downlink, sionna-uplink or matlab-5g.")
-]
-Subbands = Annotated[
-    int | None, Option(min=1, help="Subbands to generate, or subcarriers to keep.")
+    str | None,
+    Option(
+        help="The tool that wrote the file: deepmimo, quadriga, sionna-downlink, sionna-uplink "
+        "or matlab-5g."
+    ),
 ]
 ElementOrder = Annotated[
-    str | None, Option(help="Of a file's antennas, slowest first: phv, vh, hvp.")
+    str | None, Option(help="The order of a file's antennas, slowest first: phv (NR's), vh or hvp.")
 ]
-Scenario = Annotated[str | None, Option(help="The generated cell: `paper`, or `nr` for a 5G cell.")]
-Slots = Annotated[int | None, Option(min=1, help="Slots of 5 ms to generate, or to keep.")]
-Speeds = Annotated[str | None, Option(help="km/h, for all or indoors,outdoors. Default: 3,30.")]
-Normalize = Annotated[str, Option(help="Scale the whole `dataset`, or each `sample`.")]
+Normalize = Annotated[
+    str, Option(help="Scale the whole `dataset`, or each `sample`, to unit power.")
+]
 TrainFile = Annotated[Path | None, Option("--train", help="Uplink channels; default: generated.")]
 EvalFile = Annotated[Path | None, Option("--eval", help="Downlink channels; default: generated.")]
 
+# The cell.
+Scenario = Annotated[str | None, Option(help="The generated cell: `paper`, or `nr` for a 5G cell.")]
 Array = Annotated[
     str | None, Option(help="Horizontal x vertical x polarisations, such as 8x4 or 8x2x2.")
 ]
-Scheme = Annotated[str, Option(help="`gmm`, the paper's, or `tuned`.")]
-Bits = Annotated[int, Option(help="Feedback bits B.")]
-Pilots = Annotated[int | None, Option(help="Number of pilots; default: 8, or n_tx if fewer.")]
-Samples = Annotated[int | None, Option(min=1, help="Use or generate this many channels.")]
 Rx = Annotated[int | None, Option(min=1, help="Terminal antennas to generate, or to keep.")]
-Refine = Annotated[str | None, Option(help="Refine for `single-user` or `multi-user` precoding.")]
+Subbands = Annotated[
+    int | None, Option(min=1, help="Subbands to generate, or subcarriers to keep.")
+]
+Slots = Annotated[int | None, Option(min=1, help="Slots of 5 ms to generate, or to keep.")]
+Speeds = Annotated[
+    str | None, Option(help="In km/h: one speed, or one indoors and one outdoors. Default: 3,30.")
+]
+Samples = Annotated[int | None, Option(min=1, help="Use or generate this many channels.")]
+
+# The model and its reports.
+Scheme = Annotated[str, Option(help="`gmm`, the paper's, or `tuned`, which is trained for rate.")]
+Bits = Annotated[int, Option(help="The bits of an index, B.")]
+Pilots = Annotated[int | None, Option(help="Number of pilots; default: 8, or n_tx if fewer.")]
+Snr = Annotated[float, Option(help="The SNR of a channel of mean power, in dB.")]
+Refine = Annotated[
+    str | None,
+    Option(help="Also learn longer reports, for `single-user` or `multi-user` precoding."),
+]
 Layers = Annotated[int | None, Option(min=1, help="Layers that a refined report describes.")]
-ReportBytes = Annotated[int | None, Option(help="A report's whole size; default: the index alone.")]
+ReportBytes = Annotated[
+    int | None, Option(help="A report's whole size in bytes; default: the index alone.")
+]
+
+# The flags that have the same name in a study's `[channels]` table.
 _CHANNEL_KEYS = (
     "array",
     "element_order",
@@ -60,7 +91,7 @@ _CHANNEL_KEYS = (
 
 
 def numbers(flag: str, text: str | None) -> list[float] | None:
-    """A flag's numbers, which have commas between them."""
+    """Read a flag's numbers, which have commas between them."""
     from common import InvalidInputError
 
     try:
@@ -69,15 +100,20 @@ def numbers(flag: str, text: str | None) -> list[float] | None:
         raise InvalidInputError(f"cannot read {flag} {text}; write it like 8 or 8,14") from error
 
 
-def channels_from(options: dict[str, Any]) -> "Channels":
-    """The `[channels]` table of a study, from the options of `demo`, `compare` or `simulate`."""
+def channels_from(flags: dict[str, Any]) -> "Channels":
+    """Turn the flags of `demo`, `compare` or `simulate` into a study's `[channels]` table."""
     from gmmfb.study.spec import parse_study
 
-    table = {key: options[key] for key in _CHANNEL_KEYS}
-    table["speeds"] = numbers("--speeds", options["speeds"])
+    table = {key: flags[key] for key in _CHANNEL_KEYS}
+    table["speeds"] = numbers("--speeds", flags["speeds"])
     for role in ("train", "eval"):
-        if options[f"{role}_file"]:
-            table[role] = {key: options[f"{role}_{key}"] for key in ("file", "variable", "axes")}
-            table[role]["layout"] = options[f"{role}_layout"] or options["layout"]
-            table[role]["normalize"] = options["normalize"]
+        if flags[f"{role}_file"]:
+            table[role] = {
+                "file": flags[f"{role}_file"],
+                "variable": flags[f"{role}_variable"],
+                "axes": flags[f"{role}_axes"],
+                "layout": flags[f"{role}_layout"] or flags["layout"],
+                "normalize": flags["normalize"],
+            }
+    # As part of a whole study, a fault gets the same plain words as in a file.
     return parse_study({"methods": "uniform", "channels": table}).channels

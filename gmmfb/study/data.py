@@ -13,14 +13,46 @@ from bs_server.settings import ReadLimits
 from common import ChannelSet, generate_channels, unit_power
 from common.channels.generator import SPEEDS_KMH, find_scenario
 from common.channels.grids import as_grid, evenly_spaced, whole_terminals
-from common.channels.reader import read_quietly
+from common.channels.reader import ReadOptions, read_quietly
 from common.channels.structure import doubt_about_links
 from common.errors import InvalidInputError, warn
 from common.mimo.antennas import Panel, Sizes
 from common.types import Complex
 from gmmfb.study.spec import Channels, Source
 
-_TRACKS, _TRACK_SLOTS = 200, 10
+# What a closed loop generates by default.
+_TRACKS = 200
+_TRACK_SLOTS = 10
+# Beside the seed, so that generated tracks share no terminals with each other or the training set.
+_DOWNLINK_TRACKS_STREAM = 4
+_UPLINK_TRACKS_STREAM = 5
+
+
+def _check_alike(train: Complex, other: Complex) -> None:
+    """Refuse two grids that cannot be of one cell."""
+    if other.shape[3:] != train.shape[3:]:
+        raise InvalidInputError(
+            f"the training channels are (n_rx, n_tx) = {train.shape[3:]} but the others are "
+            f"{other.shape[3:]}; use sets of one cell, and check each file's axes"
+        )
+    if other.shape[2] != train.shape[2] and 1 not in (other.shape[2], train.shape[2]):
+        raise InvalidInputError(
+            f"the training channels have {train.shape[2]} subbands but the others have "
+            f"{other.shape[2]}; check each file's axes, or keep as many of both with subbands"
+        )
+
+
+def _doubts(train: Complex, evaluation: Complex, panel: Panel) -> list[str]:
+    doubts = doubts_about_channels(train, panel)
+    if links_doubt := doubt_about_links(train, evaluation):
+        doubts.append(links_doubt)
+    if evaluation.shape[2] != train.shape[2]:
+        doubts.append(
+            f"the training channels have {train.shape[2]} subband(s) but the evaluation channels "
+            f"{evaluation.shape[2]}, so the model's own figures will not hold; check each file's "
+            "axes"
+        )
+    return doubts
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,47 +83,36 @@ class StudyData:
         element_order: str | None = None,
     ) -> "StudyData":
         """Check the sets against each other, and scale them. Doubts are raised as warnings."""
-        train, evaluation = as_grid(unit_power(train)), as_grid(unit_power(evaluation))
-        downlink = None if train_downlink is None else as_grid(unit_power(train_downlink))
-        for other in (one for one in (evaluation, downlink) if one is not None):
-            if other.shape[3:] != train.shape[3:]:
-                raise InvalidInputError(
-                    f"the training channels are (n_rx, n_tx) = {train.shape[3:]} but the others "
-                    f"are {other.shape[3:]}; use sets of one cell, and check each file's axes"
-                )
-            if other.shape[2] != train.shape[2] and 1 not in (other.shape[2], train.shape[2]):
-                raise InvalidInputError(
-                    f"the training channels have {train.shape[2]} subbands but the others have "
-                    f"{other.shape[2]}; check each file's axes, or keep as many of both "
-                    "with subbands"
-                )
-        panel, links = (
-            Panel.of(array, element_order, train.shape[4]),
-            doubt_about_links(train, evaluation),
-        )
-        doubts = doubts_about_channels(train, panel) + ([links] if links else [])
-        if evaluation.shape[2] != train.shape[2]:
-            doubts.append(
-                f"the training channels have {train.shape[2]} subband(s) but the evaluation "
-                f"channels {evaluation.shape[2]}, so the model's own figures will not hold; check "
-                "each file's axes"
-            )
+        train = as_grid(unit_power(train))
+        evaluation = as_grid(unit_power(evaluation))
+        _check_alike(train, evaluation)
+        if train_downlink is not None:
+            train_downlink = as_grid(unit_power(train_downlink))
+            _check_alike(train, train_downlink)
+        panel = Panel.of(array, element_order, n_tx=train.shape[4])
+        doubts = _doubts(train, evaluation, panel)
         for doubt in doubts:
             warn(doubt)
-        return cls(train, evaluation, panel, downlink, warnings=doubts)
+        return cls(train, evaluation, panel, train_downlink, warnings=doubts)
 
     def tracks(self, speed: float | None, uplink: bool = False) -> Complex:
-        """The evaluation grid, or one to tune on. Generated ones move, if asked at one `speed`."""
+        """Return the grid to evaluate on, or an `uplink` one to tune on.
+
+        Generated terminals all move at `speed`, in km/h, if that is given.
+        """
         if self.generator is None:
             return self.train if uplink else self.eval
-        return self.generator(uplink=uplink, **{} if speed is None else {"speeds": speed})
+        if speed is None:
+            return self.generator(uplink=uplink)
+        return self.generator(uplink=uplink, speeds=speed)
 
     def fingerprint(self) -> str:
-        """Changes when the uplink or the evaluation channels do."""
+        """Return a hash that changes when the uplink or the evaluation channels do."""
         return digest_of(self.train, self.eval, np.array(self.panel.sizes), self.panel.ports)
 
 
 def digest_of(*arrays: Complex) -> str:
+    """Hash arrays, by their shapes and their content."""
     total = hashlib.sha256()
     for array in arrays:
         total.update(repr(array.shape).encode())
@@ -102,12 +123,11 @@ def digest_of(*arrays: Complex) -> str:
 def read_source(
     source: Source, prefer: str, subbands: int | None, notes: list[str], folder: Path = Path()
 ) -> ChannelSet:
-    """A file's channels. Its reading is added to `notes`, and doubts are raised as warnings."""
-    path, options = folder / source.file, source.model_dump(exclude={"file"})
+    """Read a file's channels. Its reading goes to `notes`, and doubts are raised as warnings."""
+    path = folder / source.file
+    options = ReadOptions(**source.model_dump(exclude={"file"}), subbands=subbands, prefer=prefer)
     try:
-        found = read_quietly(
-            path, **options, limits=ReadLimits().limits, prefer=prefer, subbands=subbands
-        )
+        found = read_quietly(path, options, ReadLimits().limits)
     except InvalidInputError as error:
         raise type(error)(f"{path.name}: {error}") from error
     notes.append(f"{path.name}: {found.variable} as {found.axes}: {found.reading}")
@@ -118,50 +138,75 @@ def read_source(
 
 
 def _first_terminals(grid: Complex, samples: int | None) -> Complex:
-    """`samples` reports' worth: of as many terminals as there are, before more slots of each."""
+    """Keep `samples` bands: of as many terminals as there are, before more slots of each."""
     if samples is None:
         return grid
     grid = whole_terminals(grid)[:samples]
-    return grid.take(evenly_spaced(grid.shape[1], min(grid.shape[1], samples // len(grid))), axis=1)
+    slots = min(grid.shape[1], samples // len(grid))
+    return grid.take(evenly_spaced(grid.shape[1], slots), axis=1)
 
 
 def _tracks(seed: int, count: int, uplink: bool = False, **layout: Any) -> Complex:
-    """The terminals to evaluate on, or the uplink of others."""
-    pairs = generate_channels(count, np.random.default_rng([seed, 4 + uplink]), **layout)
+    """Generate the terminals to evaluate on, or the uplink of others."""
+    stream = _UPLINK_TRACKS_STREAM if uplink else _DOWNLINK_TRACKS_STREAM
+    pairs = generate_channels(count, np.random.default_rng([seed, stream]), **layout)
     return unit_power(pairs.uplink if uplink else pairs.downlink)
 
 
 def _generated(spec: Channels, with_downlink: bool, in_loop: bool) -> StudyData:
+    if spec.element_order:
+        raise InvalidInputError(
+            "element_order is for files, and generated channels are in NR's order; drop it"
+        )
     scenario = find_scenario(spec.scenario or ("nr" if in_loop else None))
     layout: dict[str, Any] = {
         "array": spec.array or scenario.array,
         "n_rx": spec.rx or scenario.n_rx,
+        "subbands": spec.subbands or scenario.subbands,
     }
-    layout["subbands"] = spec.subbands or scenario.subbands
-    count, rng = spec.train_samples or scenario.train_samples, np.random.default_rng(spec.seed)
-    others, generator = spec.eval_samples or (_TRACKS if in_loop else scenario.eval_samples), None
-    if slots := spec.slots or (_TRACK_SLOTS if in_loop else None):
-        generator = partial(
-            _tracks, spec.seed, others, slots=slots, speeds=spec.speeds or SPEEDS_KMH, **layout
+    train_count = spec.train_samples or scenario.train_samples
+    eval_count = spec.eval_samples or (_TRACKS if in_loop else scenario.eval_samples)
+    slots = spec.slots or (_TRACK_SLOTS if in_loop else None)
+    rng = np.random.default_rng(spec.seed)
+
+    if slots:  # Tracks are generated apart, since a sweep may ask for them at other speeds.
+        speeds = spec.speeds or SPEEDS_KMH
+        generator = partial(_tracks, spec.seed, eval_count, slots=slots, speeds=speeds, **layout)
+        pairs = generate_channels(train_count, rng, **layout)
+        evaluation = generator()
+    else:
+        generator = None
+        pairs = generate_channels(train_count + eval_count, rng, **layout)
+        evaluation = pairs.downlink[train_count:]
+    train_downlink = pairs.downlink[:train_count] if with_downlink else None
+    data = StudyData.of(pairs.uplink[:train_count], evaluation, layout["array"], train_downlink)
+    return replace(data, generator=generator)
+
+
+def _element_order(spec: Channels, of_files: set[str]) -> str | None:
+    """Return the order that was given, or else the one that the files' layouts agree on."""
+    if spec.element_order:
+        return spec.element_order
+    if len(of_files) > 1:
+        raise InvalidInputError(
+            "the files' layouts list the antennas in different orders "
+            f"({', '.join(sorted(of_files))}); save them alike, and give that as element_order"
         )
-    pairs = generate_channels(count + others * (not generator), rng, **layout)
-    downlink = pairs.downlink[:count] if with_downlink else None
-    evaluation = generator() if generator else pairs.downlink[count:]
-    return replace(
-        StudyData.of(pairs.uplink[:count], evaluation, layout["array"], downlink),
-        generator=generator,
-    )
+    return next(iter(of_files), None)
 
 
 def load_data(
     spec: Channels, folder: Path, with_downlink: bool, in_loop: bool = False
 ) -> StudyData:
-    """Read or generate the channels. Paths count from `folder`."""
+    """Read or generate a study's channels.
+
+    Args:
+        spec: the files, or the sizes of the cell to generate.
+        folder: where relative paths start.
+        with_downlink: also get downlink channels to train on.
+        in_loop: the evaluation channels are tracks for a closed loop.
+    """
     if spec.train is None or spec.eval is None:
-        if spec.element_order:
-            raise InvalidInputError(
-                "element_order is for files; generated channels are in NR's order"
-            )
         return _generated(spec, with_downlink, in_loop)
     if with_downlink and spec.train_downlink is None:
         raise InvalidInputError(
@@ -169,39 +214,33 @@ def load_data(
             "study file, or drop them"
         )
     notes: list[str] = []
-    orders: set[str | None] = set()
+    orders: set[str] = set()
 
     def read(source: Source, prefer: str) -> Complex:
         found = read_source(source, prefer, spec.subbands, notes, folder)
-        if (spec.rx or 0) > found.grid.shape[3]:
+        n_rx = found.grid.shape[3]
+        if spec.rx and spec.rx > n_rx:
             raise InvalidInputError(
-                f"rx is {spec.rx} but {source.file} has {found.grid.shape[3]} terminal antennas; "
-                "lower rx or drop it"
+                f"rx is {spec.rx} but {source.file} has {n_rx} terminal antennas; lower rx or drop "
+                "it"
             )
-        orders.add(found.element_order)
+        if found.element_order:
+            orders.add(found.element_order)
         return found.grid[..., : spec.rx, :]
 
     train = _first_terminals(read(spec.train, "H_ul"), spec.train_samples)
     evaluation = read(spec.eval, "H_dl")[:, : spec.slots]
-    evaluation = (
-        evaluation[: spec.eval_samples]
-        if in_loop
-        else _first_terminals(evaluation, spec.eval_samples)
-    )
+    if in_loop:  # A track stays whole.
+        evaluation = evaluation[: spec.eval_samples]
+    else:
+        evaluation = _first_terminals(evaluation, spec.eval_samples)
     if spec.train.file == spec.eval.file:
         notes.append("training and evaluation share a file; shared terminals flatter the results")
     downlink = None
     if with_downlink and spec.train_downlink:
         downlink = _first_terminals(read(spec.train_downlink, "H_dl"), spec.train_samples)
-    named = sorted(filter(None, orders))
-    if len(named) > 1 and not spec.element_order:
-        raise InvalidInputError(
-            f"the files' layouts list the antennas in different orders ({', '.join(named)}); save "
-            "them alike, and give that as element_order"
-        )
+
     array = spec.array or (find_scenario(spec.scenario).array if spec.scenario else None)
-    data = StudyData.of(
-        train, evaluation, array, downlink, spec.element_order or next(iter(named), None)
-    )
+    data = StudyData.of(train, evaluation, array, downlink, _element_order(spec, orders))
     data.notes.extend(notes)
     return data

@@ -19,7 +19,9 @@ from gmmfb.study.spec import Point
 
 Interval: TypeAlias = tuple[float, float, float]
 """A value, and the ends of its 95% interval."""
-_MOST_GROUPS = 500
+_MOST_GROUPS = 500  # Of terminals that are served together. More barely narrow the interval.
+_EDGE = 0.05  # The cell's edge is this quantile of the terminals' rates.
+_NORMAL_QUANTILE = 1.96  # For a 95% interval.
 
 
 def interval(values: Real) -> Interval:
@@ -27,16 +29,17 @@ def interval(values: Real) -> Interval:
 
     All seeds see the same channels, so more seeds do not shrink the channels' part.
     """
-    width = 0.0
+    half_width = 0.0
+    # The samples' spread and the seeds' are independent, so they add as squares.
     for means in (values.mean(axis=0), values.mean(axis=1)):
         if len(means) > 1:
-            width = np.hypot(width, stats.t.ppf(0.975, len(means) - 1) * stats.sem(means))
+            half_width = np.hypot(half_width, stats.t.ppf(0.975, len(means) - 1) * stats.sem(means))
     mean = float(values.mean())
-    return mean, float(mean - width), float(mean + width)
+    return mean, float(mean - half_width), float(mean + half_width)
 
 
 def _mean(values: Real, threshold: float) -> Interval:
-    """Of (seeds, terminals, ...): only whole terminals are independent."""
+    """Sum up (seeds, terminals, ...), of which only whole terminals are independent."""
     return interval(values.reshape(*values.shape[:2], -1).mean(axis=2))
 
 
@@ -49,47 +52,67 @@ def _share_above(values: Real, threshold: float) -> Interval:
 
 
 def _fifth_percentile(values: Real, threshold: float) -> Interval:
-    width = 1.96 * (0.05 * 0.95 / values.shape[1]) ** 0.5
-    value, low, high = np.quantile(values, np.clip([0.05, 0.05 - width, 0.05 + width], 0, 1))
+    # The share of terminals below the true quantile is binomial, which gives the interval's ranks.
+    half_width = _NORMAL_QUANTILE * (_EDGE * (1 - _EDGE) / values.shape[1]) ** 0.5
+    shares = np.clip([_EDGE, _EDGE - half_width, _EDGE + half_width], 0, 1)
+    value, low, high = np.quantile(values, shares)
     return float(value), float(low), float(high)
 
 
 def _measure_alone(case: Case, method: Method) -> Arrays:
-    feedback, bands, noise = feedback_of(case, method), case.bands, case.noise_variance
-    values = {"nse": band_rates(bands, feedback.precoders, noise) / capacity(bands, noise)}
-    values["sgcs"] = sgcs(bands, feedback.precoders)
+    """Measure each band, served on its own. Values are (terminals, slots)."""
+    feedback = feedback_of(case, method)
+    bands = case.bands
+    noise = case.noise_variance
+    values = {
+        "nse": band_rates(bands, feedback.precoders, noise) / capacity(bands, noise),
+        "sgcs": sgcs(bands, feedback.precoders),
+    }
     if feedback.estimates is not None:
         errors = np.abs(np.reshape(feedback.estimates, bands.shape) - bands) ** 2
         values["nmse"] = errors.mean(axis=(1, 2, 3)) / np.mean(np.abs(bands) ** 2)
-    return costs(feedback) | {
-        name: one.reshape(case.grid.shape[:2]) for name, one in values.items()
-    }
+    by_terminal = {name: by_band.reshape(case.grid.shape[:2]) for name, by_band in values.items()}
+    return costs(feedback) | by_terminal
 
 
 def _measure_together(case: Case, method: Method) -> Arrays:
-    feedback, count = feedback_of(case, method), case.point.terminals
-    groups = case.bands.reshape(-1, count, *case.bands.shape[1:]).transpose(2, 0, 1, 3, 4)
-    noise = np.full(count, case.noise_variance)
+    """Measure each group's sum rate, averaged over the subbands and any time slots."""
+    feedback = feedback_of(case, method)
+    terminals = case.point.terminals
+    # (subbands, groups, terminals, n_rx, n_tx)
+    by_subband = case.bands.reshape(-1, terminals, *case.bands.shape[1:]).transpose(2, 0, 1, 3, 4)
+    noise = np.full(terminals, case.noise_variance)
     rates = [
-        terminal_rates(subband, slot, noise) for slot in feedback.precoders for subband in groups
+        terminal_rates(channels, precoders, noise)
+        for precoders in feedback.precoders
+        for channels in by_subband
     ]
     return costs(feedback) | {"sum_rate": np.mean(rates, axis=0).sum(axis=1)}
 
 
 def _random_groups(data: StudyData, point: Point) -> Complex:
+    """Pick bands at random, to be served together in the order in which they come."""
     bands = bands_of(data.eval)
     count = min(len(bands) // point.terminals, _MOST_GROUPS) * point.terminals
     return bands[np.random.default_rng(0).permutation(len(bands))[:count], None]
 
 
 def _tracks(data: StudyData, point: Point) -> Complex:
+    """Return as many tracks as fill whole cells."""
     grid = data.tracks(point.speed)
     return grid[: len(grid) // point.terminals * point.terminals]
 
 
 @dataclass(frozen=True)
 class Setting:
-    """How terminals are served: which channels a method is given, and what is measured on them."""
+    """How terminals are served.
+
+    Attributes:
+        name: for messages.
+        channels: gives the grid that a method is run on.
+        measure: runs a method, and returns the values that metrics sum up.
+        usual: the metrics that are always reported.
+    """
 
     name: str
     channels: Callable[[StudyData, Point], Complex]
@@ -105,26 +128,46 @@ LOOP = Setting("a closed loop", _tracks, measure_loop, ("cell_rate", "edge_rate"
 
 
 def setting_of(point: Point, method: Method) -> Setting:
-    return LOOP if point.in_loop else TOGETHER if method.multi_user else ALONE
+    """Return the setting that a method runs in at a point."""
+    if point.in_loop:
+        return LOOP
+    return TOGETHER if method.multi_user else ALONE
 
 
 @dataclass(frozen=True)
 class Metric:
-    """`label` may hold the sweep's `{threshold}`."""
+    """One figure of merit.
+
+    Attributes:
+        setting: the one that it is measured in.
+        values: the name of the setting's values that it sums up.
+        name: for tables and plots. It may hold the sweep's `{threshold}`.
+        unit: for plots.
+        summary: from the values, (seeds, terminals, ...), and the threshold to the figure.
+    """
 
     setting: Setting
     values: str
-    label: str
+    name: str
+    unit: str = ""
     summary: Callable[[Real, float], Interval] = _mean
+
+    def title(self, threshold: float) -> str:
+        """Return the heading of its column."""
+        return self.name.format(threshold=threshold)
+
+    def label(self, threshold: float) -> str:
+        """Return the label of its axis."""
+        return f"{self.title(threshold)} ({self.unit})" if self.unit else self.title(threshold)
 
 
 METRICS = {
     "mean_nse": Metric(ALONE, "nse", "Mean nSE"),
-    "p_above": Metric(ALONE, "nse", "P(nSE > {threshold:g})", _share_above),
+    "p_above": Metric(ALONE, "nse", "P(nSE > {threshold:g})", summary=_share_above),
     "sgcs": Metric(ALONE, "sgcs", "SGCS"),
     "nmse": Metric(ALONE, "nmse", "NMSE"),
-    "sum_rate": Metric(TOGETHER, "sum_rate", "Sum rate (bit/s/Hz)"),
-    "cell_rate": Metric(LOOP, "cell_rate", "Cell rate (bit/s/Hz)"),
-    "edge_rate": Metric(LOOP, "terminal_rate", "Edge rate (bit/s/Hz)", _fifth_percentile),
-    "expected_rate": Metric(LOOP, "expected_rate", "Expected cell rate (bit/s/Hz)"),
+    "sum_rate": Metric(TOGETHER, "sum_rate", "Sum rate", "bit/s/Hz"),
+    "cell_rate": Metric(LOOP, "cell_rate", "Cell rate", "bit/s/Hz"),
+    "edge_rate": Metric(LOOP, "terminal_rate", "Edge rate", "bit/s/Hz", _fifth_percentile),
+    "expected_rate": Metric(LOOP, "expected_rate", "Expected cell rate", "bit/s/Hz"),
 }

@@ -39,7 +39,15 @@ AXES = ("snr_db", "pilots", "bits", "terminals", "pilot_set", "mixture", "scheme
 METHOD_KEYS = ("report_bytes", "combination", "max_rank", "refine")
 """Settings that only some methods have. A method runs once for all values of those it has not."""
 LOOP_KEYS = ("delay", "speed")
-MOST_POINTS, MOST_STUDY_BYTES, MOST_NESTING = 100_000, 2**18, 16
+"""Settings of a closed loop."""
+DEFAULT_THRESHOLD = 0.8
+"""The nSE that the paper counts channels above."""
+_CELL_TERMINALS = 10  # By default, in a closed loop,
+_GROUP_TERMINALS = 4  # and for a multi-user method.
+# Limits that keep a mistaken file from taking the machine.
+MOST_POINTS = 100_000
+MOST_STUDY_BYTES = 2**18
+MOST_NESTING = 16
 
 
 def _file_name(text: str) -> str:
@@ -169,7 +177,7 @@ class Sweep(_Table):
         | None
     ) = None
     metric: Axis[str] | None = None
-    threshold: Annotated[float, Field(gt=0, lt=1)] = 0.8
+    threshold: Annotated[float, Field(gt=0, lt=1)] = DEFAULT_THRESHOLD
 
     @property
     def size(self) -> int:
@@ -179,15 +187,20 @@ class Sweep(_Table):
         )
 
     def curves(self, method: str, keys: Collection[str], in_loop: bool) -> Iterator[list[Point]]:
-        """A method's points, grouped so that those of a group differ in their seed alone."""
-        names = (
-            *AXES,
-            *(key for key in METHOD_KEYS if key in keys),
-            *(LOOP_KEYS if in_loop else ()),
-        )
+        """Yield a method's points, in groups that differ in their seed alone.
+
+        Args:
+            method: its name.
+            keys: those of `METHOD_KEYS` that it reads.
+            in_loop: whether the points are of a closed loop.
+        """
+        names = [*AXES, *(key for key in METHOD_KEYS if key in keys)]
+        if in_loop:
+            names += LOOP_KEYS
         for values in itertools.product(*(getattr(self, name) for name in names)):
             settings = dict(zip(names, values, strict=True))
-            settings["terminals"] = settings["terminals"] or (10 if in_loop else 4)
+            if settings["terminals"] is None:
+                settings["terminals"] = _CELL_TERMINALS if in_loop else _GROUP_TERMINALS
             yield [Point(method=method, **settings, seed=seed) for seed in self.seeds]
 
 
@@ -200,6 +213,7 @@ class Study:
 
 
 def _explained(error: ValidationError) -> str:
+    """Word pydantic's first fault as a plain sentence."""
     fault = error.errors()[0]
     place = ".".join(part for part in fault["loc"] if isinstance(part, str))
     if fault["type"] == "literal_error":
@@ -208,22 +222,25 @@ def _explained(error: ValidationError) -> str:
     if fault["type"] == "missing":
         return f"{place} is missing; add it"
     if fault["type"] == "value_error":
-        return f"{place}{': ' * bool(place)}{fault['msg'].removeprefix('Value error, ')}"
+        message = fault["msg"].removeprefix("Value error, ")
+        return f"{place}: {message}" if place else message
     return f"{place or 'a table'} is {fault['input']!r:.80}: {fault['msg']}"
 
 
 def parse_study(document: dict[str, Any]) -> Study:
-    """A study from the content of its file. Top-level settings are the defaults of each sweep."""
+    """Check the content of a study's file. Top-level settings are each sweep's defaults."""
     try:
         _refuse_unknown_keys(document, ["channels", "sweep", *Sweep.model_fields])
         shared = {key: value for key, value in document.items() if key in Sweep.model_fields}
         tables = document.get("sweep") or [{}]
         if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
             raise ValueError("sweep must be a list of tables; start each with [[sweep]]")
-        sweeps, points = [], 0
+        sweeps = []
+        points = 0
         for number, table in enumerate(tables, start=1):
             sweeps.append(Sweep.model_validate({"name": f"sweep-{number}"} | shared | table))
-            if (points := points + sweeps[-1].size) > MOST_POINTS:
+            points += sweeps[-1].size
+            if points > MOST_POINTS:
                 raise ValueError(
                     f"the study has {points:,} points or more, over the limit of {MOST_POINTS:,}; "
                     "shorten its lists, or split it"
@@ -233,8 +250,8 @@ def parse_study(document: dict[str, Any]) -> Study:
         raise InvalidInputError(_explained(error)) from error
     except ValueError as error:
         raise InvalidInputError(str(error)) from error
-    names = [sweep.name.lower() for sweep in sweeps]
-    if len({*names, "overview"}) <= len(names):
+    file_names = ["overview", *(sweep.name.lower() for sweep in sweeps)]
+    if len(set(file_names)) < len(file_names):
         raise InvalidInputError(
             "sweep names are file names; make them differ from each other and from 'overview'"
         )
@@ -242,7 +259,8 @@ def parse_study(document: dict[str, Any]) -> Study:
 
 
 def _check_nesting(text: str, path: Path) -> None:
-    """The parser recurses into brackets, and takes quadratic time over a dotted key."""
+    """Refuse deep nesting: the parser recurses into brackets, and is slow on dotted keys."""
+    # Strings and comments may hold any brackets and dots, so blank them first.
     bare = re.sub(r"""\"(?:\\.|[^"\\\n])*+"|'[^'\n]*+'|#.*""", "_", text)
     steps = (1 if bracket in "[{" else -1 for bracket in re.findall(r"[][{}]", bare))
     dots = (part.count(".") for part in re.split(r"[\n,=]", bare))
@@ -253,7 +271,7 @@ def _check_nesting(text: str, path: Path) -> None:
 
 
 def read_study(path: Path) -> dict[str, Any]:
-    """The content of a TOML file, in any of the Unicode encodings that editors save."""
+    """Read a TOML file, in any of the Unicode encodings that editors save."""
     if not path.is_file():
         raise InvalidInputError(f"there is no study file {path}; check the path")
     if path.stat().st_size > MOST_STUDY_BYTES:

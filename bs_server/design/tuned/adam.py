@@ -6,7 +6,9 @@ import numpy as np
 
 from common.types import Complex
 
-_MOMENTUM, _MEMORY = 0.9, 0.99
+# How much of the gradient's running mean, and of its running square, a step keeps.
+_MOMENTUM = 0.9
+_MEMORY = 0.99
 
 
 class Adam:
@@ -22,6 +24,7 @@ class Adam:
     def step(self, gradients: Sequence[Complex], scale: float) -> None:
         """Move along `gradients`, with all learning rates multiplied by `scale`."""
         self._steps += 1
+        # Both running values start at zero, which this corrects for.
         scale *= (1 - _MEMORY**self._steps) ** 0.5 / (1 - _MOMENTUM**self._steps)
         for (array, rate, mean, square), gradient in zip(self._state, gradients, strict=True):
             mean += (1 - _MOMENTUM) * (gradient - mean)

@@ -13,6 +13,7 @@ from common.gmm.kronecker import Gmm, KroneckerMixture, normalize_log, softmax
 from common.mimo.hermitian import adjoint, flatten
 from common.types import Complex, Real
 
+# The cross-entropy's target favours entries within about 1/40 of the best nSE.
 _TARGET_SHARPNESS = 40
 
 
@@ -33,10 +34,11 @@ class Parameters(NamedTuple):
 
     @property
     def pilots(self) -> Complex:
+        """(n_tx, n_p): the beams, with columns of norm 1."""
         return self.beams / np.linalg.norm(self.beams, axis=0)
 
     def as_gmm(self, n_rx: int) -> Gmm:
-        """The GMM whose most responsible component has the best score."""
+        """Return the GMM whose most responsible component has the best score."""
         log_weights = normalize_log(self.biases * n_rx / np.exp(self.log_temperature))
         covariances = (self.factors @ adjoint(self.factors)).conj()
         mixture = KroneckerMixture(log_weights[:, None], covariances, np.eye(n_rx)[None] + 0j)
@@ -52,47 +54,63 @@ def objective_and_gradient(
     keep_alive: float,
     learn_pilots: bool = True,
 ) -> tuple[float, Parameters]:
-    """`mean(softmax(s) . table)`, less `keep_alive` times a cross-entropy, and its gradient.
+    """Return `mean(softmax(s) . table)`, less `keep_alive` times a cross-entropy, and its gradient.
 
     The cross-entropy pulls `softmax(s)` towards the entries with high nSE. It gives a gradient to
     entries that the encoder has stopped choosing.
 
     Args:
-        channels: (batch, n_rx, n_tx), with any subbands stacked as further rows. Their precision
-            is that of the arithmetic on the batch.
+        parameters: the encoder's.
+        channels: (batch, n_rx, n_tx), with any subbands stacked as further rows. Their precision is
+            that of the arithmetic on the batch.
         noise: (batch, n_rx, n_p), drawn from CN(0, 1).
+        noise_variance: of the observations.
         table: (batch, entries): the nSE of each channel under each entry.
+        keep_alive: the cross-entropy's weight.
+        learn_pilots: without it, the pilots' gradient is left at zero.
     """
     batch, n_rx, n_tx = channels.shape
-    precision, real = channels.dtype, channels.real.dtype
-    pilots, factors = parameters.pilots, parameters.factors
-    temperature, width = float(np.exp(parameters.log_temperature[0])), pilots.shape[1]
+    complex_type = channels.dtype
+    real_type = channels.real.dtype
+    pilots = parameters.pilots
+    factors = parameters.factors
+    temperature = float(np.exp(parameters.log_temperature[0]))
+    n_p = pilots.shape[1]
 
+    # Observe, and score: (batch, entries). Flattened, tr(M^-1 G) is a dot product.
     rows = channels.reshape(-1, n_tx)
-    seen = (rows @ pilots.astype(precision)).reshape(noise.shape) + noise_variance**0.5 * noise
-    grams = flatten(adjoint(seen) @ seen) / n_rx
-    covariances = factors @ adjoint(factors) + noise_variance * np.eye(width)
+    observations = (rows @ pilots.astype(complex_type)).reshape(
+        noise.shape
+    ) + noise_variance**0.5 * noise
+    grams = flatten(adjoint(observations) @ observations) / n_rx
+    covariances = factors @ adjoint(factors) + noise_variance * np.eye(n_p)
     inverses = np.linalg.inv(covariances)
-    linear = flatten(inverses.astype(precision))
-    costs = grams @ linear.T + np.linalg.slogdet(covariances)[1].astype(real)
-    scores = parameters.biases.astype(real) - temperature * costs
+    flat_inverses = flatten(inverses.astype(complex_type))
+    costs = grams @ flat_inverses.T + np.linalg.slogdet(covariances)[1].astype(real_type)
+    scores = parameters.biases.astype(real_type) - temperature * costs
 
-    shares, target = softmax(scores), softmax(_TARGET_SHARPNESS * table)
-    gains = np.vecdot(shares, table)
-    value = gains.mean() + keep_alive * np.vecdot(target, normalize_log(scores)).mean()
-    by_score = (shares * (table - gains[:, None]) + keep_alive * (target - shares)) / batch
+    shares = softmax(scores)
+    target = softmax(_TARGET_SHARPNESS * table)
+    expected_nse = np.vecdot(shares, table)
+    value = expected_nse.mean() + keep_alive * np.vecdot(target, normalize_log(scores)).mean()
 
+    # Backwards from here: `by_x` is the gradient with respect to x.
+    by_score = (shares * (table - expected_nse[:, None]) + keep_alive * (target - shares)) / batch
     by_bias = by_score.sum(axis=0, dtype=float)
-    weighted = (by_score.T @ grams).view(precision).reshape(factors.shape)
-    by_covariance = inverses @ weighted @ inverses - by_bias[:, None, None] * inverses
-    tangent = np.zeros_like(pilots)
+    # The cost's gradient with respect to M is M^-1 - M^-1 G M^-1. The factor T follows below.
+    weighted_grams = (by_score.T @ grams).view(complex_type).reshape(factors.shape)
+    by_covariance = inverses @ weighted_grams @ inverses - by_bias[:, None, None] * inverses
+
+    by_beams = np.zeros_like(pilots)
     if learn_pilots:
-        by_gram = (by_score @ linear).view(precision).reshape(batch, width, width)
-        by_pilots = adjoint(adjoint((seen @ by_gram).reshape(-1, width)) @ rows)
+        # Through G = Y^H Y / n_rx to Y, and through Y = H P + N to P.
+        by_gram = (by_score @ flat_inverses).view(complex_type).reshape(batch, n_p, n_p)
+        by_pilots = adjoint(adjoint((observations @ by_gram).reshape(-1, n_p)) @ rows)
         by_pilots = by_pilots * (-2 * temperature / n_rx)
-        tangent = by_pilots - pilots * np.vecdot(pilots.T, by_pilots.T).real
+        # Scaling a column to norm 1 removes the part along it.
+        by_beams = by_pilots - pilots * np.vecdot(pilots.T, by_pilots.T).real
     return float(value), Parameters(
-        beams=tangent / np.linalg.norm(parameters.beams, axis=0),
+        beams=by_beams / np.linalg.norm(parameters.beams, axis=0),
         factors=2 * temperature * by_covariance @ factors,
         biases=by_bias,
         log_temperature=np.array([-temperature * np.vecdot(by_score, costs).sum(dtype=float)]),

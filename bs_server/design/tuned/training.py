@@ -1,5 +1,7 @@
 """Train the encoder and the codebooks in turns, each for what the other now does."""
 
+import math
+
 import numpy as np
 
 from bs_server.design.codebook import Cluster, design_codebook
@@ -13,17 +15,38 @@ from common.channels.grids import stacked
 from common.gmm.kronecker import Gmm
 from common.mimo.fast_rates import rate_table
 from common.mimo.pilots import complex_normal, noise_variance
-from common.types import Complex, Integers, Progress, Real
+from common.types import Complex, Integers, Progress, Real, part_of
 
 # Chosen on held-out uplink channels and on generated cells; docs/tuned.md says how.
-_LLOYD_ROUNDS, _ROUNDS, _BATCH = 3, 8, 500
-_EPOCHS_PER_ROUND, _STEPS_PER_ROUND = 8, (100, 300)
-_PILOT_RATE, _OTHER_RATES = 0.03, (0.02, 0.02, 0.01)
+_LLOYD_ROUNDS = 3  # On the first clusters, before the encoder is trained.
+_ROUNDS = 8  # Of training the encoder, then the entries.
+_PGD_STEPS = 4  # For an entry that starts near its best. Others get twice as many.
+_SLACK = 0.002  # The held-out nSE is noisy, so a round counts as worse only by more than this.
+_PATIENCE = 2  # Worse rounds in a row that end the training.
+
+_EPOCHS_PER_ROUND = 8
+_STEPS_PER_ROUND = (100, 300)  # The fewest and the most.
+_BATCH = 500
+# Subbands make a sample's gradient less noisy and more costly, so a batch shrinks with this power
+# of their number.
+_BATCH_EXPONENT = 0.35
+_NOISE_POOL = 2**20  # Drawing noise would take a third of a step; a window of a pool is as good.
+
+# Adam's learning rates. The pilots' is for up to 32 antennas.
+_PILOT_RATE = 0.03
+_PILOT_RATE_ANTENNAS = 32
+_FACTOR_RATE = 0.02
+_BIAS_RATE = 0.02
+_TEMPERATURE_RATE = 0.01
 _FIRST_TEMPERATURE = 6.0
-_FIRST_KEEP_ALIVE, _KEEP_ALIVE = 0.05, 0.001
-_PGD_STEPS = 4
-_SLACK, _PATIENCE = 0.002, 2
-_NOISE_POOL = 2**20
+# The cross-entropy's weight in the first round, and from then on.
+_FIRST_KEEP_ALIVE = 0.05
+_KEEP_ALIVE = 0.001
+
+# The shares of the work that are done when the rounds start and end.
+_STARTED = 0.12
+_TRAINED = 0.95
+_STEPS_PER_PROGRESS = 50
 
 
 def _for_nse(
@@ -31,7 +54,7 @@ def _for_nse(
 ) -> Complex:
     """Entries that maximise the mean nSE, which is the rate weighted by 1 / capacity."""
     weights = 1 / data.capacities(snr_db)
-    weighted = [Cluster(own.members, weights[own.members]) for own in clusters]
+    weighted = [Cluster(cluster.members, weights[cluster.members]) for cluster in clusters]
     return design_codebook(data.channels, weighted, noise_variance(snr_db), "pgd", start, steps)
 
 
@@ -46,9 +69,11 @@ def redesign(
     steps: int = _PGD_STEPS,
 ) -> Complex:
     """Improve each entry on the channels that the encoder sends to it, over `draws` of noise."""
-    drawn = [data.clusters(data.scores(gmm, snr_db, members, rng), members) for _ in range(draws)]
-    together = zip(*drawn, strict=True)
-    clusters = [Cluster(np.concatenate([one.members for one in own])) for own in together]
+    by_draw = [data.clusters(data.scores(gmm, snr_db, members, rng), members) for _ in range(draws)]
+    clusters = [
+        Cluster(np.concatenate([cluster.members for cluster in of_entry]))
+        for of_entry in zip(*by_draw, strict=True)
+    ]
     return _for_nse(data, clusters, snr_db, codebook, steps)
 
 
@@ -62,55 +87,78 @@ class _Training:
     """The state of one run. All SNRs share the encoder, and take turns at its steps."""
 
     def __init__(self, data: TrainingSet, settings: FitSettings, progress: Progress) -> None:
-        self.data, self.levels, self.progress = data, settings.snr_db, progress
-        self.rng = rng = np.random.default_rng(settings.seed)
-        clusters = first_clusters(data.channels, data.kept, data.entries, rng)
+        self.data = data
+        self.levels = settings.snr_db
+        self.learn_pilots = settings.learn_pilots
+        self.progress = progress
+        self.rng = np.random.default_rng(settings.seed)
+        clusters, self.codebooks = self._first_codebooks()
+
+        pilots = settings.pilots
+        n_tx, n_p = pilots.shape
+        pilot_rate = 0.0
+        if self.learn_pilots:
+            pilots = first_pilots(data.channels, n_p, self.rng)
+            # Adam moves every element by about its rate, and a unit column's shrink with n_tx.
+            pilot_rate = (
+                _PILOT_RATE * (_PILOT_RATE_ANTENNAS / max(n_tx, _PILOT_RATE_ANTENNAS)) ** 0.5
+            )
+        self.parameters = first_parameters(data.channels, clusters, pilots, _FIRST_TEMPERATURE)
+        self.adam = Adam(self.parameters, (pilot_rate, _FACTOR_RATE, _BIAS_RATE, _TEMPERATURE_RATE))
+
+        self.steps = int(np.clip(_EPOCHS_PER_ROUND * len(data.kept) / _BATCH, *_STEPS_PER_ROUND))
+        self.tall_channels = stacked(data.channels)
+        self.batch_size = int(max(_BATCH // data.channels.shape[1] ** _BATCH_EXPONENT, 1))
+        self.noise_shape = (self.batch_size, self.tall_channels.shape[1], n_p)
+        self.noise_pool = complex_normal((_NOISE_POOL + math.prod(self.noise_shape),), self.rng)
+
+    def _first_codebooks(self) -> tuple[list[Cluster], list[Complex]]:
+        """Cluster by k-means, then by Lloyd's rounds at the middle SNR; design for every SNR."""
+        data = self.data
         middle = self.levels[(len(self.levels) - 1) // 2]
+        clusters = first_clusters(data.channels, data.kept, data.entries, self.rng)
         codebook = _for_nse(data, clusters, middle, None, 2 * _PGD_STEPS)
-        for done in range(_LLOYD_ROUNDS):
-            progress(0.03 * (done + 1))
+        for round_ in range(_LLOYD_ROUNDS):
+            self.progress(_STARTED * (round_ + 1) / (_LLOYD_ROUNDS + 1))
             clusters = data.clusters(_nse_table(data, codebook, middle)[data.kept], data.kept)
             codebook = _for_nse(data, clusters, middle, codebook, _PGD_STEPS)
-        self.codebooks = [
+        codebooks = [
             codebook if snr == middle else _for_nse(data, clusters, snr, None, 2 * _PGD_STEPS)
             for snr in self.levels
         ]
-        pilots, self.learn_pilots = settings.pilots, settings.learn_pilots
-        if settings.learn_pilots:
-            pilots = first_pilots(data.channels, pilots.shape[1], rng)
-        self.parameters = first_parameters(data.channels, clusters, pilots, _FIRST_TEMPERATURE)
-        # Adam moves every element by about its rate, and a unit column's elements shrink with n_tx.
-        pilot_rate = settings.learn_pilots * _PILOT_RATE * (32 / max(len(pilots), 32)) ** 0.5
-        self.adam = Adam(self.parameters, (pilot_rate, *_OTHER_RATES))
-        self.steps = int(np.clip(_EPOCHS_PER_ROUND * len(data.kept) / _BATCH, *_STEPS_PER_ROUND))
-        self.rows = stacked(data.channels)
-        # Many subbands make a sample's gradient less noisy and more costly, so a batch is smaller.
-        batch = max(_BATCH // data.channels.shape[1] ** 0.35, 1)
-        self.shape = (int(batch), self.rows.shape[1], pilots.shape[1])
-        # Drawing noise would take a third of a step; a random window of a pool is as good.
-        self.noise = complex_normal((_NOISE_POOL + int(np.prod(self.shape)),), rng)
+        return clusters, codebooks
+
+    def _draw_noise(self) -> Complex:
+        start = self.rng.integers(_NOISE_POOL)
+        return self.noise_pool[start : start + math.prod(self.noise_shape)].reshape(
+            self.noise_shape
+        )
 
     def train_encoder(self, round_: int) -> Gmm:
-        data, rng = self.data, self.rng
-        pairs = zip(self.codebooks, self.levels, strict=True)
-        tables = [_nse_table(data, codebook, snr_db) for codebook, snr_db in pairs]
+        """Take one round of Adam's steps for the present codebooks, and return the GMM."""
+        tables = [
+            _nse_table(self.data, codebook, snr_db)
+            for codebook, snr_db in zip(self.codebooks, self.levels, strict=True)
+        ]
         for step in range(self.steps):
             done = (round_ + step / self.steps) / _ROUNDS
-            level, batch = step % len(tables), rng.choice(data.kept, self.shape[0])
-            window = self.noise[rng.integers(_NOISE_POOL) :][: np.prod(self.shape)]
+            level = step % len(tables)
+            batch = self.rng.choice(self.data.kept, self.batch_size)
+            keep_alive = _FIRST_KEEP_ALIVE if round_ == 0 else _KEEP_ALIVE * (1 - done)
             _, gradient = objective_and_gradient(
                 self.parameters,
-                self.rows[batch],
-                window.reshape(self.shape),
+                self.tall_channels[batch],
+                self._draw_noise(),
                 noise_variance(self.levels[level]),
                 tables[level][batch],
-                _KEEP_ALIVE * (1 - done) if round_ else _FIRST_KEEP_ALIVE,
+                keep_alive,
                 self.learn_pilots,
             )
-            self.adam.step(gradient, (1 + np.cos(np.pi * done)) / 2)
-            if step % 50 == 0:
-                self.progress(0.12 + 0.83 * done)
-        return self.parameters.as_gmm(data.channels.shape[2])
+            cosine_decay = (1 + np.cos(np.pi * done)) / 2
+            self.adam.step(gradient, cosine_decay)
+            if step % _STEPS_PER_PROGRESS == 0:
+                part_of(self.progress, _STARTED, _TRAINED)(done)
+        return self.parameters.as_gmm(self.data.channels.shape[2])
 
     def redesign(self, gmm: Gmm, members: Integers, draws: int, steps: int) -> None:
         self.codebooks = [
@@ -126,19 +174,22 @@ def design_tuned_scheme(data: TrainingSet, settings: FitSettings, progress: Prog
     """
     training = _Training(data, settings, progress)
     accepted: list[Design] = []
-    best, worse = -np.inf, 0
+    best_nse = -np.inf
+    worse_rounds = 0
     for round_ in range(_ROUNDS):
         gmm = training.train_encoder(round_)
-        training.redesign(gmm, data.kept, 1, _PGD_STEPS)
+        training.redesign(gmm, data.kept, draws=1, steps=_PGD_STEPS)
         nse = data.check(gmm, training.codebooks, settings.snr_db)
-        best = max(best, float(np.mean(nse)))
-        # The held-out figure is noisy, so a later round wins unless it is clearly worse.
-        if np.mean(nse) < best - _SLACK:
-            if (worse := worse + 1) == _PATIENCE:
+        best_nse = max(best_nse, float(np.mean(nse)))
+        # A later round wins unless it is clearly worse.
+        if np.mean(nse) < best_nse - _SLACK:
+            worse_rounds += 1
+            if worse_rounds == _PATIENCE:
                 break
         else:
             accepted.append(Design(gmm, training.codebooks, nse))
-            worse = 0
+            worse_rounds = 0
+
     gmm, training.codebooks, nse = accepted[-1]
-    training.redesign(gmm, data.everything, 2, 2 * _PGD_STEPS)
+    training.redesign(gmm, data.everything, draws=2, steps=2 * _PGD_STEPS)
     return Design(gmm, training.codebooks, nse)

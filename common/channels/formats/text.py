@@ -120,7 +120,7 @@ def _antenna_columns(table: Complex, names: list[str]) -> Integers:
     A column with imaginary parts is an antenna. So is a real one that may be the phase reference:
     it is named like the complex ones, or, without names, does not count up in whole numbers.
     """
-    is_complex = table.imag.any(axis=0)
+    is_complex = np.asarray(table.imag.any(axis=0))
     stems = [re.sub(r"\d+", "", name) for name in names]
     complex_stems = set(itertools.compress(stems, is_complex))
     is_named_alike = np.array([stem in complex_stems for stem in stems])

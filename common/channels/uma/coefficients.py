@@ -119,7 +119,7 @@ def channel_grids(
 
     # At the terminal: the cosine along its line of elements, and its speed towards each ray.
     along_terminal = arrival_cosine(heading)
-    closing_speed = arrival_cosine(360 * extra_rng.random(terminals)) * speed[:, None]
+    closing_speed = arrival_cosine(extra_rng.uniform(0, 360, len(heading))) * speed[:, None]
 
     shape = (terminals, len(link.times), len(link.frequencies), link.n_rx, link.panel.n_tx)
     grids = []

@@ -16,6 +16,7 @@ from common.types import Progress
 
 _CONNECT_SECONDS = 4
 _FIRST_WORKER_SECONDS = 30
+_PROGRESS_SECONDS = 0.2  # Between messages from a worker on its progress.
 
 
 class _Shared(WorkerPlugin):
@@ -35,10 +36,9 @@ class _Sweeper(SchedulerPlugin):
     idempotent = True
 
     def remove_client(self, scheduler: Any, client: str) -> None:
-        for name in [
-            name for name in scheduler.worker_plugins if name.startswith(f"gmmfb-{client}")
-        ]:
-            scheduler.loop.add_callback(scheduler.unregister_worker_plugin, None, name)
+        for name in list(scheduler.worker_plugins):
+            if name.startswith(f"gmmfb-{client}"):
+                scheduler.loop.add_callback(scheduler.unregister_worker_plugin, None, name)
 
 
 def _shared_value(name: str) -> Any:
@@ -47,7 +47,8 @@ def _shared_value(name: str) -> Any:
 
 
 def _with_progress(topic: str, function: Callable[[Progress], Any]) -> Any:
-    worker, last = get_worker(), 0.0
+    worker = get_worker()
+    last = 0.0
     task = worker.state.tasks[worker.get_current_task()]
 
     def progress(share: float) -> None:
@@ -55,7 +56,7 @@ def _with_progress(topic: str, function: Callable[[Progress], Any]) -> Any:
         # Dask cannot stop a running task, so the task looks whether anybody still waits for it.
         if task.state == "cancelled":
             raise ClusterError("the fit was cancelled")
-        if time.monotonic() - last > 0.2:
+        if time.monotonic() - last > _PROGRESS_SECONDS:
             last = time.monotonic()
             worker.log_event(topic, share)
 
@@ -82,8 +83,9 @@ class DaskExecutor:
 
     def __exit__(self, *error: object) -> None:
         with contextlib.suppress(OSError), self._client:
-            for name in self._plugins if self._client.status == "running" else ():
-                self._client.unregister_worker_plugin(name)
+            if self._client.status == "running":
+                for name in self._plugins:
+                    self._client.unregister_worker_plugin(name)
 
     def _await_worker(self) -> None:
         try:
@@ -95,17 +97,20 @@ class DaskExecutor:
 
     @property
     def slots(self) -> int:
+        """How many tasks keep the cluster busy."""
         self._await_worker()
         # Twice the threads, so that no worker waits while a result travels.
         return 2 * sum(self._client.nthreads().values())
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any) -> Future[Any]:
+        """Run `function(*arguments)` on a worker."""
         # Bound into one opaque callable, so that Dask does not search the arguments for keys.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             return self._executor.submit(partial(function, *arguments))
 
     def share(self, value: Any) -> Callable[[], Any]:
+        """Send `value` to every worker once. Tasks call the returned handle to get it."""
         name = f"gmmfb-{self._client.id}-{secrets.token_hex(8)}"
         self._client.register_plugin(_Sweeper())
         self._client.register_plugin(_Shared(value), name=name)
@@ -113,7 +118,7 @@ class DaskExecutor:
         return partial(_shared_value, name)
 
     def run(self, function: Callable[[Progress], Any], progress: Progress) -> Any:
-        """`function(progress)` on a worker. It stops there if this process goes away."""
+        """Run `function(progress)` on a worker. It stops there if this process goes away."""
         self._await_worker()
         topic = f"gmmfb-{secrets.token_hex(8)}"
         self._client.subscribe_topic(topic, lambda event: progress(event[1]))

@@ -12,12 +12,12 @@ from common.errors import InvalidInputError
 
 
 def new_secret() -> str:
-    """192 random bits, in hex so that a secret never looks like a command-line flag."""
+    """Make 192 random bits, in hex so that a secret never looks like a command-line flag."""
     return secrets.token_hex(24)
 
 
 def digest(secret: str) -> str:
-    """How a token is stored. Tokens are random, so a fast hash without salt is enough."""
+    """Hash a token for storing. Tokens are random, so a fast hash without salt is enough."""
     return hashlib.sha256(secret.encode("utf-8", "replace")).hexdigest()
 
 
@@ -27,6 +27,7 @@ def matches(presented: str, stored_digest: str) -> bool:
 
 
 def is_loopback(host: str) -> bool:
+    """Tell whether a name or an address can only be reached from this machine."""
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
@@ -34,7 +35,7 @@ def is_loopback(host: str) -> bool:
 
 
 def operator_token(settings: Settings) -> str | None:
-    """The operator's token: given, read from its file, or made now. None leaves loopback open."""
+    """Return the operator's token: given, read from its file, or new. None means open."""
     token = settings.token
     if token is None:
         if settings.token_file is None and is_loopback(settings.host):

@@ -20,7 +20,7 @@ class Executor(Protocol):
         """Run `function(*arguments)`."""
 
     def share(self, value: Any) -> Callable[[], Any]:
-        """A small handle to pass to tasks, which call it to get `value`."""
+        """Return a small handle to pass to tasks, which call it to get `value`."""
 
 
 class _LocalExecutor(ThreadPoolExecutor):
@@ -35,7 +35,7 @@ class _LocalExecutor(ThreadPoolExecutor):
 
 
 def cluster_module() -> Any:
-    """`bs_server.cluster`, or an error that says how to get Dask."""
+    """Import `bs_server.cluster`, or raise an error that says how to get Dask."""
     try:
         from bs_server import cluster
     except ModuleNotFoundError as error:
@@ -47,7 +47,7 @@ def cluster_module() -> Any:
 
 @contextmanager
 def open_executor(scheduler: str | None) -> Iterator[Executor]:
-    """The Dask cluster at `scheduler`, or the local pool."""
+    """Yield the Dask cluster at `scheduler`, or else the local pool."""
     if scheduler:
         with cluster_module().DaskExecutor(scheduler) as remote:
             yield remote

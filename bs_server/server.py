@@ -19,14 +19,17 @@ from bs_server.settings import Settings
 from bs_server.station.station import Station
 from common.errors import ClusterError, GmmFeedbackWarning
 
-_SHUTDOWN_SECONDS = 2
-_KEEP_ALIVE_SECONDS = 75
+_SHUTDOWN_SECONDS = 2  # What open requests get after SIGTERM.
+_KEEP_ALIVE_SECONDS = 75  # Longer than the minute after which proxies usually close.
+_BACKLOG = 4096  # Thousands of terminals may connect at once.
 
 
 def _listen(settings: Settings) -> socket.socket:
     family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
     try:
-        listener = socket.create_server((settings.host, settings.port), family=family, backlog=4096)
+        listener = socket.create_server(
+            (settings.host, settings.port), family=family, backlog=_BACKLOG
+        )
     except OSError as error:
         raise StationError(
             f"cannot listen on {settings.host}:{settings.port} ({error.strerror}); give another "
@@ -34,6 +37,17 @@ def _listen(settings: Settings) -> socket.socket:
         ) from error
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
+
+
+def _page_url(settings: Settings, port: int) -> str:
+    """Return the address that a browser can open. A wildcard host is reached on loopback."""
+    if settings.public_url:
+        return f"{settings.public_url.rstrip('/')}/"
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.host, settings.host)
+    if ":" in host:
+        host = f"[{host}]"
+    scheme = "https" if settings.tls_cert else "http"
+    return f"{scheme}://{host}:{port}/"
 
 
 def _await_scheduler(scheduler: str, seconds: float) -> None:
@@ -86,10 +100,8 @@ def serve(settings: Settings) -> None:
             f"cannot load the TLS certificate and key ({error}); give two matching PEM files"
         ) from error
     listener = _listen(settings)
-    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.host, settings.host)
-    address = f"{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
-    url = settings.public_url or f"{'https' if settings.tls_cert else 'http'}://{address}"
-    log_event("serving", page=f"{url.rstrip('/')}/", data_dir=station.folder.root)
+    port = listener.getsockname()[1]
+    log_event("serving", page=_page_url(settings, port), data_dir=station.folder.root)
     # A full collection would stall feedback while it walks every object of every import.
     gc.freeze()
     server = uvicorn.Server(config)

@@ -19,11 +19,12 @@ class ReadLimits(BaseSettings):
 
     @property
     def limits(self) -> Limits:
+        """The same, as the reader takes them."""
         return Limits(self.max_decoded_bytes, self.max_antennas)
 
 
 class Settings(ReadLimits):
-    """`docs/operating.md` explains each."""
+    """All of a base station's settings. `docs/operating.md` explains each."""
 
     host: str = "127.0.0.1"
     port: Annotated[NonNegativeInt, Field(le=65535)] = 8000

@@ -19,7 +19,7 @@ bearer_scheme = HTTPBearer(
 
 
 def bearer(header: str) -> str:
-    """The secret in an Authorization header, or nothing."""
+    """Return the secret in an Authorization header, or an empty string."""
     scheme, _, secret = header.partition(" ")
     return secret.strip() if scheme.lower() == "bearer" else ""
 
@@ -33,6 +33,7 @@ class Caller:
     terminal: Terminal | None = None
 
     def refusal(self, credential: str) -> StationError:
+        """Make the 401 or 403 that asks this caller for `credential`."""
         remedy = f"send {credential} as 'Authorization: Bearer ...'"
         if self.cell is None and self.terminal is None:
             return UnauthorizedError(f"the credential is missing, wrong or expired; {remedy}")
@@ -47,6 +48,7 @@ class Gate:
     operator_digest: str | None
 
     def identify(self, secret: str) -> Caller:
+        """Find out who holds `secret`."""
         if self.operator_digest and matches(secret, self.operator_digest):
             return Caller(operator=True)
         # The look-up's timing can only tell about a digest, which does not help to find a token.
@@ -58,7 +60,7 @@ class Gate:
         return Caller(operator=self.operator_digest is None)
 
     def reporter(self, terminal_id: str, secret: str) -> Terminal:
-        """The terminal that `secret` may report for. Feedback needs a token even on loopback."""
+        """Return the terminal, if `secret` may report for it. Even loopback needs a token."""
         terminal = self.station.terminals.all.get(terminal_id)
         if terminal is not None and matches(secret, terminal.token_sha256):
             return terminal
@@ -87,6 +89,7 @@ class Guard:
     async def __call__(
         self, request: Request, _: Annotated[object, Depends(bearer_scheme)] = None
     ) -> None:
+        """Refuse the request unless its credential opens the route."""
         caller = request.app.state.gate.identify(bearer(request.headers.get("authorization", "")))
         if not (caller.operator or self.admits(caller, request.path_params)):
             raise caller.refusal(self.credential)

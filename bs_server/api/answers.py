@@ -17,23 +17,24 @@ from common.types import Complex
 Format: TypeAlias = Literal["msgpack", "json", "mat"]
 _MEDIA = {"msgpack": MSGPACK, "json": "application/json", "mat": "application/octet-stream"}
 ANY_FORMAT: dict[int | str, dict[str, Any]] = {
-    200: {"content": {one: {} for one in _MEDIA.values()}}
+    200: {"content": {media_type: {} for media_type in _MEDIA.values()}}
 }
 
 
 def as_mat(arrays: dict[str, Any]) -> bytes:
-    write_arrays(file := io.BytesIO(), arrays, "mat")
+    """Return named arrays as the bytes of a MAT file."""
+    file = io.BytesIO()
+    write_arrays(file, arrays, "mat")
     return file.getvalue()
 
 
 def _encoded(precoders: Complex, format: Format, beside: dict[str, Any] | None) -> bytes:
     if format == "mat":
-        # MATLAB has no type for a map whose keys are ids.
-        cells = {
-            k: np.array([*v.items()], object) if isinstance(v, dict) else v
-            for k, v in (beside or {}).items()
-        }
-        return as_mat(cells | {"V": precoders.astype(complex)})
+        variables = dict(beside or {})
+        for name, value in variables.items():
+            if isinstance(value, dict):  # MATLAB has no type for a map whose keys are ids.
+                variables[name] = np.array(list(value.items()), object)
+        return as_mat(variables | {"V": precoders.astype(complex)})
     if format == "json":
         array = {
             "shape": precoders.shape,
@@ -42,13 +43,13 @@ def _encoded(precoders: Complex, format: Format, beside: dict[str, Any] | None) 
         }
     else:
         array = array_map(precoders)
-    whole = array if beside is None else beside | {"precoders": array}
-    return json.dumps(whole).encode() if format == "json" else msgpack.packb(whole)
+    answer = array if beside is None else beside | {"precoders": array}
+    return json.dumps(answer).encode() if format == "json" else msgpack.packb(answer)
 
 
 async def precoder_answer(
     precoders: Complex, format: Format, beside: dict[str, Any] | None = None
 ) -> Response:
-    """Precoders alone, or as `precoders` in a map with other fields. In a MAT file they are `V`."""
+    """Answer with precoders, alone or in a map `beside` other fields. In MAT they are `V`."""
     body = await asyncio.to_thread(_encoded, precoders, format, beside)
     return Response(body, media_type=_MEDIA[format])

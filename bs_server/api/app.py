@@ -23,7 +23,7 @@ _PAGE_POLICY = "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'
 
 
 def create_app(station: Station, operator_token: str | None) -> ASGIApp:
-    """The application of one station. Without a token it must only be bound to loopback."""
+    """Build the application of one station. Without a token, bind it to loopback only."""
     app = FastAPIOffline(
         title="gmm-feedback base station",
         version=version("gmm-feedback"),

@@ -1,4 +1,4 @@
-"""/v1/cells"""
+"""The routes under /v1/cells."""
 
 from typing import Annotated
 
@@ -40,19 +40,21 @@ async def activate_model(cell: str, request: Activation, station: TheStation) ->
 
 @router.get("", dependencies=OPERATOR_ONLY)
 async def list_cells(station: TheStation, page: Paging) -> Page[Cell]:
-    cells, threshold = station.cells.all.values(), station.settings.drift_threshold
+    """List the cells, oldest first."""
+    cells = station.cells.all.values()
+    threshold = station.settings.drift_threshold
     return Page(items=[cell.describe(threshold) for cell in page.of(cells)], total=len(cells))
 
 
 @router.get("/{cell}", dependencies=OPERATOR_ONLY)
 async def get_cell(cell: str, station: TheStation) -> Cell:
-    """The cell's terminals, report rate, index use and drift."""
+    """Get a cell's terminals, report rate, index use and drift."""
     return station.cells.get(cell).describe(station.settings.drift_threshold)
 
 
 @router.delete("/{cell}", status_code=204, dependencies=OPERATOR_ONLY)
 async def delete_cell(cell: str, station: TheStation, force: bool = False) -> None:
-    """Refused while terminals are attached, unless `force` deletes them too."""
+    """Delete a cell. While terminals are attached that needs `force`, which deletes them too."""
     async with station.changing:
         await station.delete_cell(cell, force)
 
@@ -69,15 +71,17 @@ async def attach_terminal(
 
     A request that is sent again with the same random `Idempotency-Key` gets the same terminal.
     """
+    if request is not None and request.snr_db is not None:
+        snr_db = request.snr_db
     async with station.changing:
-        snr_db = snr_db if request is None or request.snr_db is None else request.snr_db
         return await station.terminals.attach(station.cells.get(cell), snr_db, idempotency_key)
 
 
 @router.get("/{cell}/terminals", dependencies=OPERATOR_ONLY)
 async def list_cell_terminals(cell: str, station: TheStation, page: Paging) -> Page[Terminal]:
-    own = station.cells.get(cell).members.values()
-    return Page(items=[terminal.describe() for terminal in page.of(own)], total=len(own))
+    """List a cell's terminals, oldest first."""
+    members = station.cells.get(cell).members.values()
+    return Page(items=[terminal.describe() for terminal in page.of(members)], total=len(members))
 
 
 @router.post(

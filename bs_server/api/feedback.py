@@ -19,8 +19,13 @@ from common.protocol.index import GAIN_BITS, MOST_REPORT_BYTES
 PATH = "/v1/terminals/{terminal}/feedback"
 PATTERN = re.compile(PATH.format(terminal="([^/]+)"))
 _MODEL = MODEL_HEADER.lower().encode()
+# Bounds on the work that a query can cause.
+_MOST_PARAMETERS = 8
+_MOST_INDEX_DIGITS = 10
+_MOST_GAIN_DIGITS = 2
 
-_TEXT, _NUMBER = {"schema": {"type": "string"}}, {"schema": {"type": "integer", "minimum": 0}}
+_TEXT = {"schema": {"type": "string"}}
+_NUMBER = {"schema": {"type": "integer", "minimum": 0}}
 OPERATION: dict[str, Any] = {
     "requestBody": RAW_BODY["requestBody"] | {"required": False},
     "tags": ["terminals"],
@@ -45,14 +50,23 @@ OPERATION: dict[str, Any] = {
 
 
 def _options(query: bytes, body: bytes) -> tuple[bytes | int, int | None]:
-    """The report, from the body or from `index`, and the gain."""
-    given = dict(part.partition(b"=")[::2] for part in query.split(b"&", 8))
-    index, gain = given.get(b"index"), given.get(b"gain")
-    if index is not None and (body or not index.isdigit() or len(index) > 10):
-        raise PayloadError("?index= takes a whole number from 0, and no body; send one of the two")
-    if gain is not None and not (gain.isdigit() and len(gain) < 3 and int(gain) < 2**GAIN_BITS):
+    """Return the report, which is the body or the query's `index`, and any gain."""
+    parameters = {}
+    for parameter in query.split(b"&", _MOST_PARAMETERS):
+        name, _, value = parameter.partition(b"=")
+        parameters[name] = value
+    report: bytes | int = body
+    if (index := parameters.get(b"index")) is not None:
+        if body or not index.isdigit() or len(index) > _MOST_INDEX_DIGITS:
+            raise PayloadError(
+                "?index= takes a whole number from 0, in place of a body; send one of the two"
+            )
+        report = int(index)
+    if (gain := parameters.get(b"gain")) is None:
+        return report, None
+    if not (gain.isdigit() and len(gain) <= _MOST_GAIN_DIGITS and int(gain) < 2**GAIN_BITS):
         raise PayloadError(f"?gain= takes a level from 0 to {2**GAIN_BITS - 1}; or leave it out")
-    return body if index is None else int(index), None if gain is None else int(gain)
+    return report, int(gain)
 
 
 async def report(
@@ -64,17 +78,22 @@ async def report(
     send: Send,
 ) -> None:
     """Record one report and answer 204."""
+    # Check the credential before reading the body, and read no more than a report can have.
     gate.reporter(terminal_id, bearer(headers.get(b"authorization", b"").decode("latin-1")))
-    body, more = b"", True
-    while more and len(body) <= MOST_REPORT_BYTES:
+    body = b""
+    has_more = True
+    while has_more and len(body) <= MOST_REPORT_BYTES:
         message = await receive()
-        if message["type"] != "http.request":
+        if message["type"] != "http.request":  # The client went away.
             return
-        body, more = body + message.get("body", b""), message.get("more_body", False)
+        body += message.get("body", b"")
+        has_more = message.get("more_body", False)
+
     sent, gain = _options(query, body) if query else (body, None)
+    encoded_with = headers.get(_MODEL, b"").decode("latin-1") or None
     terminals = gate.station.terminals
     terminal = terminals.get(terminal_id)  # It may have expired while the body came.
-    terminals.report(terminal, sent, gain, headers.get(_MODEL, b"").decode("latin-1") or None)
-    active = [(_MODEL, terminal.cell.model.encode())]
-    await send({"type": "http.response.start", "status": 204, "headers": active})
+    terminals.report(terminal, sent, gain, encoded_with)
+    answer_headers = [(_MODEL, terminal.cell.model.encode())]
+    await send({"type": "http.response.start", "status": 204, "headers": answer_headers})
     await send({"type": "http.response.body"})

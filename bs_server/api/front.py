@@ -29,13 +29,17 @@ class Front:
     """The outermost ASGI application."""
 
     def __init__(self, app: ASGIApp, gate: Gate, metrics: Metrics) -> None:
-        self._app, self._gate, self._metrics = app, gate, metrics
+        self._app = app
+        self._gate = gate
+        self._metrics = metrics
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Answer feedback here, pass all else on to FastAPI, and time both."""
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
-        started, headers = time.perf_counter(), dict(scope["headers"])
-        reporter = feedback.PATTERN.fullmatch(scope["path"])
+        started = time.perf_counter()
+        headers = dict(scope["headers"])
+        feedback_path = feedback.PATTERN.fullmatch(scope["path"])
         status = 204
 
         async def noting_status(message: Message) -> None:
@@ -50,17 +54,17 @@ class Front:
                     "this server has no token, so it refuses a foreign Host or Origin header; "
                     "call it as 127.0.0.1 or localhost, or start it with GMMFB_TOKEN"
                 )
-            if reporter is None:
+            if feedback_path is None:
                 await self._app(scope, receive, noting_status)
             elif scope["method"] == "POST":
                 await feedback.report(
-                    self._gate, reporter[1], headers, scope["query_string"], receive, send
+                    self._gate, feedback_path[1], headers, scope["query_string"], receive, send
                 )
             else:
                 raise HTTPException(405, headers={"Allow": "POST"})
         except (GmmFeedbackError, HTTPException) as error:
             await problem(error)(scope, receive, noting_status)
         finally:
-            route = feedback.PATH if reporter else getattr(scope.get("route"), "path", "other")
+            route = feedback.PATH if feedback_path else getattr(scope.get("route"), "path", "other")
             self._metrics.observe(route, status, time.perf_counter() - started)
         return None

@@ -11,7 +11,11 @@ from prometheus_client.registry import Collector
 from bs_server.station.station import Station
 from common.protocol.messages import Status
 
-_BUCKETS = (1e-4, 1e-3, 0.01, 0.1, 1.0, 10.0)
+_BUCKETS = (1e-4, 1e-3, 0.01, 0.1, 1.0, 10.0)  # In seconds, from a report to an upload.
+
+
+def _cell_gauge(name: str, description: str) -> GaugeMetricFamily:
+    return GaugeMetricFamily(f"gmmfb_{name}", description, labels=["cell"])
 
 
 class Metrics(Collector):
@@ -32,23 +36,22 @@ class Metrics(Collector):
         self._series: dict[tuple[str, int], Histogram] = {}
 
     def observe(self, route: str, status: int, seconds: float) -> None:
+        """Note how long a request took."""
         if (route, status) not in self._series:  # labels() is too slow for every report.
             self._series[route, status] = self._seconds.labels(route, status)
         self._series[route, status].observe(seconds)
 
     def collect(self) -> Iterator[Metric]:
+        """Yield the station's figures as they are now."""
         station = self._station
         reports = CounterMetricFamily("gmmfb_reports", "Indices recorded", labels=["cell"])
-        terminals, distance, drifting = (
-            GaugeMetricFamily(f"gmmfb_{name}", text, labels=["cell"])
-            for name, text in (
-                ("terminals", "Terminals attached"),
-                ("drift_distance", "Distance of recent index use from that of training"),
-                ("drifting", "1 if the cell should be fitted again"),
-            )
+        terminals = _cell_gauge("terminals", "Terminals attached")
+        distance = _cell_gauge(
+            "drift_distance", "Distance of recent index use from that of training"
         )
+        drifting = _cell_gauge("drifting", "1 if the cell should be fitted again")
         for name, cell in station.cells.all.items():
-            drift = cell.window.summary(station.settings.drift_threshold)[2]
+            drift = cell.window.summary(station.settings.drift_threshold).drift
             reports.add_metric([name], cell.reports)
             terminals.add_metric([name], cell.terminals)
             distance.add_metric([name], drift.distance)
@@ -61,4 +64,5 @@ class Metrics(Collector):
         yield GaugeMetricFamily("gmmfb_datasets", "Datasets", len(station.datasets.all))
 
     def render(self) -> bytes:
+        """Return all metrics as Prometheus text."""
         return generate_latest(self._registry)

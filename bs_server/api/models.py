@@ -1,4 +1,4 @@
-"""/v1/models"""
+"""The routes under /v1/models."""
 
 import asyncio
 from collections.abc import Callable
@@ -41,6 +41,8 @@ _DOWNLOAD: dict[str, Any] = {
     "dependencies": [Depends(_SERVED)],
 }
 Tags = Annotated[str, Header()]
+_BEAM_AZIMUTHS_DEG = np.linspace(-90, 90, 91)
+_WEAKEST_GAIN = 1e-4  # Nulls are drawn at -40 dB.
 
 
 class _StagedFile(FileResponse):
@@ -72,36 +74,43 @@ async def fit_model(request: FitRequest, station: TheStation) -> Model:
 
 @router.get("", dependencies=OPERATOR_ONLY)
 async def list_models(station: TheStation, page: Paging) -> Page[Model]:
+    """List the models and the fits, oldest first."""
     models = station.models.all.values()
     return Page(items=page.of(models), total=len(models))
 
 
 @router.get("/{model}", dependencies=OPERATOR_ONLY)
 async def get_model(model: str, station: TheStation) -> Model:
+    """Get a fit's status and progress and, once it is ready, the model's description."""
     return station.models.get(model)
 
 
 @router.post("/{model}/cancel", dependencies=OPERATOR_ONLY)
 async def cancel_fit(model: str, station: TheStation) -> Model:
+    """Stop a queued or running fit."""
     return await station.models.cancel(model)
 
 
 @router.delete("/{model}", status_code=204, dependencies=OPERATOR_ONLY)
 async def delete_model(model: str, station: TheStation) -> None:
-    """Refused while the fit runs, or while a cell or a terminal uses the model."""
+    """Delete a model, unless its fit runs or a cell or a terminal uses it."""
     async with station.changing:
         await station.delete_model(model)
 
 
 async def _download(
-    station: TheStation, model: str, tags: str, kind: str, pack: Callable[[FeedbackModel], bytes]
+    station: TheStation,
+    model: str,
+    tags: str,
+    tag_suffix: str,
+    pack: Callable[[FeedbackModel], bytes],
 ) -> Response:
-    etag = f'"{station.models.file(model).sha256[:32]}{kind}"'
+    etag = f'"{station.models.file(model).sha256[:32]}{tag_suffix}"'
     headers = {"ETag": etag, "Cache-Control": "private"}
     if {etag, "*"} & {tag.strip().removeprefix("W/") for tag in tags.split(",")}:
         return Response(status_code=304, headers=headers)
     payload = await asyncio.to_thread(pack, await station.models.load(model))
-    return Response(payload, 200, headers, _BYTES if kind == "-mat" else MSGPACK)
+    return Response(payload, 200, headers, _BYTES if tag_suffix == "-mat" else MSGPACK)
 
 
 @router.get("/{model}/gmm", **_DOWNLOAD)
@@ -114,9 +123,9 @@ async def download_gmm(
     """The GMM as msgpack, or ready to use in MATLAB. A terminal reaches its cell's models."""
     if format == "mat":
         return await _download(
-            station, model, if_none_match, "-mat", lambda one: as_mat(gmm_arrays(one))
+            station, model, if_none_match, "-mat", lambda loaded: as_mat(gmm_arrays(loaded))
         )
-    return await _download(station, model, if_none_match, "", lambda one: pack_gmm(one.gmm))
+    return await _download(station, model, if_none_match, "", lambda loaded: pack_gmm(loaded.gmm))
 
 
 @router.get("/{model}/refinement", **_DOWNLOAD)
@@ -129,7 +138,7 @@ async def download_refinement(
             f"model {model} has no refinement; fit one with refine, or send the index alone"
         )
     return await _download(
-        station, model, if_none_match, "-r", lambda one: pack_refinement(one.refining())
+        station, model, if_none_match, "-r", lambda loaded: pack_refinement(loaded.refining())
     )
 
 
@@ -158,9 +167,18 @@ async def get_beams(
     model: str, station: TheStation, snr_db: Annotated[float | None, Query()] = None
 ) -> Beams:
     """Each entry's array gain against azimuth, for half-wavelength spacing."""
-    loaded, azimuths = await station.models.load(model), np.linspace(-90, 90, 91)
+    loaded = await station.models.load(model)
+    description = loaded.description
     level = nearest_level(loaded.snr_db, snr_db)
-    where = loaded.description.array, azimuths, loaded.description.element_order
-    gains = await asyncio.to_thread(azimuth_pattern, loaded.codebooks[level], *where)
-    gain_db = np.round(10 * np.log10(np.maximum(gains, 1e-4)), 1).tolist()
-    return Beams(snr_db=loaded.snr_db[level], azimuth_deg=azimuths.tolist(), gain_db=gain_db)
+    gains = await asyncio.to_thread(
+        azimuth_pattern,
+        loaded.codebooks[level],
+        description.array,
+        _BEAM_AZIMUTHS_DEG,
+        description.element_order,
+    )
+    return Beams(
+        snr_db=loaded.snr_db[level],
+        azimuth_deg=_BEAM_AZIMUTHS_DEG.tolist(),
+        gain_db=np.round(10 * np.log10(np.maximum(gains, _WEAKEST_GAIN)), 1).tolist(),
+    )

@@ -19,21 +19,24 @@ DOCUMENTED: dict[int | str, dict[str, Any]] = {
         "content": {PROBLEM_JSON: {"schema": Problem.model_json_schema()}},
     }
 }
+# An error's text stays short, however faulty the request.
+_MOST_FAULTS = 5
+_LONGEST_PLACE = 80
 _REMEDIES = {404: "/docs lists the routes", 405: "/docs lists each route's methods"}
 
 
 def _invalid_request(error: RequestValidationError) -> str:
     faults = []
-    for fault in error.errors()[:5]:
+    for fault in error.errors()[:_MOST_FAULTS]:
         place = ".".join(str(part) for part in fault["loc"][1:3]) or fault["loc"][0]
         if fault["type"] == "json_invalid":
             place = "body"
-        faults.append(f"{place[:80]}: {fault['msg']}")
+        faults.append(f"{place[:_LONGEST_PLACE]}: {fault['msg']}")
     return f"{'; '.join(faults)}. Correct the request; /docs shows its form"
 
 
 def problem(error: Exception) -> Response:
-    """The answer that reports `error`."""
+    """Build the answer that reports `error`."""
     headers: dict[str, str] = {}
     detail = str(error)
     if isinstance(error, StationError):
@@ -41,14 +44,18 @@ def problem(error: Exception) -> Response:
     elif isinstance(error, InvalidInputError):
         status = 413 if isinstance(error, LimitError) else 422
     elif isinstance(error, RequestValidationError):
-        status, detail = 422, _invalid_request(error)
+        status = 422
+        detail = _invalid_request(error)
     elif isinstance(error, HTTPException):
-        status, headers = error.status_code, dict(error.headers or {})
+        status = error.status_code
+        headers = dict(error.headers or {})
         detail = f"{error.detail}; {_REMEDIES.get(status, '/docs shows the form of a request')}"
     elif isinstance(error, ClientDisconnect):
-        status, detail = 400, "the body broke off and nothing was stored; send it again"
+        status = 400
+        detail = "the body broke off and nothing was stored; send it again"
     else:
-        status, detail = 500, "the base station has a fault; its log has the details"
+        status = 500
+        detail = "the base station has a fault; its log has the details"
     if status == 401:
         headers["WWW-Authenticate"] = "Bearer"
     printable = detail.encode("utf-8", "replace").decode()
@@ -57,6 +64,8 @@ def problem(error: Exception) -> Response:
 
 
 def install(app: FastAPI) -> None:
+    """Make `app` answer every error with `problem`."""
+
     async def handle(request: Request, error: Exception) -> Response:
         return problem(error)
 

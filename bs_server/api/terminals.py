@@ -1,4 +1,4 @@
-"""/v1/terminals"""
+"""The routes under /v1/terminals, but for feedback."""
 
 from fastapi import APIRouter, Depends, Response
 
@@ -18,12 +18,16 @@ _SELF_ONLY = [Depends(_SELF)]
 
 @router.get("", dependencies=OPERATOR_ONLY)
 async def list_terminals(station: TheStation, page: Paging) -> Page[Terminal]:
+    """List the terminals of all cells, oldest first."""
     terminals = station.terminals.all.values()
-    return Page(items=[one.describe() for one in page.of(terminals)], total=len(terminals))
+    return Page(
+        items=[terminal.describe() for terminal in page.of(terminals)], total=len(terminals)
+    )
 
 
 @router.get("/{terminal}", dependencies=_SELF_ONLY)
 async def get_terminal(terminal: str, station: TheStation) -> Terminal:
+    """Get what the base station has recorded of a terminal."""
     return station.terminals.get(terminal).describe()
 
 
@@ -38,6 +42,7 @@ async def update_snr(terminal: str, request: SnrUpdate, station: TheStation) -> 
 
 @router.delete("/{terminal}", status_code=204, dependencies=_SELF_ONLY)
 async def detach_terminal(terminal: str, station: TheStation) -> None:
+    """Detach a terminal."""
     async with station.changing:
         await station.terminals.delete(station.terminals.get(terminal))
 

@@ -18,11 +18,13 @@ from bs_server.store.database import Database
 from common.errors import InvalidInputError
 from common.protocol import messages
 
-_RATE_SAMPLES = 12
-_SLOT_SHOWN_SECONDS = 3
+_RATE_SAMPLES = 12  # The report rate is that of the last three seconds, sampled at every flush.
+_SHORTEST_RATE_SECONDS = 0.25
+_SLOT_SHOWN_SECONDS = 3  # After so long without a slot, a cell no longer counts as scheduled.
 
 
 def check_cell_name(name: str) -> None:
+    """Refuse a name that would not be safe in a path or on the page."""
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}", name):
         raise InvalidInputError(
             f"{name[:80]!r} cannot name a cell; use up to 64 letters, digits, dots, dashes and "
@@ -56,26 +58,32 @@ class Cell:
 
     @property
     def terminals(self) -> int:
+        """The number of attached terminals."""
         return len(self.members)
 
     def describe(self, drift_threshold: float) -> messages.Cell:
-        use, expected, drift = self.window.summary(drift_threshold)
+        """Describe the cell as it is now."""
+        summary = self.window.summary(drift_threshold)
         now = time.monotonic()
-        then, before = self.history[0] if self.history else (now, self.reports)
-        doubts = [one.doubt for one in self.members.values() if one.doubt]
-        is_scheduled = self.last_slot and now - self.last_slot[0] < _SLOT_SHOWN_SECONDS
+        earlier_time, earlier_reports = self.history[0] if self.history else (now, self.reports)
+        rate = (self.reports - earlier_reports) / max(now - earlier_time, _SHORTEST_RATE_SECONDS)
+        recent_slot = None
+        if self.last_slot:
+            scheduled_at, slot = self.last_slot
+            recent_slot = slot if now - scheduled_at < _SLOT_SHOWN_SECONDS else None
+        doubts = [terminal.doubt for terminal in self.members.values() if terminal.doubt]
         return messages.Cell(
             name=self.id,
             model=self.model,
             attach_key=self.attach_key,
             terminals=self.terminals,
             reports=self.reports,
-            reports_per_second=(self.reports - before) / max(now - then, 0.25),
-            index_use=use.tolist(),
-            expected_index_use=expected.tolist(),
-            drift=drift,
-            last_slot=self.last_slot[1] if self.last_slot and is_scheduled else None,
-            warnings=[f"{len(doubts)} terminal(s): {doubt}" for doubt in doubts[:1]],
+            reports_per_second=rate,
+            index_use=summary.use.tolist(),
+            expected_index_use=summary.expected_use.tolist(),
+            drift=summary.drift,
+            last_slot=recent_slot,
+            warnings=[f"{len(doubts)} terminal(s): {doubts[0]}"] if doubts else [],
         )
 
 
@@ -83,13 +91,15 @@ class Cells:
     """The cells of one data folder, by name, oldest first."""
 
     def __init__(self, database: Database, models: Models) -> None:
-        self._database, self._models = database, models
+        self._database = database
+        self._models = models
         self.all = {
             row["id"]: Cell(**row, window=IndexWindow(models.description(row["model"])))
             for row in database.rows(schema.cells)
         }
 
     def get(self, name: str) -> Cell:
+        """Return a cell, or refuse with a 404."""
         if name not in self.all:
             raise NotFoundError(f"there is no cell {name!r}; create it with PUT /v1/cells/{{cell}}")
         return self.all[name]
@@ -97,35 +107,44 @@ class Cells:
     async def activate(self, name: str, model: str, rotate_key: bool) -> Cell:
         """Create a cell, or point it at another model. Attached terminals stay pinned."""
         new = (await self._models.load(model)).description
-        cell = self.all.get(name) or Cell(name, time.time(), model, [], "", 0, IndexWindow(new))
+        cell = self.all.get(name) or Cell(
+            name, time.time(), model, served=[], attach_key="", reports=0, window=IndexWindow(new)
+        )
         old = self._models.description(cell.model)
         if cell.terminals and (old.n_rx, old.n_tx) != (new.n_rx, new.n_tx):
             raise ConflictError(
                 f"cell {name} has terminals with {old.n_rx} x {old.n_tx} channels, which cannot "
                 f"move to a model for {new.n_rx} x {new.n_tx}; use another cell, or detach them"
             )
-        served = [one for one in cell.served if one != model and one in self._models.all] + [model]
+        served = [
+            earlier for earlier in cell.served if earlier != model and earlier in self._models.all
+        ]
+        served.append(model)
         key = cell.attach_key if cell.attach_key and not rotate_key else new_secret()
         changes = {"model": model, "served": served, "attach_key": key}
         row = insert(schema.cells).values(id=name, created=cell.created, reports=0, **changes)
         await self._database.write(row.on_conflict_do_update(["id"], set_=changes))
         if cell.model != model:
             cell.window = IndexWindow(new)
-        cell.model, cell.served, cell.attach_key = model, served, key
+        cell.model = model
+        cell.served = served
+        cell.attach_key = key
         self.all[name] = cell
         log_event("model activated", cell=name, model=model)
         return cell
 
     async def delete(self, name: str) -> None:
+        """Delete a cell that has no terminals."""
         if count := self.get(name).terminals:
             raise ConflictError(
                 f"cell {name} has {count} terminal(s); let them expire, or delete them with the "
-                "cell by force=true"
+                "cell by passing force=true"
             )
         await self._database.write(schema.cells.delete().where(schema.cells.c.id == name))
         del self.all[name]
         log_event("cell deleted", cell=name)
 
     def sample_rates(self) -> None:
+        """Note each cell's count of reports, for its rate."""
         for cell in self.all.values():
             cell.history.append((time.monotonic(), cell.reports))

@@ -28,7 +28,9 @@ from bs_server.store.folder import DataFolder, StoredFile, new_id, receive_file
 from common.errors import GmmFeedbackError, InvalidInputError
 from common.protocol.messages import FitRequest, Model, ModelDescription, Status
 
-_RESTARTS, _RESTART_SECONDS = 3, 1
+# How often, and after what pause, a fit is started again when its process is told to end.
+_RESTARTS = 3
+_RESTART_SECONDS = 1
 
 
 class Models:
@@ -46,8 +48,11 @@ class Models:
         datasets: Datasets,
         on_ready: Callable[[Model], Awaitable[None]],
     ) -> None:
-        self._settings, self._folder, self._database = settings, folder, database
-        self._datasets, self._on_ready = datasets, on_ready
+        self._settings = settings
+        self._folder = folder
+        self._database = database
+        self._datasets = datasets
+        self._on_ready = on_ready
         self._slots = asyncio.Semaphore(settings.parallel_fits)
         self._fits: dict[str, asyncio.Task[None]] = {}
         self._ending = asyncio.Lock()
@@ -59,19 +64,21 @@ class Models:
 
     def _remember(self, row: dict[str, Any]) -> Model:
         self._checksums[row["id"]] = row.pop("sha256", "")
-        self.all[row["id"]] = Model(progress=float(row["status"] == "ready"), **row)
+        self.all[row["id"]] = Model(progress=1.0 if row["status"] == "ready" else 0.0, **row)
         return self.all[row["id"]]
 
     def unfinished(self) -> list[Model]:
+        """Return the fits that are queued or running."""
         return [model for model in self.all.values() if model.status in ("queued", "fitting")]
 
     def get(self, model: str) -> Model:
+        """Return a model's record, or refuse with a 404."""
         if model not in self.all:
             raise NotFoundError(f"there is no model {model!r}; GET /v1/models lists them")
         return self.all[model]
 
     def description(self, model: str) -> ModelDescription:
-        """The description of a model, which must be ready."""
+        """Return a model's description, or refuse with a 409 if it is not ready."""
         record = self.get(model)
         if record.description is None:
             remedy = "wait for it" if model in self._fits else "fit another"
@@ -79,38 +86,46 @@ class Models:
         return record.description
 
     def file(self, model: str) -> StoredFile:
+        """Return the file of a model that is ready, without checking its content."""
         self.description(model)
         return StoredFile(self._folder.model_path(model), self._checksums[model])
 
     async def _verify(self, record: Model) -> None:
         """Compare a model's file with its checksum, unless it is untouched since the last time."""
-        file, stamp = self.file(record.id), None
+        file = self.file(record.id)
+        stamp = None
         with contextlib.suppress(OSError):
-            stamp = (found := file.path.stat()).st_size, found.st_mtime_ns
+            status = file.path.stat()
+            stamp = (status.st_size, status.st_mtime_ns)
         if self._stamps.get(record.id, ()) == stamp:
             return
         try:
             await asyncio.to_thread(file.verified)
             if record.status == "damaged":
-                record.status, record.error = "ready", None
+                record.status = "ready"
+                record.error = None
         except DamagedError as error:
-            record.status, record.error = "damaged", str(error)
+            record.status = "damaged"
+            record.error = str(error)
             log_event("model damaged", logging.ERROR, model=record.id, error=record.error)
         self._stamps[record.id] = stamp
 
     async def verify_all(self) -> None:
+        """Mark each model as damaged or sound, by its file."""
         for record in list(self.all.values()):
             if record.description and record.id in self.all:
                 await self._verify(record)
 
     async def sound_file(self, model: str) -> StoredFile:
-        """The file of a model that is ready and not damaged."""
-        await self._verify(record := self.get(model))
+        """Return the file of a model that is ready and not damaged."""
+        record = self.get(model)
+        await self._verify(record)
         if record.status == "damaged":
             raise DamagedError(record.error)
         return self.file(model)
 
     async def load(self, model: str) -> FeedbackModel:
+        """Load a model that is ready and not damaged."""
         return await asyncio.to_thread(jobs.load_model, await self.sound_file(model))
 
     async def adopt(self, chunks: AsyncIterator[bytes]) -> Model:
@@ -130,14 +145,21 @@ class Models:
         return self._remember(row)
 
     async def submit(self, request: FitRequest) -> Model:
+        """Check a request, record it, and queue its fit."""
         settings_for(request, self._datasets.get(request.dataset), self._settings)
         if (waiting := len(self.unfinished())) >= self._settings.max_queued_fits:
             raise BusyError(
                 f"{waiting} fits are already queued or running; wait for one, cancel one, or "
                 "raise GMMFB_MAX_QUEUED_FITS"
             )
-        row: dict[str, Any] = {"id": new_id(), "created": time.time(), "status": "queued"}
-        row |= {"request": request.model_dump(mode="json"), "error": None, "description": None}
+        row: dict[str, Any] = {
+            "id": new_id(),
+            "created": time.time(),
+            "status": "queued",
+            "request": request.model_dump(mode="json"),
+            "error": None,
+            "description": None,
+        }
         await self._database.write(schema.models.insert().values(row))
         model = self._remember(row)
         self._schedule(model)
@@ -156,27 +178,38 @@ class Models:
 
     async def _fit(self, model: Model) -> None:
         def show(share: float) -> None:
+            # Only a model that is stored shows as complete.
             model.progress = max(model.progress, round(min(share, 0.99), 3))
 
         dataset = self._datasets.get(model.request.dataset)
         settings = settings_for(model.request, dataset, self._settings)
         origin = {"dataset_name": dataset.name, "generated": dataset.generated}
         with self._folder.staged() as staged:
-            work = (self._datasets.file(dataset.id), settings, model.id, origin, staged)
             description, sha256 = await in_background(
-                jobs.fit_model, *work, self._settings.scheduler, progress=show
+                jobs.fit_model,
+                self._datasets.file(dataset.id),
+                settings,
+                model.id,
+                origin,
+                staged,
+                self._settings.scheduler,
+                progress=show,
             )
             async with self._ending, self._folder.placed(staged, self._folder.model_path(model.id)):
                 stored = description.model_dump(mode="json")
                 await self._record(model, "ready", description=stored, sha256=sha256)
-                model.description, model.progress = description, 1
+                model.description = description
+                model.progress = 1
                 self._checksums[model.id] = sha256
         for doubt in description.warnings:
             log_event("fit warning", logging.WARNING, model=model.id, warning=doubt)
         await self._on_ready(model)
 
     async def _fit_despite_signals(self, model: Model) -> None:
-        """systemd sends SIGTERM to the server and its children at once, and a child ends first."""
+        """Fit, and start again if the process is told to end.
+
+        Under systemd, SIGTERM goes to the server and its children at once, and a child ends first.
+        """
         for _ in range(_RESTARTS):
             try:
                 return await self._fit(model)
@@ -205,6 +238,7 @@ class Models:
         return None
 
     async def cancel(self, model: str) -> Model:
+        """Stop a queued or running fit, and wait until its process is gone."""
         record = self.get(model)
         async with self._ending:
             if record.status not in ("queued", "fitting"):
@@ -217,6 +251,7 @@ class Models:
         return record
 
     async def delete(self, model: str) -> None:
+        """Delete a finished model's record, then its file."""
         if (record := self.get(model)).status in ("queued", "fitting"):
             raise ConflictError(f"model {model} is {record.status}; cancel its fit first")
         await self._database.write(schema.models.delete().where(schema.models.c.id == model))
@@ -227,10 +262,12 @@ class Models:
         log_event("model deleted", model=model)
 
     def resume(self) -> None:
+        """Queue the fits that a restart cut off."""
         for model in self.unfinished():
             self._schedule(model)
 
     async def stop(self) -> None:
+        """Stop all fits, leaving them queued on disk."""
         fits = list(self._fits.values())
         for fit in fits:
             fit.cancel()

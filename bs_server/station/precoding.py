@@ -16,6 +16,7 @@ from common.protocol.messages import JointRequest, ScheduleRequest, Slot
 from common.types import Complex
 
 MOST_CANDIDATES = 256
+"""The most terminals that compete for one slot, which bounds its cost."""
 
 
 def _obstacle(terminal: Terminal, cell: Cell) -> str | None:
@@ -29,70 +30,98 @@ def _obstacle(terminal: Terminal, cell: Cell) -> str | None:
     return None
 
 
+def _ready_terminals(cell: Cell, max_age: float) -> tuple[list[Terminal], dict[str, str]]:
+    """Return the terminals that can be scheduled, and why each of the others cannot."""
+    oldest = time.time() - max_age
+    ready = []
+    left_out = {}
+    for terminal in cell.members.values():
+        if obstacle := _obstacle(terminal, cell):
+            left_out[terminal.id] = obstacle
+        elif terminal.reported_at < oldest:
+            left_out[terminal.id] = f"has not reported for over {max_age:g} s"
+        else:
+            ready.append(terminal)
+    return ready, left_out
+
+
 class Precoding:
     """Precoders for one terminal, for a given group, and for a group of the scheduler's choice."""
 
     def __init__(self, models: Models, terminals: Terminals) -> None:
-        self._models, self._terminals = models, terminals
+        self._models = models
+        self._terminals = terminals
         self.worker = Worker()
         self._scheduling = asyncio.Lock()
 
     async def alone(self, terminal: Terminal, by_subband: bool) -> Complex:
-        model, body, snr_db = terminal.model, terminal.body, terminal.snr_db
+        """Return the precoder for a terminal's last report, for the band or for each subband."""
+        # Read all at once: another report may come while this waits.
+        model = terminal.model
+        body = terminal.body
+        snr_db = terminal.snr_db
         if terminal.last_further:
             file = await self._models.sound_file(model)
             return await self.worker.run(jobs.decode, file, body, snr_db, by_subband)
         loaded = await self._models.load(model)
-        return (loaded.subband_precoders if by_subband else loaded.precoder)(body, snr_db)
+        if by_subband:
+            return loaded.subband_precoders(body, snr_db)
+        return loaded.precoder(body, snr_db)
 
     async def together(
         self, cell: Cell, request: JointRequest, by_subband: bool
     ) -> tuple[Complex, float]:
-        """Precoders, and their expected sum rate."""
-        twice, count = Counter(request.terminals).most_common(1)[0]
+        """Return precoders for a given group, and their expected sum rate."""
+        commonest, count = Counter(request.terminals).most_common(1)[0]
         if count > 1:
-            raise InvalidInputError(f"terminal {twice} is listed twice; list each terminal once")
+            raise InvalidInputError(
+                f"terminal {commonest} is listed twice; list each terminal once"
+            )
         terminals = [self._terminals.get(terminal) for terminal in request.terminals]
         for terminal in terminals:
             if obstacle := _obstacle(terminal, cell):
                 raise ConflictError(f"terminal {terminal.id} {obstacle}; wait or leave it out")
-        reports = [one.body for one in terminals], [one.snr_db for one in terminals]
-        file, method = await self._models.sound_file(cell.model), request.method or "wmmse"
-        return await self.worker.run(jobs.design_jointly, file, *reports, method, by_subband)
+        bodies = [terminal.body for terminal in terminals]
+        snrs = [terminal.snr_db for terminal in terminals]
+        file = await self._models.sound_file(cell.model)
+        method = request.method or "wmmse"
+        return await self.worker.run(jobs.design_jointly, file, bodies, snrs, method, by_subband)
 
     async def next_slot(self, cell: Cell, request: ScheduleRequest) -> tuple[Slot, Complex]:
-        """Whom to serve, and precoders (terminals, subbands, n_tx, layers)."""
+        """Return whom to serve, and precoders (terminals, subbands, n_tx, layers)."""
         async with self._scheduling:
-            ready, left_out, oldest = [], {}, time.time() - request.max_age
-            stale = f"has not reported for over {request.max_age:g} s"
-            for terminal in cell.members.values():
-                if reason := _obstacle(terminal, cell) or (terminal.reported_at < oldest and stale):
-                    left_out[terminal.id] = reason
-                else:
-                    ready.append(terminal)
-            # In a crowd, those that have had least compete; the others' averages fall meanwhile.
-            averages = {one.id: one.average_rate for one in ready if one.average_rate is not None}
-            if len(ready) > MOST_CANDIDATES:
-                ready.sort(key=lambda one: one.average_rate or 0)
-            age = request.delay + cell.slots
-            reports = {
-                one.id: Report(one.body, one.snr_db, one.last_gain, age - one.reported_in)
-                for one in ready[:MOST_CANDIDATES]
+            ready, left_out = _ready_terminals(cell, request.max_age)
+            averages = {
+                terminal.id: terminal.average_rate
+                for terminal in ready
+                if terminal.average_rate is not None
             }
-            cell.slots += not request.preview
+            # In a crowd, those that have had least compete; the others' averages fall meanwhile.
+            if len(ready) > MOST_CANDIDATES:
+                ready.sort(key=lambda terminal: terminal.average_rate or 0)
+            reports = {}
+            for terminal in ready[:MOST_CANDIDATES]:
+                age = request.delay + cell.slots - terminal.reported_in
+                assert terminal.body is not None
+                reports[terminal.id] = Report(
+                    terminal.body, terminal.snr_db, terminal.last_gain, age
+                )
+            if not request.preview:
+                cell.slots += 1
+
             file = await self._models.sound_file(cell.model)
-            found, averages = await self.worker.run(
+            schedule, averages = await self.worker.run(
                 jobs.schedule, file, reports, averages, request.caution
             )
             slot = Slot(
-                terminals=found.terminals,
-                layers=found.layers,
-                expected_rates=found.expected_rates,
-                expected_sum_rate=found.expected_sum_rate,
+                terminals=schedule.terminals,
+                layers=schedule.layers,
+                expected_rates=schedule.expected_rates,
+                expected_sum_rate=schedule.expected_sum_rate,
                 left_out=left_out,
             )
             if not request.preview:
-                cell.last_slot = time.monotonic(), slot.model_copy(update={"left_out": {}})
+                cell.last_slot = (time.monotonic(), slot.model_copy(update={"left_out": {}}))
                 for terminal in ready:
                     terminal.average_rate = averages.get(terminal.id)
-        return slot, found.precoders
+        return slot, schedule.precoders

@@ -17,9 +17,12 @@ from common.types import Progress, no_progress
 
 _CONTEXT = multiprocessing.get_context("spawn")
 LOW_PRIORITY = getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", 10)
+"""Windows' class, or else a nice value."""
+_EXIT_SECONDS = 2
 
 
 def _serve_calls(pipe: Any) -> None:
+    """Answer each call from the pipe with any `progress`, then a `result` or an `error`."""
     follow_parent()
     warnings.simplefilter("ignore", GmmFeedbackWarning)  # The server's answers carry them.
     with contextlib.suppress(EOFError):
@@ -52,10 +55,10 @@ class Worker:
         self._turn = asyncio.Lock()
 
     def _start(self) -> None:
-        self._pipe, theirs = _CONTEXT.Pipe()
-        self._process = _CONTEXT.Process(target=_serve_calls, args=(theirs,), daemon=True)
+        self._pipe, child_end = _CONTEXT.Pipe()
+        self._process = _CONTEXT.Process(target=_serve_calls, args=(child_end,), daemon=True)
         self._process.start()
-        theirs.close()
+        child_end.close()
         if self._low_priority:  # From outside, so that its imports and all its threads have it.
             with contextlib.suppress(psutil.Error):
                 psutil.Process(self._process.pid).nice(LOW_PRIORITY)
@@ -63,36 +66,39 @@ class Worker:
     async def run(
         self, function: Callable[..., Any], *arguments: Any, progress: Progress = no_progress
     ) -> Any:
-        """`function(*arguments, progress)` in the child."""
+        """Call `function(*arguments, progress)` in the child, and return its result."""
         async with self._turn:
             if self._process is None or not self._process.is_alive():
                 self._start()
             try:
                 await asyncio.to_thread(self._pipe.send, (function, arguments))
-                while (message := await asyncio.to_thread(self._pipe.recv))[0] == "progress":
-                    progress(message[1])
+                kind, value = await asyncio.to_thread(self._pipe.recv)
+                while kind == "progress":
+                    progress(value)
+                    kind, value = await asyncio.to_thread(self._pipe.recv)
             except (EOFError, ConnectionError) as error:
-                await asyncio.to_thread(self._process.join, 2)
+                await asyncio.to_thread(self._process.join, _EXIT_SECONDS)
                 raise ProcessDiedError(self._process.exitcode or 0) from error
             except asyncio.CancelledError:
                 await self.stop()
                 raise
-        if message[0] == "error":
-            raise message[1]
-        return message[1]
+        if kind == "error":
+            raise value
+        return value
 
     async def stop(self) -> None:
         """Kill the process, and wait until it can write nothing more."""
-        process, self._process = self._process, None
+        process = self._process
+        self._process = None
         if process is not None:
             process.kill()
-            await asyncio.to_thread(process.join, 2)
+            await asyncio.to_thread(process.join, _EXIT_SECONDS)
 
 
 async def in_background(
     function: Callable[..., Any], *arguments: Any, progress: Progress = no_progress
 ) -> Any:
-    """`function(*arguments, progress)` in a new process of low priority."""
+    """Call `function(*arguments, progress)` in a new process of low priority."""
     worker = Worker(low_priority=True)
     try:
         return await worker.run(function, *arguments, progress=progress)

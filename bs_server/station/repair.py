@@ -31,6 +31,8 @@ from common.errors import GmmFeedbackError
 from common.protocol.messages import Dataset, Model
 
 Row = dict[str, Any]
+Records = dict[str, dict[str, Row]]
+"""Rows by their table's name, then by their id."""
 _TABLES = (schema.datasets, schema.models, schema.cells, schema.terminals)
 
 
@@ -44,14 +46,13 @@ class Findings:
 
 
 def _salvaged(path: Path, table: Table) -> Iterator[Row]:
-    """The rows that can still be read, from both ends of the table."""
+    """Yield the rows that can still be read, from both ends of the table."""
     with contextlib.closing(sqlite3.connect(path)) as connection:
         connection.row_factory = sqlite3.Row
         for direction in ("ASC", "DESC"):
+            query = f"SELECT * FROM {table.name} ORDER BY rowid {direction}"
             with contextlib.suppress(sqlite3.Error, ValueError):
-                for row in connection.execute(
-                    f"SELECT * FROM {table.name} ORDER BY rowid {direction}"
-                ):
+                for row in connection.execute(query):
                     with contextlib.suppress(KeyError, TypeError, ValueError):
                         yield {
                             name: _decoded(table, name, value) for name, value in dict(row).items()
@@ -62,7 +63,8 @@ def _decoded(table: Table, column: str, value: Any) -> Any:
     return json.loads(value) if value and isinstance(table.c[column].type, JSON) else value
 
 
-def _makes_sense(table: Table, row: Row, kept: dict[str, dict[str, Row]]) -> bool:
+def _makes_sense(table: Table, row: Row, kept: Records) -> bool:
+    """Tell whether a row is complete, and refers only to records that are `kept`."""
     try:
         if table is schema.datasets:
             Dataset(id=row["id"], **{"terminals": 1} | row["description"])
@@ -85,9 +87,15 @@ def _row_from_file(path: Path) -> Row | None:
             return ready_row(model, path) if model.gmm.model == path.stem else None
         if path.parent.name == "datasets" and re.fullmatch(r"[0-9a-f]{16}\.npy", path.name):
             grid = as_grid(np.load(path))
-            lost = ("its record was rebuilt: the name, the power and any estimation SNR are lost",)
+            lost = "its record was rebuilt: the name, the power and any estimation SNR are lost"
             found = ChannelSet(
-                folded(grid), "array", "sample,time,subcarrier,mt,bs", "dataset", 1, lost, grid
+                channels=folded(grid),
+                variable="array",
+                axes="sample,time,subcarrier,mt,bs",
+                normalize="dataset",
+                mean_power=1,
+                warnings=(lost,),
+                grid=grid,
             )
             description = found.describe() | {"name": None, "estimation_snr_db": None}
             return {
@@ -100,52 +108,61 @@ def _row_from_file(path: Path) -> Row | None:
 
 
 def _set_aside(folder: DataFolder, path: Path) -> None:
-    (aside := folder.root / "lost+found").mkdir(mode=0o700, exist_ok=True)
-    path.replace(aside / f"{new_id()}-{path.name}")
+    lost_and_found = folder.root / "lost+found"
+    lost_and_found.mkdir(mode=0o700, exist_ok=True)
+    path.replace(lost_and_found / f"{new_id()}-{path.name}")
 
 
-def _read_records(
-    folder: DataFolder, findings: Findings, repair: bool
-) -> tuple[dict[str, dict[str, Row]], bool]:
-    """Each table's sound rows by id, and whether the database is all sound."""
-    path, is_sound = folder.database_path, True
+def _read_rows(folder: DataFolder, findings: Findings) -> tuple[list[list[Row]], bool]:
+    """Return each table's rows, and whether the database could be read whole."""
+    path = folder.database_path
     with tempfile.TemporaryDirectory() as scratch:  # Opening migrates, so a copy is opened.
         for part in path.parent.glob(f"{path.name}*"):
             shutil.copy(part, scratch)
         copy = Path(scratch) / path.name
         try:
             with contextlib.closing(Database(copy, bool(folder.stored_files()))) as database:
-                rows = [database.rows(table) for table in _TABLES]
+                return [database.rows(table) for table in _TABLES], True
         except DamagedError:
             findings.repairs.append(f"{path.name} is gone or damaged: rebuilt from what is left")
-            rows, is_sound = [list(_salvaged(copy, table)) for table in _TABLES], False
-    kept: dict[str, dict[str, Row]] = {}
-    for table, found in zip(_TABLES, rows, strict=True):
-        kept[table.name] = own = {}
-        for row in {row.get("id"): row for row in found}.values():
-            if _makes_sense(table, row, kept):
-                own[row["id"]] = row
+            return [list(_salvaged(copy, table)) for table in _TABLES], False
+
+
+def _read_records(folder: DataFolder, findings: Findings, repair: bool) -> tuple[Records, bool]:
+    """Return the sound records, with those rebuilt from files; and whether none changed."""
+    rows_by_table, is_sound = _read_rows(folder, findings)
+    records: Records = {}
+    for table, rows in zip(_TABLES, rows_by_table, strict=True):
+        kept = records[table.name] = {}
+        distinct = {row.get("id"): row for row in rows}  # Salvage reads a row from both ends.
+        for name, row in distinct.items():
+            if _makes_sense(table, row, records):
+                kept[row["id"]] = row
             else:
-                findings.repairs.append(
-                    f"{table.name}/{row.get('id')}: dropped its unusable record"
-                )
+                findings.repairs.append(f"{table.name}/{name}: dropped its unusable record")
                 is_sound = False
-        # A file outlives its record in a crash, too; a dataset is then one that nobody was told of.
-        for file in (one for one in folder.stored_files() if one.parent.name == table.name):
-            if file.stem in own and own[file.stem]["sha256"] and file.suffix in (".npy", ".npz"):
+
+        for file in folder.stored_files():
+            if file.parent.name != table.name:
                 continue
-            wanted = file.stem not in own and (table is schema.models or not is_sound)
-            if wanted and (rebuilt := _row_from_file(file)):
-                own[file.stem], is_sound = rebuilt, False
+            has_record = file.stem in kept
+            if has_record and kept[file.stem]["sha256"] and file.suffix in (".npy", ".npz"):
+                continue
+            # A crash can leave a file without a record, too. A dataset is then one that nobody was
+            # told of, and is only taken back if the database was damaged.
+            is_wanted = not has_record and (table is schema.models or not is_sound)
+            if is_wanted and (rebuilt := _row_from_file(file)):
+                kept[file.stem] = rebuilt
+                is_sound = False
                 findings.repairs.append(f"{table.name}/{file.name}: rebuilt its record")
             else:
                 findings.repairs.append(f"{table.name}/{file.name}: an orphan, moved to lost+found")
                 if repair:
                     _set_aside(folder, file)
-    return kept, is_sound
+    return records, is_sound
 
 
-def _rewrite(folder: DataFolder, records: dict[str, dict[str, Row]]) -> None:
+def _rewrite(folder: DataFolder, records: Records) -> None:
     with folder.staged() as staged:
         with contextlib.closing(Database(staged)) as database:
             inserts = (
@@ -166,10 +183,10 @@ def check_folder(root: Path, repair: bool) -> Findings:
     findings = Findings()
     with contextlib.closing(DataFolder(root)) as folder:
         records, is_sound = _read_records(folder, findings, repair)
-        for name, place in (("datasets", folder.dataset_path), ("models", folder.model_path)):
+        for name, path_of in (("datasets", folder.dataset_path), ("models", folder.model_path)):
             for row in (row for row in records[name].values() if row["sha256"]):
                 try:
-                    StoredFile(place(row["id"]), row["sha256"]).verified()
+                    StoredFile(path_of(row["id"]), row["sha256"]).verified()
                 except DamagedError as error:
                     findings.faults.append(str(error))
         if repair and not is_sound:

@@ -18,8 +18,8 @@ from bs_server.store.database import Database
 from bs_server.store.folder import DataFolder
 from common.protocol.messages import Model
 
-_FLUSH_SECONDS = 0.25
-_REVIEW_SECONDS = 5.0
+_FLUSH_SECONDS = 0.25  # So that `kill -9` loses well under a second of reports.
+_REVIEW_SECONDS = 5.0  # Between looks at idle terminals, damaged files and drift.
 
 
 class Station:
@@ -47,7 +47,7 @@ class Station:
         self._drifting: set[str] = set()
 
     async def _activate(self, model: Model) -> None:
-        """In the cell that its fit asked for. The model stays ready if that cannot be done."""
+        """Activate a model in the cell that its fit asked for. It stays ready if that fails."""
         if (cell := model.request.cell) is not None:
             try:
                 async with self.changing:
@@ -57,6 +57,7 @@ class Station:
                 log_event("not activated", logging.WARNING, model=model.id, error=str(error))
 
     async def delete_dataset(self, dataset: str) -> None:
+        """Delete a dataset, unless a fit needs it."""
         for model in self.models.unfinished():
             if model.request.dataset == dataset:
                 raise ConflictError(
@@ -66,6 +67,7 @@ class Station:
         await self.datasets.delete(dataset)
 
     async def delete_model(self, model: str) -> None:
+        """Delete a model, unless a cell or a terminal uses it."""
         for cell in self.cells.all.values():
             if cell.model == model:
                 raise ConflictError(f"model {model} is in use by cell {cell.id}; activate another")
@@ -75,11 +77,12 @@ class Station:
                 "expire, or delete them"
             )
         for cell in self.cells.all.values():  # From here on, no report can move a terminal to it.
-            cell.served = [one for one in cell.served if one != model]
+            cell.served = [served for served in cell.served if served != model]
         await self.terminals.flush()
         await self.models.delete(model)
 
     async def delete_cell(self, name: str, with_terminals: bool) -> None:
+        """Delete a cell, and if asked its terminals first."""
         if with_terminals:
             await self.terminals.delete(*self.cells.get(name).members.values())
         await self.cells.delete(name)
@@ -89,7 +92,7 @@ class Station:
             await self.terminals.expire()
         await self.models.verify_all()
         for cell in self.cells.all.values():
-            drift = cell.window.summary(self.settings.drift_threshold)[2]
+            drift = cell.window.summary(self.settings.drift_threshold).drift
             if drift.state != "drifting":
                 self._drifting.discard(cell.id)
             elif cell.id not in self._drifting:
@@ -97,21 +100,23 @@ class Station:
                 log_event("cell drifting", logging.WARNING, cell=cell.id, distance=drift.distance)
 
     async def _keep_up(self) -> None:
-        reviewed, failing = time.monotonic(), False
+        """Flush reports and review the station, for as long as it runs."""
+        last_review = time.monotonic()
+        is_failing = False
         review_every = min(_REVIEW_SECONDS, self.settings.terminal_idle_seconds / 2)
         while True:
             await asyncio.sleep(_FLUSH_SECONDS)
             self.cells.sample_rates()
             try:
                 await self.terminals.flush()
-                if time.monotonic() - reviewed > review_every:
-                    reviewed = time.monotonic()
+                if time.monotonic() - last_review > review_every:
+                    last_review = time.monotonic()
                     await self._review()
-                failing = False
+                is_failing = False
             except StorageError as error:
-                if not failing:
+                if not is_failing:
                     log_event("reports are held in memory", logging.ERROR, error=str(error))
-                failing = True
+                is_failing = True
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:

@@ -20,6 +20,8 @@ from common.mimo.pilots import doubt_about_snr
 from common.protocol import messages
 from common.protocol.index import pack_index, split_report
 
+_TOKEN_LENGTH = 48  # That of `new_secret`.
+# The columns that a report changes.
 _REPORTED = ("model", "last_index", "last_further", "last_gain", "reports", "last_seen")
 
 
@@ -28,6 +30,11 @@ class Terminal:
     """A terminal's state. Its last report, and all that follows from its SNR, belong to `model`.
 
     Attributes:
+        last_further: the bytes after its last index, if it sent any.
+        number: tells it from the others in the cell's drift window.
+        bits, refinable: of its model, kept here so that a report needs no look-up.
+        level: the position of its codebook among the model's SNRs.
+        doubt: a warning about its SNR, if that is far from the model's.
         reported_at: the time of its last report.
         reported_in: its cell's slot at that time.
         average_rate: what the scheduler expects to have given it lately.
@@ -55,15 +62,18 @@ class Terminal:
 
     @property
     def body(self) -> bytes | None:
+        """Its last report as it was sent, or None before the first."""
         if self.last_index is None:
             return None
         return pack_index(self.last_index, self.bits) + (self.last_further or b"")
 
     @property
     def warnings(self) -> list[str]:
+        """The `doubt`, as a list."""
         return [self.doubt] if self.doubt else []
 
     def describe(self) -> messages.Terminal:
+        """Describe the terminal as it is now."""
         return messages.Terminal(
             id=self.id,
             cell=self.cell.id,
@@ -84,7 +94,9 @@ class Terminals:
     def __init__(
         self, settings: Settings, database: Database, models: Models, cells: Cells
     ) -> None:
-        self._settings, self._database, self._models = settings, database, models
+        self._settings = settings
+        self._database = database
+        self._models = models
         self._started = time.time()
         self._numbers = itertools.count()
         self._unsaved: set[Terminal] = set()
@@ -102,14 +114,17 @@ class Terminals:
         return terminal
 
     def _pin(self, terminal: Terminal, model: str) -> None:
+        """Tie a terminal to a model, with all that follows from that and its SNR."""
         description = self._models.description(model)
         levels = [point.snr_db for point in description.operating_points]
-        terminal.model, terminal.bits = model, description.bits
+        terminal.model = model
+        terminal.bits = description.bits
         terminal.refinable = description.refinement is not None
         terminal.level = nearest_level(levels, terminal.snr_db)
         terminal.doubt = doubt_about_snr(terminal.snr_db, levels)
 
     def get(self, terminal: str) -> Terminal:
+        """Return a terminal, or refuse with a 404."""
         if terminal not in self.all:
             raise NotFoundError(f"there is no terminal {terminal!r}, or it expired; attach again")
         return self.all[terminal]
@@ -117,8 +132,8 @@ class Terminals:
     async def attach(
         self, cell: Cell, snr_db: float | None, key: str | None
     ) -> messages.Attachment:
-        """A new terminal, or the one that was attached with this idempotency `key` before."""
-        token = digest(f"{cell.attach_key} {key}")[:48] if key else new_secret()
+        """Attach a terminal, or find the one that came with this idempotency `key` before."""
+        token = digest(f"{cell.attach_key} {key}")[:_TOKEN_LENGTH] if key else new_secret()
         terminal = self.by_digest.get(digest(token)) or await self._add(cell, snr_db, token)
         return messages.Attachment(
             id=terminal.id, token=token, model=terminal.model, warnings=terminal.warnings
@@ -133,9 +148,19 @@ class Terminals:
         if snr_db is None:
             snr_db = self._models.description(cell.model).operating_points[0].snr_db
         now = time.time()
-        row = {"id": new_id(), "created": now, "cell": cell.id, "model": cell.model}
-        row |= {"token_sha256": digest(token), "snr_db": snr_db, "last_seen": now}
-        row |= {"last_index": None, "last_further": None, "last_gain": None, "reports": 0}
+        row = {
+            "id": new_id(),
+            "created": now,
+            "cell": cell.id,
+            "model": cell.model,
+            "token_sha256": digest(token),
+            "snr_db": snr_db,
+            "last_seen": now,
+            "last_index": None,
+            "last_further": None,
+            "last_gain": None,
+            "reports": 0,
+        }
         await self._database.write(schema.terminals.insert().values(row))
         return self._remember(row, cell)
 
@@ -150,10 +175,12 @@ class Terminals:
         cell = terminal.cell
         moves = model is not None and model != terminal.model
         if not moves:
-            bits, refinable = terminal.bits, terminal.refinable
+            bits = terminal.bits
+            refinable = terminal.refinable
         elif model in cell.served and model in self._models.all:
             description = self._models.description(model)
-            bits, refinable = description.bits, description.refinement is not None
+            bits = description.bits
+            refinable = description.refinement is not None
         else:
             raise ConflictError(
                 f"cell {cell.id} does not serve model {str(model)[:64]!r}; download model "
@@ -163,11 +190,9 @@ class Terminals:
         index, further = split_report(body, bits, refinable)
         if moves:
             self._pin(terminal, str(model))
-        terminal.last_index, terminal.last_further, terminal.last_gain = (
-            index,
-            further or None,
-            gain,
-        )
+        terminal.last_index = index
+        terminal.last_further = further or None
+        terminal.last_gain = gain
         terminal.last_seen = terminal.reported_at = time.time()
         terminal.reported_in = cell.slots
         terminal.reports += 1
@@ -177,14 +202,17 @@ class Terminals:
         self._unsaved.add(terminal)
 
     async def set_snr(self, terminal: Terminal, snr_db: float) -> None:
+        """Record a terminal's new SNR, and move it to the nearest codebook."""
         update = schema.terminals.update().where(schema.terminals.c.id == terminal.id)
         await self._database.write(update.values(snr_db=snr_db))
-        terminal.snr_db, terminal.last_seen = snr_db, time.time()
+        terminal.snr_db = snr_db
+        terminal.last_seen = time.time()
         self._pin(terminal, terminal.model)
 
     async def flush(self) -> None:
         """Write the reports that came since the last flush."""
-        changed, self._unsaved = self._unsaved, set()
+        changed = self._unsaved
+        self._unsaved = set()
         if not changed:
             return
         rows = list(map(attrgetter("id", *_REPORTED), changed))
@@ -199,7 +227,10 @@ class Terminals:
             raise
 
     async def delete(self, *terminals: Terminal) -> None:
-        await self._database.write_rows(bulk.deletions(schema.terminals, [t.id for t in terminals]))
+        """Detach terminals."""
+        await self._database.write_rows(
+            bulk.deletions(schema.terminals, [terminal.id for terminal in terminals])
+        )
         for terminal in terminals:
             del self.all[terminal.id], self.by_digest[terminal.token_sha256]
             del terminal.cell.members[terminal.id]
@@ -207,8 +238,8 @@ class Terminals:
     async def expire(self) -> None:
         """Detach idle terminals. Time for which the server was down does not count."""
         cutoff = time.time() - self._settings.terminal_idle_seconds
-        if self._started < cutoff and (
-            idle := [t for t in self.all.values() if t.last_seen < cutoff]
-        ):
+        if self._started >= cutoff:
+            return
+        if idle := [terminal for terminal in self.all.values() if terminal.last_seen < cutoff]:
             await self.delete(*idle)
             log_event("terminals expired", count=len(idle))

@@ -15,8 +15,9 @@ from common.parallel import blocks
 
 Row: TypeAlias = tuple[Any, ...]
 Statements: TypeAlias = Iterator[tuple[str, Row]]
-_SHORT_SLICE = 128
-_SLICES = 8
+_SHORT_SLICE = 128  # Rows in a statement. Before 3.32, SQLite takes only 999 parameters.
+_LONGEST_SLICE = 2048
+_SLICES = 8  # Beyond so many statements, they get longer instead.
 
 
 def _power_of_two(at_least: int) -> int:
@@ -24,22 +25,25 @@ def _power_of_two(at_least: int) -> int:
 
 
 def _slices(rows: Sequence[Row]) -> Statements:
-    """VALUES lists: short, unless that makes many. Repeating the last row keeps shapes few."""
-    # Before 3.32, SQLite takes only 999 parameters.
-    longest = 2048 if sqlite3.sqlite_version_info >= (3, 32) else _SHORT_SLICE
+    """Yield VALUES lists for the rows, with their parameters."""
+    longest = _LONGEST_SLICE if sqlite3.sqlite_version_info >= (3, 32) else _SHORT_SLICE
     size = min(max(_power_of_two(len(rows) // _SLICES), _SHORT_SLICE), longest)
     for block in blocks(len(rows), size):
-        part = list(rows[block])
-        part += part[-1:] * (_power_of_two(len(part)) - len(part))
-        marks = f"({', '.join('?' * len(part[0]))})"
-        yield f"(VALUES {', '.join([marks] * len(part))})", tuple(chain.from_iterable(part))
+        # Repeating the last row up to a power of two leaves SQLite few statements to compile.
+        padded = list(rows[block])
+        padded += padded[-1:] * (_power_of_two(len(padded)) - len(padded))
+        placeholders = f"({', '.join('?' * len(padded[0]))})"
+        yield (
+            f"(VALUES {', '.join([placeholders] * len(padded))})",
+            tuple(chain.from_iterable(padded)),
+        )
 
 
 def updates(table: Table, columns: Sequence[str], rows: Sequence[Row]) -> Statements:
-    """Each row is an id, then the values of `columns`. An id that the table lacks is skipped."""
-    given = {name: f"column{place}" for place, name in enumerate(columns, 2)}
+    """Yield updates from rows of an id and the values of `columns`. Unknown ids are skipped."""
+    sources = {name: f"column{place}" for place, name in enumerate(columns, 2)}
     names = [column.name for column in table.columns]
-    selected = ", ".join(given.get(name, name) for name in names)
+    selected = ", ".join(sources.get(name, name) for name in names)
     changes = ", ".join(f"{name} = excluded.{name}" for name in columns)
     for values, parameters in _slices(rows):
         # An upsert stands in for UPDATE FROM, which SQLite lacks before 3.33.
@@ -51,5 +55,6 @@ def updates(table: Table, columns: Sequence[str], rows: Sequence[Row]) -> Statem
 
 
 def deletions(table: Table, ids: Sequence[str]) -> Statements:
-    for values, parameters in _slices([(one,) for one in ids]):
+    """Yield statements that delete the rows with these ids."""
+    for values, parameters in _slices([(row_id,) for row_id in ids]):
         yield f"DELETE FROM {table.name} WHERE id IN {values}", parameters

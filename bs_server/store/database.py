@@ -17,7 +17,7 @@ from sqlalchemy.exc import DatabaseError, OperationalError
 from bs_server.errors import DamagedError, StationError, StorageError
 from bs_server.store.bulk import Statements
 
-_PAUSE_SECONDS = 0.0005
+_PAUSE_SECONDS = 0.0005  # Enough for the event loop to take the GIL between two statements.
 
 
 def _configure(connection: Any, record: object) -> None:
@@ -33,6 +33,7 @@ def _upgrade(config: Config, connection: Connection) -> None:
 
 
 def open_engine(path: Path) -> Engine:
+    """Open a SQLite file with durable writes, foreign keys and real transactions."""
     engine = create_engine(URL.create("sqlite", database=str(path)))
     event.listen(engine, "connect", _configure)
     event.listen(engine, "begin", lambda connection: connection.exec_driver_sql("BEGIN"))
@@ -88,6 +89,7 @@ class Database:
             raise self.damaged(error.orig) from error
 
     def damaged(self, cause: object) -> DamagedError:
+        """Close the database, and make the error that says how to mend it."""
         self.close()
         return DamagedError(
             f"cannot open {self._path} ({' '.join(str(cause).split())}); restore it from a backup, "
@@ -95,7 +97,7 @@ class Database:
         )
 
     def rows(self, table: Table) -> list[dict[str, Any]]:
-        """A whole table, oldest first. For start-up; afterwards memory has the truth."""
+        """Read a whole table, oldest first. For start-up; afterwards memory has the truth."""
         try:
             with self._engine.connect() as connection:
                 found = connection.execute(select(table).order_by(table.c.created))
@@ -115,7 +117,9 @@ class Database:
 
     async def write(self, *statements: Executable) -> None:
         """Run `statements` as one transaction. It is on disk when this returns."""
-        await self._transact(lambda connection: [connection.execute(one) for one in statements])
+        await self._transact(
+            lambda connection: [connection.execute(statement) for statement in statements]
+        )
 
     async def write_rows(self, *batches: Statements) -> None:
         """Like `write`, for statements of `bulk`. A pause after each leaves the core to others."""
@@ -128,5 +132,6 @@ class Database:
         await self._transact(work)
 
     def close(self) -> None:
+        """Finish the queued writes, and let go of the file."""
         self._thread.shutdown()
         self._engine.dispose()

@@ -19,16 +19,18 @@ from common.atomic import sync_folder
 
 
 def new_id() -> str:
-    """A name for a new record. Only such names, never a user's, become paths."""
+    """Make a name for a new record. Only such names, never a user's, become paths."""
     return secrets.token_hex(8)
 
 
 def checksum(path: Path) -> str:
+    """Return a file's SHA-256, in hex."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 async def receive_file(chunks: AsyncIterator[bytes], path: Path) -> None:
+    """Write a request's body to `path`, without blocking the event loop."""
     with path.open("wb") as file:
         async for chunk in chunks:
             await asyncio.to_thread(file.write, chunk)
@@ -42,7 +44,7 @@ class StoredFile:
     sha256: str
 
     def verified(self) -> Path:
-        """The path, once the content is known to be what was stored."""
+        """Return the path, once the content is known to be what was stored."""
         try:
             if checksum(self.path) == self.sha256:
                 return self.path
@@ -56,7 +58,7 @@ class StoredFile:
 
 
 class DataFolder:
-    """Held by one server at a time."""
+    """A data folder, locked so that one server at a time holds it."""
 
     def __init__(self, root: Path) -> None:
         self.root = root.resolve()
@@ -78,22 +80,25 @@ class DataFolder:
 
     @property
     def database_path(self) -> Path:
+        """The SQLite file."""
         return self.root / "station.sqlite"
 
     def stored_files(self) -> list[Path]:
-        """Everything in `datasets/` and `models/`, oldest first."""
+        """List everything in `datasets/` and `models/`, oldest first."""
         found = [*self.root.glob("datasets/[!.]*"), *self.root.glob("models/[!.]*")]
         return sorted(found, key=lambda path: path.stat().st_mtime)
 
     def dataset_path(self, dataset: str) -> Path:
+        """Return where a dataset's grid is stored."""
         return self.root / "datasets" / f"{dataset}.npy"
 
     def model_path(self, model: str) -> Path:
+        """Return where a model is stored."""
         return self.root / "models" / f"{model}.npz"
 
     @contextmanager
     def staged(self) -> Iterator[Path]:
-        """A path to write to. Whatever is still there afterwards is removed."""
+        """Yield a path to write to. Whatever is still there afterwards is removed."""
         path = self.root / "staging" / f"gmmfb-{new_id()}"
         try:
             yield path
@@ -115,4 +120,5 @@ class DataFolder:
             raise
 
     def close(self) -> None:
+        """Release the folder's lock."""
         self._lock.release()

@@ -20,6 +20,7 @@ def _create(table: str, required: dict[str, tuple[Any, ...]], optional: dict[str
 
 
 def upgrade() -> None:
+    """Create the four tables."""
     _create("datasets", {"description": (JSON,), "sha256": (String,)}, {})
     _create(
         "models",

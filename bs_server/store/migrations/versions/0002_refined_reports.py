@@ -8,5 +8,6 @@ down_revision = "0001"
 
 
 def upgrade() -> None:
+    """Add the two columns, which are empty for earlier terminals."""
     op.add_column("terminals", Column("last_further", LargeBinary))
     op.add_column("terminals", Column("last_gain", Integer))

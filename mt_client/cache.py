@@ -18,7 +18,7 @@ from mt_client.connection import Connection, segment
 from mt_client.encoder import Encoder
 from mt_client.refining import RefinedEncoder
 
-_IN_MEMORY = 16
+_IN_MEMORY = 16  # Downloads that a process keeps. The oldest goes first.
 _PARSERS: dict[str, Callable[[bytes], Any]] = {"gmm": unpack_gmm, "refinement": unpack_refinement}
 _memory: dict[str, tuple[str, Any]] = {}
 _memory_lock = threading.Lock()
@@ -26,17 +26,18 @@ _memory_lock = threading.Lock()
 
 @lru_cache(maxsize=256)
 def shared_encoder(gmm: Gmm, snr_db: float) -> Encoder:
-    """One encoder for all terminals of a process that have this GMM and SNR."""
+    """Return one encoder for all terminals of a process that have this GMM and SNR."""
     return Encoder(gmm, snr_db)
 
 
 @lru_cache(maxsize=64)
 def shared_refiner(gmm: Gmm, refinement: Refinement, snr_db: float) -> RefinedEncoder:
+    """Return one refined encoder for all terminals of a process with this model and SNR."""
     return RefinedEncoder(gmm, refinement, snr_db)
 
 
 def _read(path: Path, part: str) -> tuple[str, Any] | None:
-    """A file is a checksum, the ETag and the payload, on lines of their own."""
+    """Read a cached download, if it is whole. A file is a checksum, the ETag and the payload."""
     with contextlib.suppress(OSError, ValueError, PayloadError):
         checksum, rest = path.read_bytes().split(b"\n", 1)
         if hashlib.sha256(rest).hexdigest().encode() == checksum:
@@ -56,23 +57,26 @@ def _write(path: Path, etag: str, payload: bytes) -> None:
 def fetch(
     connection: Connection, model: str, part: str, secret: str | None, folder: Path | None
 ) -> Any:
-    """A model's `gmm` or `refinement`. A cached one is confirmed, not downloaded again."""
-    key = f"{hashlib.sha256(f'{connection.url} {model}'.encode()).hexdigest()[:32]}.{part}"
+    """Download a model's `gmm` or `refinement`. A cached one is only confirmed."""
+    origin = hashlib.sha256(f"{connection.url} {model}".encode()).hexdigest()[:32]
+    key = f"{origin}.{part}"
     path = folder / key if folder else None
     cached = _memory.get(key) if path is None else _read(path, part)
-    headers = {"If-None-Match": cached[0]} if cached else None
+    cached_etag, cached_download = cached or (None, None)
+    headers = None if cached_etag is None else {"If-None-Match": cached_etag}
     response = connection.request(
         "GET", f"/v1/models/{segment(model)}/{part}", secret, headers=headers
     )
     if cached and response.status_code == 304:
-        return cached[1]
-    etag, found = response.headers.get("etag", ""), _PARSERS[part](response.content)
-    if found.model != model:
-        raise PayloadError(f"asked for model {model} but got {found.model}; check any proxy")
+        return cached_download
+    etag = response.headers.get("etag", "")
+    download = _PARSERS[part](response.content)
+    if download.model != model:
+        raise PayloadError(f"asked for model {model} but got {download.model}; check any proxy")
     if path:
         _write(path, etag, response.content)
     with _memory_lock:
-        _memory[key] = etag, found
+        _memory[key] = etag, download
         if len(_memory) > _IN_MEMORY:
             del _memory[next(iter(_memory))]
-    return found
+    return download

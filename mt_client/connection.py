@@ -13,16 +13,24 @@ import httpx
 from common.errors import GmmFeedbackError, InvalidInputError
 
 DEFAULT_URL = "http://127.0.0.1:8000"
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0
-_GATEWAY_TROUBLE = (502, 503, 504)
+# In seconds. The pause between attempts doubles from the first to the longest.
+_FIRST_PAUSE = 0.05
+_LONGEST_PAUSE = 2.0
+_GATEWAY_TROUBLE = (502, 503, 504)  # A proxy's answers while the base station is away.
 
 
 class RefusedError(GmmFeedbackError):
-    """The base station answered with an error. The message is its `detail`."""
+    """The base station answered with an error.
+
+    Args:
+        status: the HTTP status, also kept as an attribute.
+        detail: the base station's words on the cause and the remedy, also kept as an attribute.
+    """
 
     def __init__(self, status: int, detail: str) -> None:
         super().__init__(status, detail)
-        self.status, self.detail = status, detail
+        self.status = status
+        self.detail = detail
 
     def __str__(self) -> str:
         return f"{self.detail} (HTTP {self.status})"
@@ -33,7 +41,7 @@ class UnreachableError(GmmFeedbackError):
 
 
 def segment(name: str) -> str:
-    """A name as one segment of a path."""
+    """Quote a name as one segment of a path, even if it is empty or made of dots."""
     return quote(name, safe="").replace(".", "%2E") or "%20"
 
 
@@ -66,6 +74,12 @@ def _trust(ca_file: str | None) -> ssl.SSLContext:
     return ssl.create_default_context(cafile=ca_file)
 
 
+def _head_bytes(first_line: int, headers: httpx.Headers) -> int:
+    """Count a message's bytes before its body, given its first line's without the line end."""
+    fields = sum(len(name) + len(": ") + len(value) + len("\r\n") for name, value in headers.raw)
+    return first_line + fields + len("\r\n\r\n")
+
+
 def _checked_url(url: str) -> httpx.URL:
     try:
         parsed = httpx.URL(url)
@@ -84,7 +98,8 @@ class Connection:
     """
 
     def __init__(self, url: str, retry_seconds: float, ca_file: str | None = None) -> None:
-        self.url, self.retry_seconds = url, retry_seconds
+        self.url = url
+        self.retry_seconds = retry_seconds
         self.bytes_sent = self.bytes_received = 0
         self._trust = _trust(ca_file or os.environ.get("GMMFB_CA_FILE") or None)
         self._http = httpx.Client(
@@ -98,18 +113,14 @@ class Connection:
     def _send(
         self, method: str, path: str, headers: dict[str, str], **options: Any
     ) -> httpx.Response:
-        """One attempt."""
-
-        def size(first_line: int, headers: httpx.Headers) -> int:
-            return first_line + sum(len(name) + len(value) + 4 for name, value in headers.raw) + 4
-
+        """Make one attempt, and count its bytes."""
         response = self._http.request(method, path, headers=headers, **options)
         request = response.request
-        line = len(request.method) + len(request.url.raw_path) + len("  HTTP/1.1")
+        request_line = len(request.method) + len(request.url.raw_path) + len("  HTTP/1.1")
         body = int(request.headers.get("content-length", 0))
-        self.bytes_sent += size(line, request.headers) + body
-        line = len("HTTP/1.1 200 ") + len(response.reason_phrase)
-        self.bytes_received += size(line, response.headers) + len(response.content)
+        self.bytes_sent += _head_bytes(request_line, request.headers) + body
+        status_line = len("HTTP/1.1 200 ") + len(response.reason_phrase)
+        self.bytes_received += _head_bytes(status_line, response.headers) + len(response.content)
         return response
 
     def request(
@@ -129,7 +140,8 @@ class Connection:
         """
         headers = (headers or {}) | ({"Authorization": f"Bearer {secret}"} if secret else {})
         patience = self.retry_seconds if retry_seconds is None else retry_seconds
-        deadline, pause = time.monotonic() + patience, _FIRST_PAUSE
+        deadline = time.monotonic() + patience
+        pause = _FIRST_PAUSE
         while True:
             try:
                 response = self._send(method, path, headers, **options)
@@ -146,7 +158,8 @@ class Connection:
                     return response
                 if response.status_code not in _GATEWAY_TROUBLE:
                     raise _refusal(response, self.url)
-                cause, unsent = f"HTTP {response.status_code}", False
+                cause = f"HTTP {response.status_code}"
+                unsent = False
             if not (repeatable or unsent) or time.monotonic() + pause > deadline:
                 raise UnreachableError(
                     f"no answer from {self.url} ({cause}); check the URL, and that `gmmfb serve` "
@@ -156,4 +169,5 @@ class Connection:
             pause = min(2 * pause, _LONGEST_PAUSE)
 
     def close(self) -> None:
+        """Close all connections."""
         self._http.close()

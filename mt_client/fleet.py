@@ -27,7 +27,9 @@ from mt_client.lean import LeanConnection
 from mt_client.terminal import Terminal
 
 _RETRY_SECONDS = 10
-_LONGEST_OVERRUN = 30
+_LONGEST_OVERRUN = 30  # Seconds past the end, after which late reports are given up.
+_LONGEST_SLEEP = 0.2  # Seconds, so that a stop is noticed soon.
+_PROGRESS_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,8 @@ class Plan:
     Attributes:
         snr_db: the values that each terminal draws its SNR from.
         rate: reports a second of each terminal.
+        duration: in seconds.
+        connections: in each of the `processes`.
         lifetime: the mean seconds until a terminal leaves and another comes; None to stay.
         read_back: the share of reports whose recorded index is fetched again, for scoring.
         stay: leave the terminals attached at the end.
@@ -72,7 +76,18 @@ class Recorded(NamedTuple):
 
 @dataclass
 class Tally:
-    """What happened. The byte counts are of the reports alone, with their HTTP headers."""
+    """What happened in a run.
+
+    Attributes:
+        attachments: how many terminals attached.
+        bytes_sent, bytes_received: of the reports alone, with their HTTP headers.
+        misread: reports that the base station recorded otherwise than they were sent.
+        errors, warnings: how often each message came.
+        downloads: how often each model was downloaded, counted as if there were no cache.
+        recorded: the reports that were read back.
+        latencies: of each report, in seconds from when it was due.
+        seconds: how long each connection ran.
+    """
 
     attachments: int = 0
     bytes_sent: int = 0
@@ -87,24 +102,36 @@ class Tally:
 
     @classmethod
     def merged(cls, parts: list["Tally"]) -> "Tally":
-        whole = cls()
-        for name in (one.name for one in fields(cls)):
-            setattr(whole, name, sum((getattr(part, name) for part in parts), getattr(whole, name)))
-        return whole
+        """Add up the tallies of several connections."""
+        total = cls()
+        for name in (entry.name for entry in fields(cls)):
+            empty = getattr(total, name)
+            setattr(total, name, sum((getattr(part, name) for part in parts), empty))
+        return total
+
+
+class _Seat(NamedTuple):
+    """The terminal that now has one of the fleet's places, and when it leaves."""
+
+    terminal: Terminal
+    leaves_at: float
 
 
 class _Crew:
-    """The terminals that share one thread and one connection."""
+    """The terminals that share one thread and one connection. Times count from the run's start."""
 
     def __init__(self, plan: Plan, channels: Complex, number: int, stop: threading.Event) -> None:
-        self._plan, self._grid, self._stop = plan, as_grid(channels), stop
+        self._plan = plan
+        self._grid = as_grid(channels)
+        self._stop = stop
         self._rng = np.random.default_rng(None if plan.seed is None else [plan.seed, number])
         self._connection = LeanConnection(plan.url, _RETRY_SECONDS)
-        self._slots = range(number, plan.terminals, plan.processes * plan.connections)
-        self._terminals: dict[int, tuple[Terminal, float]] = {}
+        # The fleet's places are dealt out to the crews in turn.
+        self._places = range(number, plan.terminals, plan.processes * plan.connections)
+        self._seats: dict[int, _Seat] = {}
         self.tally = Tally()
 
-    def _attach(self, slot: int, now: float) -> None:
+    def _attach(self, place: int, now: float) -> None:
         plan = self._plan
         snr_db = float(self._rng.choice(plan.snr_db))
         terminal = Terminal(
@@ -115,76 +142,90 @@ class _Crew:
             report_bytes=plan.report_bytes,
             report_gain=plan.report_gain,
         )
-        stays = self._rng.exponential(plan.lifetime) if plan.lifetime else np.inf
-        self._terminals[slot] = terminal, now + stays
+        lifetime = self._rng.exponential(plan.lifetime) if plan.lifetime else np.inf
+        self._seats[place] = _Seat(terminal, now + lifetime)
         self.tally.attachments += 1
         self.tally.downloads[terminal.gmm.model] += 1
 
     def attach_all(self) -> None:
-        for slot in self._slots:
+        for place in self._places:
             if not self._stop.is_set():
-                self._attach(slot, 0)
-        for terminal, _ in list(self._terminals.values())[:1]:  # Load any compiled code in time.
+                self._attach(place, 0)
+        if self._seats:  # Encode once, so that any compiled code is loaded before the clock starts.
+            terminal = next(iter(self._seats.values())).terminal
             terminal.encode(observe(self._grid[0, 0], terminal.pilots, terminal.snr_db, self._rng))
 
-    def _report(self, slot: int, turn: int, due: float, start: float) -> None:
-        if due > self._terminals[slot][1]:
-            leaving = self._terminals[slot][0]
-            self._attach(slot, due)
+    def _read_back(self, terminal: Terminal, model: str, band: int) -> None:
+        state = terminal.state()
+        body = bytes.fromhex(state["body"] or "")
+        if (state["model"], body) != (model, terminal.last_body):
+            self.tally.misread += 1
+        if body:
+            self.tally.recorded.append(Recorded(state["model"], terminal.snr_db, band, body))
+
+    def _report(self, place: int, turn: int, due: float, start: float) -> None:
+        if due > self._seats[place].leaves_at:
+            leaving = self._seats[place].terminal
+            self._attach(place, due)
             leaving.close()
-        terminal, tally, link = self._terminals[slot][0], self.tally, self._connection
+        terminal = self._seats[place].terminal
+
         # A terminal follows a track to its end, one slot of it a report, then takes up another.
-        (tracks, length), (lap, moment) = self._grid.shape[:2], divmod(turn, self._grid.shape[1])
-        track = (slot + lap * self._plan.terminals) % tracks
-        observation = observe(
-            self._grid[track, moment], terminal.pilots, terminal.snr_db, self._rng
-        )
-        model, sent, received = terminal.gmm.model, link.bytes_sent, link.bytes_received
+        tracks, slots = self._grid.shape[:2]
+        lap, slot = divmod(turn, slots)
+        track = (place + lap * self._plan.terminals) % tracks
+        observation = observe(self._grid[track, slot], terminal.pilots, terminal.snr_db, self._rng)
+
+        model = terminal.gmm.model
+        sent_before = self._connection.bytes_sent
+        received_before = self._connection.bytes_received
         terminal.report(observation)
-        tally.latencies.append(time.monotonic() - start - due)
+        self.tally.latencies.append(time.monotonic() - start - due)
+        self.tally.bytes_sent += self._connection.bytes_sent - sent_before
+        self.tally.bytes_received += self._connection.bytes_received - received_before
         if terminal.gmm.model != model:
-            tally.downloads[terminal.gmm.model] += 1
-        tally.bytes_sent += link.bytes_sent - sent
-        tally.bytes_received += link.bytes_received - received
+            self.tally.downloads[terminal.gmm.model] += 1
         if self._rng.random() < self._plan.read_back:
-            state = terminal.state()
-            body = bytes.fromhex(state["body"] or "")
-            tally.misread += (state["model"], body) != (model, terminal.last_body)
-            if body:
-                tally.recorded.append(
-                    Recorded(state["model"], terminal.snr_db, track * length + moment, body)
-                )
+            self._read_back(terminal, model, track * slots + slot)
+
+    def _due(self, place: int, turn: int) -> float:
+        """Return when a report is due. The places are spread evenly over each period."""
+        return (place / self._plan.terminals + turn) / self._plan.rate
 
     def run(self) -> None:
-        plan, start = self._plan, time.monotonic()
-        schedule = [(slot / plan.terminals / plan.rate, slot, 0) for slot in self._terminals]
-        while schedule and schedule[0][0] < plan.duration:
-            due, slot, turn = schedule[0]
-            following = (slot / plan.terminals + turn + 1) / plan.rate
-            heapq.heapreplace(schedule, (following, slot, turn + 1))
+        plan = self._plan
+        start = time.monotonic()
+        queue = [(self._due(place, 0), place, 0) for place in self._seats]
+        while queue:
+            due, place, turn = queue[0]
+            if due >= plan.duration:
+                break
+            heapq.heapreplace(queue, (self._due(place, turn + 1), place, turn + 1))
             while (early := start + due - time.monotonic()) > 0 and not self._stop.is_set():
-                time.sleep(min(early, 0.2))
+                time.sleep(min(early, _LONGEST_SLEEP))
             if self._stop.is_set():
                 break
             if time.monotonic() - start > plan.duration + _LONGEST_OVERRUN:
                 self.tally.errors["not sent: the fleet fell too far behind its schedule"] += 1
                 continue
             try:
-                self._report(slot, turn, due, start)
+                self._report(place, turn, due, start)
             except GmmFeedbackError as error:
                 self.tally.errors[str(error)] += 1
         elapsed = time.monotonic() - start
         self.tally.seconds.append(elapsed if self._stop.is_set() else max(elapsed, plan.duration))
 
     def leave(self) -> None:
-        for terminal, _ in self._terminals.values():
-            terminal.close(detach=not self._plan.stay)
+        for seat in self._seats.values():
+            seat.terminal.close(detach=not self._plan.stay)
         self._connection.close()
 
 
 def _run_process(plan: Plan, channels: Complex, process: int, gate: Any, stop: Any) -> Tally:
     first = process * plan.connections
-    crews = [_Crew(plan, channels, first + n, stop) for n in range(plan.connections)]
+    crews = [
+        _Crew(plan, channels, first + connection, stop) for connection in range(plan.connections)
+    ]
     with (
         single_threaded_blas(),
         ThreadPoolExecutor(len(crews)) as threads,
@@ -203,10 +244,13 @@ def _run_process(plan: Plan, channels: Complex, process: int, gate: Any, stop: A
             raise
         finally:
             list(threads.map(_Crew.leave, crews))
-    doubts = Counter(str(one.message) for one in raised if one.category is GmmFeedbackWarning)
+    doubts = Counter(
+        str(warning.message) for warning in raised if warning.category is GmmFeedbackWarning
+    )
     return Tally.merged([Tally(warnings=doubts), *(crew.tally for crew in crews)])
 
 
+# A barrier and an event can reach a pool's process only as it starts, not with a call.
 _inherited: tuple[Any, ...] = ()
 
 
@@ -226,13 +270,16 @@ def run_fleet(plan: Plan, channels: Complex, progress: Progress = no_progress) -
     Ctrl-C ends the run early and still returns what happened.
     """
     context = multiprocessing.get_context("spawn")
-    gate, stop = context.Barrier(plan.processes), context.Event()
+    gate = context.Barrier(plan.processes)
+    stop = context.Event()
     with ProcessPoolExecutor(plan.processes, context, _adopt, (gate, stop)) as pool:
-        runs = [pool.submit(_run_child, plan, channels, n) for n in range(plan.processes)]
+        runs = [
+            pool.submit(_run_child, plan, channels, process) for process in range(plan.processes)
+        ]
         started = time.monotonic()
         try:
             while not all(run.done() for run in runs):
-                time.sleep(0.1)
+                time.sleep(_PROGRESS_SECONDS)
                 progress(min((time.monotonic() - started) / plan.duration, 0.99))
         except KeyboardInterrupt:
             stop.set()

@@ -10,6 +10,8 @@ from httptools import HttpParserError, HttpResponseParser
 from mt_client.connection import Connection
 
 _TIMEOUT_SECONDS = 30
+_RECEIVE_BYTES = 2**16
+_FRAMING_HEADERS = (b"content-length", b"transfer-encoding")
 
 
 class _Answer:
@@ -29,10 +31,8 @@ class _Answer:
         self.headers.append((name, value))
 
     def on_headers_complete(self) -> None:
-        self.status, self.keeps_alive = (
-            self.parser.get_status_code(),
-            self.parser.should_keep_alive(),
-        )
+        self.status = self.parser.get_status_code()
+        self.keeps_alive = self.parser.should_keep_alive()
 
     def on_body(self, part: bytes) -> None:
         self.body.append(part)
@@ -41,12 +41,9 @@ class _Answer:
         self.complete = self.status >= 200
 
     def on_close(self) -> None:
-        """That ends a body which has no length, and cuts any other short."""
-        framed = {name.lower() for name, _ in self.headers} & {
-            b"content-length",
-            b"transfer-encoding",
-        }
-        if self.status < 200 or framed:
+        """Note that the connection closed, which ends only a body that has no length."""
+        has_length = any(name.lower() in _FRAMING_HEADERS for name, _ in self.headers)
+        if self.status < 200 or has_length:
             raise ConnectionError("the connection closed before the answer was whole")
         self.complete = True
 
@@ -57,14 +54,13 @@ class LeanConnection(Connection):
     def __init__(self, url: str, retry_seconds: float) -> None:
         super().__init__(url, retry_seconds)
         self._base = self._http.base_url
-        self._prefix, self._host = (
-            self._base.raw_path.decode().rstrip("/"),
-            self._base.netloc.decode(),
-        )
+        self._prefix = self._base.raw_path.decode().rstrip("/")
+        self._host = self._base.netloc.decode()
         self._socket: socket.socket | None = None
 
     def _connect(self) -> socket.socket:
-        secure, host = self._base.scheme == "https", self._base.host
+        secure = self._base.scheme == "https"
+        host = self._base.host
         port = self._base.port or (443 if secure else 80)
         link = socket.create_connection((host, port), _TIMEOUT_SECONDS)
         link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -76,7 +72,7 @@ class LeanConnection(Connection):
         self.bytes_sent += len(request)
         answer = _Answer()
         while not answer.complete:
-            if received := self._socket.recv(2**16):
+            if received := self._socket.recv(_RECEIVE_BYTES):
                 self.bytes_received += len(received)
                 answer.parser.feed_data(received)
             else:
@@ -104,10 +100,11 @@ class LeanConnection(Connection):
             raise httpx.NetworkError(str(error)) from error
 
     def _hang_up(self) -> None:
-        link, self._socket = self._socket, None
-        if link:
-            link.close()
+        if self._socket:
+            self._socket.close()
+        self._socket = None
 
     def close(self) -> None:
+        """Close the socket."""
         self._hang_up()
         super().close()

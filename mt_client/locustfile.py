@@ -19,20 +19,28 @@ from common.protocol.index import pack_index
 from common.types import Complex
 from mt_client import Encoder
 
+_GENERATED_TERMINALS = 4000
 _encoders: dict[str, Encoder] = {}
 _preparing = threading.Lock()  # A cache alone would let every waiting user do the work again.
 
 
 def _add_options(parser: Any) -> None:
-    parser.add_argument("--cell", default="default", env_var="GMMFB_CELL")
-    parser.add_argument("--attach-key", default="", env_var="GMMFB_ATTACH_KEY", is_secret=True)
-    parser.add_argument("--snr-db", type=float, default=0.0)
-    parser.add_argument("--report-rate", type=float, default=1.0, help="Per terminal and second")
-    parser.add_argument("--channels", default="", help="Downlink channels; generated if left out")
-    parser.add_argument("--array", default="", help="For generated channels, such as 8x4")
-    parser.add_argument("--subbands", type=int, default=0, help="To generate, or to keep")
+    add = parser.add_argument
+    add("--cell", default="default", env_var="GMMFB_CELL", help="The cell to attach to")
+    add(
+        "--attach-key",
+        default="",
+        env_var="GMMFB_ATTACH_KEY",
+        is_secret=True,
+        help="The cell's key",
+    )
+    add("--snr-db", type=float, default=0.0, help="Every terminal's SNR in dB")
+    add("--report-rate", type=float, default=1.0, help="Reports a second of each terminal")
+    add("--channels", default="", help="A file of downlink channels; generated if left out")
+    add("--array", default="", help="The array of generated channels, such as 8x4")
+    add("--subbands", type=int, default=0, help="Subbands to generate, or subcarriers to keep")
     for name in ("variable", "axes", "layout"):
-        parser.add_argument(f"--{name}", default="", help="How to read --channels")
+        add(f"--{name}", default="", help=f"The {name} of the file in --channels")
 
 
 events.init_command_line_parser.add_listener(_add_options)
@@ -42,13 +50,14 @@ events.init_command_line_parser.add_listener(_add_options)
 def _bands(
     reading: tuple[str, ...], array: str, subbands: int | None, n_rx: int, n_tx: int
 ) -> Complex:
+    """Read or generate downlink bands, once for all users."""
     path, variable, axes, layout = reading
     if path:
         found = read_channels(path, variable, axes, layout=layout, subbands=subbands, prefer="H_dl")
         return bands_of(found.grid)
     sizes = resolve_array(array or ((8, 4) if n_tx == 32 else None), n_tx)
     pairs = generate_channels(
-        4000, np.random.default_rng(), array=sizes, n_rx=n_rx, subbands=subbands
+        _GENERATED_TERMINALS, np.random.default_rng(), array=sizes, n_rx=n_rx, subbands=subbands
     )
     return bands_of(as_grid(unit_power(pairs.downlink)))
 
@@ -57,6 +66,7 @@ class TerminalUser(FastHttpUser):
     """Attaches, reports at a steady rate, follows the cell to new models, and detaches."""
 
     def wait_time(self) -> float:
+        """Return the seconds until the next report is due."""
         return float(constant_throughput(self.environment.parsed_options.report_rate)(self))
 
     def _call(self, method: str, path: str, name: str, **options: Any) -> Any:
@@ -71,24 +81,31 @@ class TerminalUser(FastHttpUser):
                 _encoders[model] = Encoder(gmm, options.snr_db)
             self.encoder = _encoders[model]
             reading = options.channels, options.variable, options.axes, options.layout
-            sizes = options.subbands or None, self.encoder.gmm.n_rx, self.encoder.gmm.n_tx
-            self.bands = _bands(reading, options.array, *sizes)
+            gmm = self.encoder.gmm
+            self.bands = _bands(
+                reading, options.array, options.subbands or None, gmm.n_rx, gmm.n_tx
+            )
 
     def on_start(self) -> None:
+        """Attach, and download the cell's model."""
         self.options: Any = self.environment.parsed_options
-        self.secret, self.path = self.options.attach_key or "-", ""
+        self.secret = self.options.attach_key or "-"
+        self.path = ""
         self.rng = np.random.default_rng()
         path = f"/v1/cells/{self.options.cell}/terminals"
         answer = self._call("POST", path, "attach", json={"snr_db": self.options.snr_db})
         if answer.status_code != 201:
             raise StopUser
         attachment = answer.json()
-        self.secret, self.path = attachment["token"], f"/v1/terminals/{attachment['id']}"
+        self.secret = attachment["token"]
+        self.path = f"/v1/terminals/{attachment['id']}"
         self._use(attachment["model"])
 
     @task
     def report(self) -> None:
-        gmm, options = self.encoder.gmm, self.options
+        """Observe a random channel, and report its index."""
+        gmm = self.encoder.gmm
+        options = self.options
         observation = observe(
             self.bands[self.rng.integers(len(self.bands))], gmm.pilots, options.snr_db, self.rng
         )
@@ -99,5 +116,6 @@ class TerminalUser(FastHttpUser):
             self._use(answer.headers[MODEL_HEADER])
 
     def on_stop(self) -> None:
+        """Detach."""
         if self.path:
             self._call("DELETE", self.path, "detach")

@@ -23,9 +23,11 @@ from mt_client.connection import DEFAULT_URL, Connection, segment
 
 Kind: TypeAlias = Literal["datasets", "models", "cells", "terminals"]
 Json: TypeAlias = dict[str, Any]
-_PATIENT = httpx.Timeout(3600, connect=5)
+_PATIENT = httpx.Timeout(3600, connect=5)  # For routes that read a large file or compute.
 _POLL_SECONDS = 0.2
-_RESTART_SECONDS = 60
+_RESTART_SECONDS = 60  # How long the base station may be away while a fit is awaited.
+_CHUNK_BYTES = 2**18
+_LARGEST_PAGE = 1000
 
 
 class FitFailedError(GmmFeedbackError):
@@ -36,24 +38,31 @@ class _FileBody:
     """A file in chunks, from its start for every attempt."""
 
     def __init__(self, path: Path, progress: Progress) -> None:
-        self._path, self._progress, self.size = path, progress, path.stat().st_size
+        self._path = path
+        self._progress = progress
+        self.size = path.stat().st_size
 
     def __iter__(self) -> Iterator[bytes]:
         with self._path.open("rb") as file:
-            while chunk := file.read(2**18):
+            while chunk := file.read(_CHUNK_BYTES):
                 yield chunk
                 self._progress(file.tell() / self.size)
 
 
 def _token_from_environment() -> str | None:
-    token, file = os.environ.get("GMMFB_TOKEN"), os.environ.get("GMMFB_TOKEN_FILE")
+    token = os.environ.get("GMMFB_TOKEN")
+    file = os.environ.get("GMMFB_TOKEN_FILE")
     return token or (Path(file).read_text().strip() if file else None)
 
 
 class Operator:
-    """A client with the operator's rights.
+    """A client with the operator's rights. Records come back as the routes' JSON.
+
+    Use it in a `with` block, or call `close`. An error answer raises `RefusedError`, and no answer
+    `UnreachableError`.
 
     Args:
+        url: the base station's address.
         token: by default `GMMFB_TOKEN`, or the content of the file `GMMFB_TOKEN_FILE`.
         retry_seconds: how long to keep trying while the base station is away.
         ca_file: the authority of the base station's certificate; by default `GMMFB_CA_FILE`.
@@ -91,35 +100,85 @@ class Operator:
     def upload(
         self, path: str | os.PathLike[str], *, progress: Progress = no_progress, **options: Any
     ) -> Json:
-        """Upload a channel file, with the options of `read_channels` and `estimation_snr_db`."""
-        query = {"name": Path(path).name} | {k: v for k, v in options.items() if v is not None}
+        """Upload a file of uplink channels as a dataset.
+
+        Args:
+            path: the file.
+            progress: called with the share that has been sent, from 0 to 1.
+            **options: those of `read_channels`, and `estimation_snr_db` for noisy channels.
+
+        Returns:
+            The dataset: its `id`, its sizes, how it was read, and any `warnings`.
+        """
+        query = {"name": Path(path).name} | {
+            name: value for name, value in options.items() if value is not None
+        }
         return self._send_file("datasets", Path(path), progress, query)
 
     def import_model(
         self, path: str | os.PathLike[str], *, progress: Progress = no_progress
     ) -> Json:
-        """Upload a model that `FeedbackModel.save` or `export_model` wrote. It gets a new id."""
+        """Upload a model that was fitted elsewhere.
+
+        Args:
+            path: a file from `FeedbackModel.save` or `export_model`.
+            progress: called with the share that has been sent, from 0 to 1.
+
+        Returns:
+            The model's record, with a new `id`.
+        """
         return self._send_file("models/import", Path(path), progress, {})
 
     def export_model(self, model: str, path: str | os.PathLike[str]) -> None:
-        """Save a whole model, for `FeedbackModel.load` or `import_model`."""
+        """Save a whole model, for `FeedbackModel.load` or `import_model`.
+
+        Args:
+            model: its id.
+            path: the .npz file to write.
+        """
         self._save(f"models/{segment(model)}/file", path)
 
     def fit(
         self, dataset: str, *, wait: bool = True, progress: Progress = no_progress, **settings: Any
     ) -> Json:
-        """Fit a model. `settings` are the fields of POST /v1/models; `pilots` may be a matrix."""
+        """Fit a model to a dataset.
+
+        Args:
+            dataset: its id.
+            wait: return only once the model is ready.
+            progress: called with the share of the fit that is done, from 0 to 1.
+            **settings: the fields of `POST /v1/models`, which are named as for `bs_server.fit`.
+                `pilots` may be a matrix (n_tx, n_p).
+
+        Returns:
+            The model's record: its `id`, its `status` and, once it is ready, its `description`.
+        """
         if np.ndim(settings.get("pilots", 0)) == 2:
             matrix = np.asarray(settings.pop("pilots"))
             settings["pilot_matrix"] = {"real": matrix.real.tolist(), "imag": matrix.imag.tolist()}
         if isinstance(settings.get("array"), str):
             settings["array"] = parse_array(settings["array"])
-        body = {k: np.asarray(v).tolist() for k, v in settings.items() if v is not None}
+        body = {
+            name: np.asarray(value).tolist()
+            for name, value in settings.items()
+            if value is not None
+        }
         model = self._request("POST", "models", json=body | {"dataset": dataset}).json()
         return self.wait(model["id"], progress=progress) if wait else model
 
     def wait(self, model: str, *, progress: Progress = no_progress) -> Json:
-        """Wait until a model is ready, also across a restart of the base station."""
+        """Wait until a model is ready, also across a restart of the base station.
+
+        Args:
+            model: its id.
+            progress: called with the share of the fit that is done, from 0 to 1.
+
+        Returns:
+            The model's record.
+
+        Raises:
+            FitFailedError: if the fit failed or was cancelled.
+        """
         record = self.get("models", model)
         while record["status"] in ("queued", "fitting"):
             progress(record["progress"])
@@ -134,50 +193,116 @@ class Operator:
         return record
 
     def cancel(self, model: str) -> Json:
-        """Stop a queued or running fit."""
+        """Stop a queued or running fit.
+
+        Args:
+            model: its id.
+
+        Returns:
+            The model's record.
+        """
         return self._request("POST", f"models/{segment(model)}/cancel").json()
 
     def activate(self, cell: str, model: str, *, rotate_key: bool = False) -> Json:
-        """Create a cell or move it to `model`. The answer has its `attach_key`."""
+        """Create a cell, or move it to another model. Attached terminals follow by themselves.
+
+        Args:
+            cell: its name.
+            model: the id of a model that is ready.
+            rotate_key: replace the cell's attach key.
+
+        Returns:
+            The cell's record, with its `attach_key`.
+        """
         body = {"model": model, "rotate_key": rotate_key}
         return self._request("PUT", f"cells/{segment(cell)}", json=body).json()
 
     def get(self, kind: Kind, name: str) -> Json:
-        """One dataset, model, cell or terminal."""
+        """Fetch one record.
+
+        Args:
+            kind: `datasets`, `models`, `cells` or `terminals`.
+            name: its id, or a cell's name.
+
+        Returns:
+            The record.
+        """
         return self._request("GET", f"{kind}/{segment(name)}").json()
 
     def list(self, kind: Kind) -> list[Json]:
-        """All datasets, models, cells or terminals, oldest first."""
+        """Fetch all records of a kind.
+
+        Args:
+            kind: `datasets`, `models`, `cells` or `terminals`.
+
+        Returns:
+            The records, oldest first.
+        """
         items: list[Json] = []
         while True:
-            page = self._request("GET", kind, params={"offset": len(items), "limit": 1000}).json()
+            page = self._request(
+                "GET", kind, params={"offset": len(items), "limit": _LARGEST_PAGE}
+            ).json()
             items += page["items"]
             if len(items) >= page["total"]:
                 return items
 
     def delete(self, kind: Kind, name: str, *, force: bool = False) -> None:
-        """Delete a record that is not in use; with `force`, a cell together with its terminals."""
+        """Delete a record that is not in use.
+
+        Args:
+            kind: `datasets`, `models`, `cells` or `terminals`.
+            name: its id, or a cell's name.
+            force: delete a cell together with its terminals.
+        """
         self._request(
             "DELETE", f"{kind}/{segment(name)}", params={"force": True} if force else None
         )
 
     def gmm(self, model: str) -> Gmm:
-        """What terminals download."""
+        """Download what a terminal needs to report an index.
+
+        Args:
+            model: its id.
+
+        Returns:
+            The model's GMM.
+        """
         return fetch(self._connection, model, "gmm", self._token, None)
 
     def refinement(self, model: str) -> Refinement:
-        """What terminals download for reports that are longer than the index."""
+        """Download what a terminal needs for reports that are longer than the index.
+
+        Args:
+            model: the id of a model that was fitted with `refine`.
+
+        Returns:
+            The model's refinement.
+        """
         return fetch(self._connection, model, "refinement", self._token, None)
 
     def export_codebook(self, model: str, path: str | os.PathLike[str]) -> None:
-        """Save `Q`, `V`, `snr_db`, `pilots` and the GMM as .npz or .mat, by the path's suffix."""
+        """Save a model's `Q`, `V`, `snr_db`, `pilots` and GMM, for MATLAB or NumPy.
+
+        Args:
+            model: its id.
+            path: the file to write. Its suffix, .npz or .mat, chooses the format.
+        """
         kind = Path(path).suffix.lower().lstrip(".")
         if kind not in ("npz", "mat"):
             raise InvalidInputError(f"cannot tell the format of {path}; end it in .npz or .mat")
         self._save(f"models/{segment(model)}/codebook", path, format=kind)
 
     def precoder(self, terminal: str, *, subbands: bool = False) -> Complex:
-        """What the base station now uses for a terminal: V (n_tx, rank), or one per subband."""
+        """Fetch the precoder that the base station now uses for a terminal.
+
+        Args:
+            terminal: its id.
+            subbands: fetch one for each subband.
+
+        Returns:
+            V, (n_tx, rank) or (subbands, n_tx, rank), of power 1 in each subband.
+        """
         path = f"terminals/{segment(terminal)}/precoder"
         return unpack_array(
             self._request("GET", path, params={"subbands": subbands}, timeout=_PATIENT).content
@@ -191,19 +316,38 @@ class Operator:
         *,
         subbands: bool = False,
     ) -> tuple[Complex, float]:
-        """Precoders (terminals, [subbands,] n_tx, streams), and their expected sum rate."""
+        """Have precoders designed that serve several terminals at once.
+
+        Args:
+            cell: its name.
+            terminals: the ids of up to 64 that have reported.
+            method: `wmmse` (weighted MMSE), or `rci` for the regularised inversion that it starts
+                from.
+            subbands: design for each subband.
+
+        Returns:
+            Precoders (terminals, [subbands,] n_tx, streams) of total power 1, and their expected
+            sum rate in bit/s/Hz.
+        """
         path = f"cells/{segment(cell)}/precoders"
-        body, query = {"terminals": [*terminals], "method": method}, {"subbands": subbands}
+        body = {"terminals": [*terminals], "method": method}
+        query = {"subbands": subbands}
         answer = self._request(
             "POST", path, params=query, json=body, repeatable=True, timeout=_PATIENT
         )
         return unpack_array(answer.content), float(answer.headers[SUM_RATE_HEADER])
 
     def schedule(self, cell: str, **settings: Any) -> Json:
-        """The next slot: `terminals`, `layers`, `expected_rates`, `left_out` and `precoders`.
+        """Have the base station serve a cell's next slot.
 
-        The precoders are (terminals, subbands, n_tx, layers). `settings` are the route's:
-        `max_age`, `delay`, `caution` and `preview`.
+        Args:
+            cell: its name.
+            **settings: the route's: `max_age` in seconds, `delay` in slots, `caution` and
+                `preview`.
+
+        Returns:
+            `terminals`, their `layers` and `expected_rates` in bit/s/Hz, `expected_sum_rate`,
+            `left_out`, and `precoders` (terminals, subbands, n_tx, layers).
         """
         answer = self._request(
             "POST", f"cells/{segment(cell)}/schedule", json=settings, timeout=_PATIENT
@@ -214,6 +358,7 @@ class Operator:
         return slot | {"precoders": precoders.copy()}
 
     def close(self) -> None:
+        """Close the connections."""
         self._connection.close()
 
     def __enter__(self) -> Self:

@@ -14,14 +14,36 @@ from common.refine.stacks import layer_stacks
 from common.types import Complex
 from mt_client.encoder import Encoder
 
+_UNITARY_TOLERANCE = 1e-3  # Pilots come over the wire in single precision.
+
 
 class RefinedEncoder:
-    """Makes a report's whole body, of any size: the `Encoder`'s index, and bytes that refine it."""
+    """Makes a report's whole body, of any size: the `Encoder`'s index, and bytes that refine it.
+
+    Args:
+        gmm: the model's.
+        refinement: the same model's, which was fitted with `refine`.
+        snr_db: the SNR of a channel with mean |h|^2 = 1, in dB.
+
+    Example:
+        >>> import numpy as np
+        >>> from bs_server import fit
+        >>> from common import generate_channels, observe, unit_power
+        >>> from mt_client import RefinedEncoder
+        >>> rng = np.random.default_rng(0)
+        >>> cell = generate_channels(500, rng, array="4x1x2", n_rx=2, subbands=5)
+        >>> model = fit(cell.uplink, bits=3, snr_db=10, array="4x1x2", refine="single-user")
+        >>> observation = observe(unit_power(cell.downlink)[0], model.gmm.pilots, 10, rng)
+        >>> body = RefinedEncoder(model.gmm, model.refinement, 10).encode(observation, 14)
+        >>> len(body), model.subband_precoders(body).shape
+        (14, (5, 8, 2))
+    """
 
     def __init__(self, gmm: Gmm, refinement: Refinement, snr_db: float) -> None:
         from common.refine.search import Search  # Loads Numba, which an index does not need.
 
-        self._encoder, self._noise = Encoder(gmm, snr_db), noise_variance(snr_db)
+        self._encoder = Encoder(gmm, snr_db)
+        self._noise = noise_variance(snr_db)
         if not isinstance(refinement, Refinement):
             raise InvalidInputError(
                 "there is no refinement; fit with refine, and pass model.refinement"
@@ -29,24 +51,31 @@ class RefinedEncoder:
         subbands, layers, n_tx = refinement.shape
         if (refinement.model, n_tx) != (gmm.model, gmm.n_tx) or layers > gmm.n_rx:
             raise InvalidInputError(
-                "the refinement is of another model than the GMM; use one's both"
+                "the refinement is of another model than the GMM; take the GMM and the refinement "
+                "from the same model"
             )
-        self.gmm, self.refinement, self._search = gmm, refinement, Search(refinement)
-        self._band, pilots = (subbands, gmm.n_rx), gmm.pilots
-        self._on_all_ports = np.abs(pilots @ adjoint(pilots) - np.eye(n_tx)).max() < 1e-3
-        # The beam components are also a mixture over the channel's rows, with which to estimate it.
-        grams = from_eigen(np.exp2(refinement.beam_classes / 2), refinement.beams.astype(complex))
-        seen = adjoint(pilots) @ grams @ pilots
-        weights = np.log(refinement.beam_frequencies.mean(axis=0))[:, None]
-        self._scorer = Scorer(
-            KroneckerMixture(weights, seen.conj(), np.eye(gmm.n_rx)[None]), self._noise
-        )
-        self._filters = np.linalg.solve(
-            seen + self._noise * np.eye(seen.shape[1]), adjoint(pilots) @ grams
+        self.gmm = gmm
+        self.refinement = refinement
+        self._search = Search(refinement)
+        self._band_shape = (subbands, gmm.n_rx)
+        pilots = gmm.pilots
+        self._on_all_ports = (
+            np.abs(pilots @ adjoint(pilots) - np.eye(n_tx)).max() < _UNITARY_TOLERANCE
         )
 
+        # With fewer pilots, the refinement's components serve as a mixture over the channel's rows.
+        # Each has a covariance, that of its observation, and an LMMSE filter.
+        grams = from_eigen(np.exp2(refinement.beam_classes / 2), refinement.beams.astype(complex))
+        observed = adjoint(pilots) @ grams @ pilots
+        log_weights = np.log(refinement.beam_frequencies.mean(axis=0))[:, None]
+        mixture = KroneckerMixture(log_weights, observed.conj(), np.eye(gmm.n_rx)[None])
+        self._scorer = Scorer(mixture, self._noise)
+        noisy = observed + self._noise * np.eye(pilots.shape[1])
+        self._filters = np.linalg.solve(noisy, adjoint(pilots) @ grams)
+
     def _as_band(self, matrices: Complex, width: int, name: str) -> Complex:
-        band, shape = np.asarray(matrices), (*self._band, width)
+        band = np.asarray(matrices)
+        shape = (*self._band_shape, width)
         if band.shape != shape and (1, *band.shape) != shape:
             raise InvalidInputError(
                 f"the {name} has shape {band.shape}, but the model's refinement is for (subbands, "
@@ -57,7 +86,14 @@ class RefinedEncoder:
         return band.reshape(shape)
 
     def estimate(self, observation: Complex) -> Complex:
-        """(subbands, n_rx, n_tx): by shrinkage if the pilots are on all ports, else by GMM."""
+        """Estimate the channel: by shrinkage if the pilots are on all ports, otherwise by a GMM.
+
+        Args:
+            observation: `Y = H @ gmm.pilots + N`, (subbands, n_rx, n_p).
+
+        Returns:
+            (subbands, n_rx, n_tx).
+        """
         band = self._as_band(observation, self.gmm.pilots.shape[1], "observation")
         if self._on_all_ports:
             return estimate_by_shrinkage(band, self.gmm.pilots, self._noise)
@@ -66,18 +102,37 @@ class RefinedEncoder:
     def encode_channel(
         self, channel: Complex, report_bytes: int, index: int | None = None
     ) -> bytes:
-        """The body for a channel (subbands, n_rx, n_tx) that is known, or that you estimated."""
-        band, own = self._as_band(channel, self.gmm.n_tx, "channel"), self.refinement
+        """Encode a channel that is known, or that you have estimated yourself.
+
+        Args:
+            channel: (subbands, n_rx, n_tx), of a cell with mean |h|^2 = 1.
+            report_bytes: the size of the whole body, index included; up to 128.
+            index: the index to send; by default that of the channel's noiseless observation.
+
+        Returns:
+            The body.
+        """
+        band = self._as_band(channel, self.gmm.n_tx, "channel")
         if index is None:
             index = int(self._encoder.scores(band @ self.gmm.pilots).argmax())
-        body, size = pack_index(index, self.gmm.bits), further_size(report_bytes, self.gmm.bits)
+        plain = pack_index(index, self.gmm.bits)
+        size = further_size(report_bytes, self.gmm.bits)
         if not size:
-            return body
-        stack = layer_stacks(band.astype(complex), own.use, own.shape[1], self._noise)
-        return body + self._search.encode(stack, index, size)
+            return plain
+        _, layers, _ = self.refinement.shape
+        stack = layer_stacks(band.astype(complex), self.refinement.use, layers, self._noise)
+        return plain + self._search.encode(stack, index, size)
 
     def encode(self, observation: Complex, report_bytes: int) -> bytes:
-        """The body for `Y = H @ gmm.pilots + N`, (subbands, n_rx, n_p)."""
+        """Encode a pilot observation.
+
+        Args:
+            observation: `Y = H @ gmm.pilots + N`, (subbands, n_rx, n_p).
+            report_bytes: the size of the whole body, index included; up to 128.
+
+        Returns:
+            The body.
+        """
         index = self._encoder.encode(observation)
         if not further_size(report_bytes, self.gmm.bits):
             return pack_index(index, self.gmm.bits)

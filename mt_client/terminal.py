@@ -17,6 +17,7 @@ from common.types import Complex
 from mt_client.cache import fetch, shared_encoder, shared_refiner
 from mt_client.connection import Connection, RefusedError, UnreachableError, segment
 
+# The answers to a terminal that has expired: with a token, and on an open server.
 _GONE = (401, 404)
 
 
@@ -28,6 +29,8 @@ class Terminal:
 
     Args:
         url: the base station's address.
+        cell: the name of the cell to attach to.
+        snr_db: the SNR of a channel with mean |h|^2 = 1, in dB.
         attach_key: the cell's key; not needed on an open loopback server.
         report_bytes: the size of a report's whole body, up to 128; by default the index alone. More
             needs a model with a refinement. It is an attribute, and may change at any time.
@@ -53,9 +56,12 @@ class Terminal:
         noise_variance(snr_db)
         self._owns_connection = isinstance(url, str)
         self._connection = Connection(url, retry_seconds, ca_file) if isinstance(url, str) else url
-        self._cell, self._attach_key, self._snr_db = cell, attach_key, float(snr_db)
+        self._cell = cell
+        self._attach_key = attach_key
+        self._snr_db = float(snr_db)
         self._cache_dir = Path(cache_dir) if cache_dir else None
-        self.report_bytes, self.report_gain = report_bytes, report_gain
+        self.report_bytes = report_bytes
+        self.report_gain = report_gain
         self.last_body = b""
         self._refinements: dict[str, Refinement | None] = {}
         model = self._attach()
@@ -79,13 +85,17 @@ class Terminal:
 
     @property
     def snr_db(self) -> float:
+        """The SNR that reports are encoded for, in dB. `set_snr` changes it."""
         return self._snr_db
 
     def _attach(self) -> str:
-        path, body = f"/v1/cells/{segment(self._cell)}/terminals", {"snr_db": self._snr_db}
-        once = {IDEMPOTENCY_HEADER: secrets.token_hex(16)}  # A retry then finds the same terminal.
+        """Attach under a new id and token, and return the cell's model."""
+        path = f"/v1/cells/{segment(self._cell)}/terminals"
+        body = {"snr_db": self._snr_db}
+        # A retry then finds the same terminal.
+        idempotency = {IDEMPOTENCY_HEADER: secrets.token_hex(16)}
         answer = self._connection.request(
-            "POST", path, self._attach_key, json=body, headers=once
+            "POST", path, self._attach_key, json=body, headers=idempotency
         ).json()
         for doubt in answer.get("warnings", ()):
             warn(doubt)
@@ -98,26 +108,31 @@ class Terminal:
         self._encoder = shared_encoder(gmm, self._snr_db)
 
     def _refinement(self) -> Refinement | None:
-        """The model's, downloaded on first use. None if the cell moved to a model without one."""
-        if (model := self.gmm.model) not in self._refinements:
-            had_one = bool(self._refinements)
-            try:
-                found = self._authorised(
-                    lambda: fetch(
-                        self._connection, model, "refinement", self._token, self._cache_dir
-                    )
-                )
-            except RefusedError as error:
-                if error.status != 404:
-                    raise
-                if not had_one:
-                    raise InvalidInputError(error.detail) from error
-                found = None
-                warn(f"the cell moved to model {model}, which has no refinement; sending indices")
-            self._refinements = {model: found}
-        return self._refinements[model]
+        """Return the model's refinement, downloaded on first use.
+
+        It is None if the cell has moved to a model without one.
+        """
+        model = self.gmm.model
+        if model in self._refinements:
+            return self._refinements[model]
+
+        def download() -> Refinement:
+            return fetch(self._connection, model, "refinement", self._token, self._cache_dir)
+
+        try:
+            refinement = self._authorised(download)
+        except RefusedError as error:
+            if error.status != 404:
+                raise
+            if not self._refinements:  # It never had one, so the caller asked for too much.
+                raise InvalidInputError(error.detail) from error
+            refinement = None
+            warn(f"the cell moved to model {model}, which has no refinement; sending indices")
+        self._refinements = {model: refinement}
+        return refinement
 
     def _authorised(self, send: Callable[[], Any], gone: tuple[int, ...] = (401,)) -> Any:
+        """Call `send`. If its answer says that this terminal is `gone`, attach and retry."""
         try:
             return send()
         except RefusedError as error:
@@ -134,27 +149,47 @@ class Terminal:
         return self._authorised(send, _GONE)
 
     def encode(self, observation: Complex, report_bytes: int | None = None) -> bytes:
-        """The body that `report` would send."""
-        size, gmm = self.report_bytes if report_bytes is None else report_bytes, self.gmm
+        """Encode an observation without sending it.
+
+        Args:
+            observation: `Y = H @ pilots + N`, (n_rx, n_p) or (subbands, n_rx, n_p).
+            report_bytes: the size of this body; by default the terminal's.
+
+        Returns:
+            The body that `report` would send.
+        """
+        size = self.report_bytes if report_bytes is None else report_bytes
+        gmm = self.gmm
         if further_size(size, gmm.bits) and size and (refinement := self._refinement()):
             return shared_refiner(gmm, refinement, self._snr_db).encode(observation, size)
         return pack_index(self._encoder.encode(observation), gmm.bits)
 
     def report(self, observation: Complex, report_bytes: int | None = None) -> int:
-        """Encode `Y = H @ pilots + N` and send it. Returns the index.
+        """Encode an observation and send it.
 
         Args:
-            observation: (n_rx, n_p), or (subbands, n_rx, n_p).
-            report_bytes: for this report alone.
+            observation: `Y = H @ pilots + N`, (n_rx, n_p) or (subbands, n_rx, n_p).
+            report_bytes: the size of this body; by default the terminal's.
+
+        Returns:
+            The index that was sent.
         """
-        size, body = index_size(self.gmm.bits), self.encode(observation, report_bytes)
+        body = self.encode(observation, report_bytes)
+        index = int.from_bytes(body[: index_size(self.gmm.bits)], "big")
         self.send(body, self._encoder.gain(observation) if self.report_gain else None)
-        return int.from_bytes(body[:size], "big")
+        return index
 
     def send(self, body: bytes, gain: int | None = None) -> None:
-        """Send a body that was encoded under `gmm`, and any gain level."""
-        gmm, query = self.gmm, "" if gain is None else f"?gain={gain}"
-        headers, self.last_body = {MODEL_HEADER: gmm.model}, body
+        """Send a report that is already encoded.
+
+        Args:
+            body: encoded under the present `gmm`.
+            gain: a level from 0 to 31 for the scheduler, as from `Encoder.gain`.
+        """
+        gmm = self.gmm
+        query = "" if gain is None else f"?gain={gain}"
+        headers = {MODEL_HEADER: gmm.model}
+        self.last_body = body
         try:
             answer = self._request("POST", f"/feedback{query}", content=body, headers=headers)
         except RefusedError as error:
@@ -167,17 +202,26 @@ class Terminal:
                 self._download(active)
 
     def set_snr(self, snr_db: float) -> None:
-        """Encode for a new SNR, and have the base station use the codebook nearest to it."""
+        """Encode for a new SNR, and have the base station use the codebook nearest to it.
+
+        Args:
+            snr_db: in dB.
+        """
         encoder = shared_encoder(self.gmm, float(snr_db))
         self._request("PATCH", json={"snr_db": float(snr_db)})
-        self._snr_db, self._encoder = float(snr_db), encoder
+        self._snr_db = float(snr_db)
+        self._encoder = encoder
 
     def state(self) -> dict[str, Any]:
-        """What the base station has recorded: `model`, `index`, `reports` and more."""
+        """Return what the base station has recorded: `model`, `index`, `reports` and more."""
         return dict(self._request("GET").json())
 
     def close(self, detach: bool = True) -> None:
-        """Detach, unless the base station is to keep this terminal until it expires."""
+        """Close the terminal's connection.
+
+        Args:
+            detach: also detach. Otherwise the base station keeps the terminal until it expires.
+        """
         if detach:
             with contextlib.suppress(GmmFeedbackError):
                 path = f"/v1/terminals/{self.id}"

@@ -14,6 +14,7 @@ from mt_client import Operator, Terminal
 from mt_client.lean import LeanConnection
 
 _RETRY_SECONDS = 10
+_MAX_AGE_SECONDS = 3600  # A simulation counts age in slots, however slow the machine.
 
 
 @contextmanager
@@ -27,7 +28,8 @@ def live_cells(
         ExitStack() as undo,
     ):
         with tempfile.TemporaryDirectory() as folder:
-            sent.model.save(path := Path(folder) / "model.npz")
+            path = Path(folder) / "model.npz"
+            sent.model.save(path)
             model = operator.import_model(path)["id"]
         undo.callback(operator.delete, "models", model)
 
@@ -40,11 +42,15 @@ def live_cells(
                     Terminal(link, name, point.snr_db, key) for _ in range(point.terminals)
                 ]
 
+                positions = {terminal.id: place for place, terminal in enumerate(terminals)}
+
                 def decide(samples: Integers) -> Schedule:
                     for terminal, sample in zip(terminals, samples, strict=True):
                         terminal.send(sent.bodies[sample], int(sent.gains[sample]))
-                    slot = operator.schedule(name, delay=point.delay, caution=caution, max_age=3600)
-                    served = [[one.id for one in terminals].index(one) for one in slot["terminals"]]
+                    slot = operator.schedule(
+                        name, delay=point.delay, caution=caution, max_age=_MAX_AGE_SECONDS
+                    )
+                    served = [positions[terminal] for terminal in slot["terminals"]]
                     return Schedule(
                         served, slot["precoders"], slot["layers"], slot["expected_rates"]
                     )

@@ -9,40 +9,62 @@ from common.types import Complex
 from gmmfb.study.case import Arrays, Case, Feedback
 from gmmfb.study.registry import Method
 
+_MOST_POWER = 1.001  # Leaves room for single precision.
+
 
 def _per_band(case: Case, precoders: Complex) -> Complex | None:
-    samples, subbands = case.bands.shape[:2]
-    shapes = {(): (1, 1), (samples * subbands,): (samples, subbands), (samples,): (samples, 1)}
-    shapes |= {(samples, 1): (samples, 1), (samples, subbands): (samples, subbands)}
-    if (lead := shapes.get(precoders.shape[:-2])) is None:
+    """Return one user's precoders as (samples, subbands or 1, n_tx, rank); None if they misfit."""
+    samples, subbands, _, n_tx = case.bands.shape
+    if precoders.ndim < 2 or precoders.shape[-2] != n_tx:
         return None
-    return np.broadcast_to(
-        precoders.reshape(*lead, *precoders.shape[-2:]), (samples, lead[1], *precoders.shape[-2:])
-    )
+    leading_shape = precoders.shape[:-2]
+    matrix_shape = precoders.shape[-2:]
+    if leading_shape == ():
+        return np.broadcast_to(precoders, (samples, 1, *matrix_shape))
+    if leading_shape in ((samples,), (samples, 1)):
+        return precoders.reshape(samples, 1, *matrix_shape)
+    if leading_shape in ((samples * subbands,), (samples, subbands)):
+        return precoders.reshape(samples, subbands, *matrix_shape)
+    return None
+
+
+def _per_group(expected_shape: tuple[int, ...], precoders: Complex) -> Complex | None:
+    """Return joint precoders as (slots, groups, terminals, n_tx, streams); None if they misfit."""
+    if precoders.ndim in (4, 5) and precoders.shape[-4:-1] == expected_shape:
+        return precoders.reshape(-1, *precoders.shape[-4:])
+    return None
 
 
 def feedback_of(case: Case, method: Method) -> Feedback:
-    """With precoders (samples, subbands or 1, n_tx, rank), or (slots, groups, terminals, ...)."""
+    """Run a method, and check its precoders.
+
+    Returns:
+        Its feedback, with precoders (samples, subbands or 1, n_tx, rank), or for a multi-user
+        method (slots, groups, terminals, n_tx, streams).
+    """
     result = method.function(case)
     feedback = result if isinstance(result, Feedback) else Feedback(result)
-    given, (samples, *_, n_tx), count = (
-        np.asarray(feedback.precoders),
-        case.bands.shape,
-        case.point.terminals,
-    )
-    lead = (samples // count, count, n_tx) if method.multi_user else (samples, n_tx)
-    precoders = None
-    if method.multi_user and given.ndim in (4, 5) and given.shape[-4:-1] == lead:
-        precoders = given.reshape(-1, *given.shape[-4:])
-    elif not method.multi_user and given.shape[-2:-1] == (n_tx,):
-        precoders = _per_band(case, given)
+    returned = np.asarray(feedback.precoders)
+    samples, _, _, n_tx = case.bands.shape
+
+    expected_shape: tuple[int, ...]
+    power_axes: tuple[int, ...]
+    if method.multi_user:
+        expected_shape = (samples // case.point.terminals, case.point.terminals, n_tx)
+        precoders = _per_group(expected_shape, returned)
+        power_axes = (-3, -2, -1)
+    else:
+        expected_shape = (samples, n_tx)
+        precoders = _per_band(case, returned)
+        power_axes = (-2, -1)
     if precoders is None:
         raise InvalidInputError(
-            f"method {case.point.method} returned shape {given.shape}; return precoders "
-            f"({', '.join(map(str, lead))}, rank)"
+            f"method {case.point.method} returned shape {returned.shape}; return precoders "
+            f"({', '.join(map(str, expected_shape))}, rank)"
         )
-    power = (np.abs(given) ** 2).sum(axis=(-3, -2, -1) if method.multi_user else (-2, -1)).max()
-    if not power <= 1.001:
+
+    power = (np.abs(returned) ** 2).sum(axis=power_axes).max()
+    if not power <= _MOST_POWER:  # Written so, it also refuses NaN.
         raise InvalidInputError(
             f"method {case.point.method} uses transmit power {power:.4g}; scale it to at most 1"
         )
@@ -51,10 +73,10 @@ def feedback_of(case: Case, method: Method) -> Feedback:
 
 
 def costs(feedback: Feedback) -> Arrays:
-    """The mean bits and the pilots, where they are known."""
-    known = {"mean_bits": feedback.bits, "pilots": feedback.pilots}
-    return {
-        name: np.mean(value, keepdims=True).ravel()
-        for name, value in known.items()
-        if value is not None
-    }
+    """Return `mean_bits` and `pilots`, each as an array of one value, where they are known."""
+    values = {}
+    if feedback.bits is not None:
+        values["mean_bits"] = np.array([np.mean(feedback.bits)])
+    if feedback.pilots is not None:
+        values["pilots"] = np.array([feedback.pilots], float)
+    return values

@@ -1,5 +1,6 @@
 """One plot per sweep, and an overview of them all."""
 
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -7,11 +8,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from gmmfb.plotting import COLOURS, MARKERS, draw_ccdf, figure
-from gmmfb.study.metrics import ALONE, METRICS
+from gmmfb.study.metrics import ALONE, METRICS, Interval
 from gmmfb.study.registry import DOWNLINK_SUFFIX, find_method
 from gmmfb.study.results import Outcome
 from gmmfb.study.spec import AXES, LOOP_KEYS, METHOD_KEYS, Sweep
 
+_PANEL_INCHES = (4.9, 3.9)
+_MOST_LINEAR_BITS = 32  # Beyond this, the axis of bits is logarithmic.
+# If several of these vary, the first is the x axis.
 _X_LABELS = {
     "speed": "Speed (km/h)",
     "delay": "Delay (slots)",
@@ -32,10 +36,10 @@ _TEXTS = {
     "delay": "delay {}",
     "speed": "{:g} km/h",
 }
-_SIZES = {"bits", "report_bytes", "combination"}
+_SIZES = {"bits", "report_bytes", "combination"}  # Against bits, these all move along one curve.
 _DASHES = ("-", "--", ":", "-.")
 # The usual methods keep their colour and marker from plot to plot.
-_USUAL = {
+_USUAL_LOOKS = {
     "gmm-pgd-y": 0,
     "lloyd-pgd-gmm": 1,
     "lloyd-lau-h": 1,
@@ -57,101 +61,160 @@ _USUAL = {
 }
 
 
-def _value(axis: str, value: Any) -> str:
-    return _TEXTS.get(axis, "{}").format(value)
+def _as_text(setting: str, value: Any) -> str:
+    return _TEXTS.get(setting, "{}").format(value)
 
 
-def _slots(sweep: Sweep) -> dict[str, int]:
-    slots: dict[str, int] = {}
+def _looks(sweep: Sweep) -> dict[str, int]:
+    """Give each method a number for its colour and marker: its usual one, or the first free one."""
+    looks: dict[str, int] = {}
     stems = dict.fromkeys(name.removesuffix(DOWNLINK_SUFFIX) for name in sweep.methods)
-    for stem in sorted(stems, key=lambda name: name not in _USUAL):
-        choices = (_USUAL.get(stem, 0), *range(len(COLOURS) + len(stems)))
-        slots[stem] = next(slot for slot in choices if slot not in slots.values())
-    return slots
+    for stem in sorted(stems, key=lambda name: name not in _USUAL_LOOKS):
+        choices = (_USUAL_LOOKS.get(stem, 0), *range(len(COLOURS) + len(stems)))
+        looks[stem] = next(look for look in choices if look not in looks.values())
+    return looks
+
+
+def _style(look: int, earlier_curves: int) -> dict[str, Any]:
+    """Style a method's curve. Its further curves have other dashes, and hollow markers."""
+    # Once the colours repeat, the markers are shifted against them.
+    lap, colour = divmod(look, len(COLOURS))
+    return {
+        "color": COLOURS[colour],
+        "marker": MARKERS[(look + lap) % len(MARKERS)],
+        "linestyle": _DASHES[earlier_curves % len(_DASHES)],
+        "fillstyle": "none" if earlier_curves else "full",
+    }
 
 
 def _x_axis(sweep: Sweep, metric: str, varying: list[str]) -> str:
-    natural = next((axis for axis in _X_LABELS if axis in varying and axis != "report_bytes"), None)
-    otherwise = "bits" if _SIZES & {*varying} or metric not in ALONE.usual else "ccdf"
-    return sweep.plot or natural or ("snr_db" if metric == "sum_rate" else otherwise)
+    """Choose what to plot against: a setting, or `ccdf` for the distribution of the nSE."""
+    if sweep.plot:
+        return sweep.plot
+    for setting in _X_LABELS:
+        if setting in varying and setting != "report_bytes":
+            return setting
+    if metric == "sum_rate":
+        return "snr_db"
+    if _SIZES.intersection(varying) or metric not in ALONE.usual:
+        return "bits"
+    return "ccdf"
 
 
-def _x(outcome: Outcome, axis: str) -> float | None:
-    """Against bits, a method stands at what it sends."""
-    sent = outcome.figure("mean_bits") if axis == "bits" else None
-    return getattr(outcome.point, axis) if sent is None else sent
+def _x_value(outcome: Outcome, x_axis: str) -> float | None:
+    """Return where an outcome stands. Against bits, that is what it really sent."""
+    if x_axis == "bits" and (bits := outcome.figure("mean_bits")) is not None:
+        return bits
+    return getattr(outcome.point, x_axis)
+
+
+def _curves(
+    outcomes: list[Outcome], metric: str, separating: list[str]
+) -> dict[tuple[str, ...], list[Outcome]]:
+    """Group the outcomes that have a metric, by their method and their `separating` settings."""
+    curves: dict[tuple[str, ...], list[Outcome]] = {}
+    for outcome in outcomes:
+        if METRICS[metric].values not in outcome.values:
+            continue
+        key = [outcome.point.method]
+        for setting in separating:
+            if (value := getattr(outcome.point, setting)) is not None:
+                key.append(_as_text(setting, value))
+        curves.setdefault(tuple(key), []).append(outcome)
+    return curves
+
+
+def _draw_curve(
+    axes: Axes, x_values: list[float | None], intervals: list[Interval], style: dict[str, Any]
+) -> None:
+    x, mean, low, high = np.array(
+        sorted((x, *interval) for x, interval in zip(x_values, intervals, strict=True))
+    ).T
+    axes.plot(x, mean, **style)
+    axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
+
+
+def _scale_x_axis(axes: Axes, x_axis: str, ticks: list[float]) -> None:
+    spans_many_bits = x_axis == "bits" and max(ticks, default=0) > _MOST_LINEAR_BITS
+    if x_axis == "pilots" or spans_many_bits:
+        axes.set_xscale("log", base=2)
+        axes.minorticks_off()
+        axes.xaxis.set_major_formatter("{x:g}")
+    if not spans_many_bits:
+        axes.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
+
+
+def _title(sweep: Sweep, outcome: Outcome, varying: list[str]) -> str:
+    """Return the sweep's title, or else the settings that all its points share."""
+    if sweep.title:
+        return sweep.title
+    # NR's and refined methods have pilots and bits of their own.
+    have_own_sizes = any(find_method(name).keys for name in sweep.methods)
+    settings = ["snr_db"] if have_own_sizes else ["pilots", "snr_db", "bits"]
+    if outcome.setting is not ALONE:
+        settings += ["terminals", "delay"]
+    values = {
+        setting: getattr(outcome.point, setting) for setting in settings if setting not in varying
+    }
+    return ", ".join(
+        _as_text(setting, value) for setting, value in values.items() if value is not None
+    )
 
 
 def _draw(axes: Axes, sweep: Sweep, metric: str, outcomes: list[Outcome]) -> None:
-    varying = [axis for axis in (*AXES, *METHOD_KEYS, *LOOP_KEYS) if len(getattr(sweep, axis)) > 1]
+    """Draw one metric of one sweep."""
+    varying = [key for key in (*AXES, *METHOD_KEYS, *LOOP_KEYS) if len(getattr(sweep, key)) > 1]
     x_axis = _x_axis(sweep, metric, varying)
-    apart = [axis for axis in varying if axis not in (_SIZES if x_axis == "bits" else {x_axis})]
-    curves: dict[tuple[str, ...], list[Outcome]] = {}
-    for outcome in (one for one in outcomes if METRICS[metric].values in one.values):
-        own = ((axis, getattr(outcome.point, axis)) for axis in apart)
-        others = [_value(axis, value) for axis, value in own if value is not None]
-        curves.setdefault((outcome.point.method, *others), []).append(outcome)
+    along_x = _SIZES if x_axis == "bits" else {x_axis}
+    separating = [setting for setting in varying if setting not in along_x]
 
-    slots, drawn, ticks = _slots(sweep), list[int](), set[float]()
-    for (name, *others), members in curves.items():
-        slot = slots[name.removesuffix(DOWNLINK_SUFFIX)]
-        style: dict[str, Any] = {
-            "label": ", ".join([find_method(name).label, *others]),
-            "color": COLOURS[slot % len(COLOURS)],
-            "marker": MARKERS[(slot + slot // len(COLOURS)) % len(MARKERS)],
-            "linestyle": _DASHES[drawn.count(slot) % len(_DASHES)],
-            "fillstyle": "none" if slot in drawn else "full",
-        }
-        drawn.append(slot)
+    looks = _looks(sweep)
+    curves_drawn: Counter[int] = Counter()
+    ticks: set[Any] = set()
+    for (name, *settings), members in _curves(outcomes, metric, separating).items():
+        look = looks[name.removesuffix(DOWNLINK_SUFFIX)]
+        style = _style(look, curves_drawn[look])
+        style["label"] = ", ".join([find_method(name).label, *settings])
+        curves_drawn[look] += 1
         if x_axis == "ccdf":
             draw_ccdf(axes, members[0].values["nse"], **style)
             continue
-        rows = [(_x(one, x_axis), *one.metrics(sweep.threshold)[metric]) for one in members]
-        if rows[0][0] is None or (x_axis == "bits" and not rows[0][0]):  # It has no place on x.
+
+        x_values = [_x_value(outcome, x_axis) for outcome in members]
+        intervals = [outcome.metrics(sweep.threshold)[metric] for outcome in members]
+        if x_values[0] is None or (x_axis == "bits" and x_values[0] == 0):
+            # It has no place on this axis, so it is a level to compare with.
+            level, _, _ = intervals[0]
             style.update(marker="", linestyle=":")
-            axes.axhline(rows[0][1], **style)
-            continue
-        x, mean, low, high = np.array(sorted(rows)).T
-        ticks.update(x)
-        axes.plot(x, mean, **style)
-        axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
+            axes.axhline(level, **style)
+        else:
+            _draw_curve(axes, x_values, intervals, style)
+            ticks.update(x_values)
 
     if x_axis != "ccdf":
-        if x_axis == "pilots" or (x_axis == "bits" and ticks and max(ticks) > 32):
-            axes.set_xscale("log", base=2)
-            axes.minorticks_off()
-            axes.xaxis.set_major_formatter("{x:g}")
-        if x_axis != "bits" or max(ticks, default=0) <= 32:
-            axes.set_xticks(sorted(ticks), [f"{tick:.3g}" for tick in sorted(ticks)])
-        axes.set(
-            xlabel=_X_LABELS[x_axis], ylabel=METRICS[metric].label.format(threshold=sweep.threshold)
-        )
-    first = outcomes[0]
-    shown = ["pilots", "snr_db", "bits", *["terminals", "delay"] * (first.setting is not ALONE)]
-    if any(
-        find_method(name).keys for name in sweep.methods
-    ):  # Those have pilots and bits of their own.
-        shown = shown[1:2] + shown[3:]
-    fixed = ((axis, getattr(first.point, axis)) for axis in shown if axis not in varying)
-    axes.set_title(sweep.title or ", ".join(_value(*one) for one in fixed if one[1] is not None))
+        _scale_x_axis(axes, x_axis, sorted(ticks))
+        axes.set(xlabel=_X_LABELS[x_axis], ylabel=METRICS[metric].label(sweep.threshold))
+    axes.set_title(_title(sweep, outcomes[0], varying))
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, columnspacing=1)
 
 
 def save_plot(results: list[tuple[Sweep, list[Outcome]]], *paths: Path) -> None:
-    """One figure, with a panel for each sweep and each of its metrics."""
+    """Save one figure, with a panel for each sweep and each of its metrics."""
     panels = [
         (sweep, metric, outcomes)
         for sweep, outcomes in results
         for metric in sweep.metric or outcomes[0].setting.usual[:1]
     ]
-    columns, rows = min(len(panels), 2), (len(panels) + 1) // 2
-    with figure((4.9 * columns, 3.9 * rows), *paths) as drawing:
+    columns = min(len(panels), 2)
+    rows = (len(panels) + 1) // 2
+    width, height = _PANEL_INCHES
+    with figure((width * columns, height * rows), *paths) as drawing:
         for number, panel in enumerate(panels, start=1):
             _draw(drawing.add_subplot(rows, columns, number), *panel)
 
 
 def save_plots(results: list[tuple[Sweep, list[Outcome]]], folder: Path) -> None:
-    """`<sweep>.png` and `.pdf`, and `overview` if there are several sweeps."""
+    """Save `<sweep>.png` and `.pdf`, and `overview` if there are several sweeps."""
     pages = {sweep.name: [(sweep, outcomes)] for sweep, outcomes in results}
     if len(results) > 1:
         pages["overview"] = results

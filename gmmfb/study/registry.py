@@ -10,11 +10,19 @@ from gmmfb.study.case import Case, Feedback, Training
 from gmmfb.study.spec import METHOD_KEYS, Point
 
 Function = TypeVar("Function", bound=Callable[[Case], Complex | Feedback])
-DOWNLINK_SUFFIX, TURNS_SUFFIX = "-dl", "-turns"
+DOWNLINK_SUFFIX = "-dl"
+TURNS_SUFFIX = "-turns"
 
 
 @dataclass(frozen=True)
 class Method:
+    """A registered method, with the arguments of `method`.
+
+    Attributes:
+        downlink: it trains on downlink channels, as a name ending in `-dl` asks.
+        takes_turns: its terminals are not scheduled, as a name ending in `-turns` asks.
+    """
+
     function: Callable[[Case], Complex | Feedback]
     label: str
     multi_user: bool
@@ -43,15 +51,28 @@ def method(
 ) -> Callable[[Function], Function]:
     """Register a function as a method for `compare`, `simulate` and studies.
 
-    It takes a `Case` and returns precoders of power at most 1, bare or in a `Feedback`. They are
-    (n_tx, rank) for all, or one for each of the case's `bands`, of their subbands, or of its
-    `channels`. A multi-user method returns (groups, terminals, n_tx, streams), with one more axis
-    in front if it divides the time into slots.
+    The function takes a `Case` and returns precoders of power at most 1, bare or in a `Feedback`.
+    They are (n_tx, rank) for all, or one for each of the case's `bands`, of their subbands, or of
+    its `channels`. A multi-user method returns (groups, terminals, n_tx, streams), with one more
+    axis in front if it divides the time into slots.
 
     Args:
+        name: what to call it in `methods`.
         label: for plots; the name by default.
+        multi_user: it serves groups of terminals at once.
         keys: which of `report_bytes`, `combination`, `max_rank` and `refine` it reads.
         check: raises if the method cannot run at a point. It is called before any fit.
+
+    Returns:
+        A decorator that leaves the function as it is.
+
+    Example:
+        >>> import numpy as np
+        >>> from gmmfb import method
+        >>> @method("strongest-pilot")
+        ... def strongest_pilot(case):
+        ...     strongest = np.linalg.norm(case.observe(), axis=1).argmax(axis=1)
+        ...     return case.pilots.T[strongest, :, None]
     """
     for key in set(keys) - set(METHOD_KEYS):
         raise InvalidInputError(unknown_name("key", key, METHOD_KEYS))
@@ -66,7 +87,7 @@ def method(
 
 
 def find_method(name: str) -> Method:
-    """A method. With `-dl` it trains on downlink channels; with `-turns` it is not scheduled."""
+    """Look a method up. With `-dl` it trains on the downlink; with `-turns` it is unscheduled."""
     if name in _methods:
         return _methods[name]
     if name.endswith(TURNS_SUFFIX):

@@ -12,6 +12,8 @@ from gmmfb.study.case import Arrays
 from gmmfb.study.metrics import ALONE, LOOP, METRICS, Interval, Setting
 from gmmfb.study.spec import LOOP_KEYS, METHOD_KEYS, Point, Sweep
 
+_DECIMALS = 6
+
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
@@ -22,7 +24,7 @@ class Outcome:
     values: Arrays
 
     def metrics(self, threshold: float) -> dict[str, Interval]:
-        """Every metric that was measured."""
+        """Return every metric that was measured, with its 95% interval."""
         return {
             name: metric.summary(self.values[metric.values], threshold)
             for name, metric in METRICS.items()
@@ -30,38 +32,59 @@ class Outcome:
         }
 
     def figure(self, name: str) -> float | None:
-        """`mean_bits`, `pilots` or `caution`, if it is known."""
+        """Return `mean_bits`, `pilots` or `caution`, if it is known."""
         return float(self.values[name].mean()) if name in self.values else None
 
 
+def _settings_columns(sweep: Sweep, outcome: Outcome) -> dict[str, Any]:
+    """Return the columns before the metric: the sweep, the point, and how much was measured."""
+    columns: dict[str, Any] = {"sweep": sweep.name}
+    for key, value in asdict(outcome.point).items():
+        if key not in ("seed", *METHOD_KEYS, *LOOP_KEYS):
+            columns[key] = value
+    if outcome.setting is ALONE:
+        columns["terminals"] = 1
+    if outcome.setting in (ALONE, LOOP):  # Only multi-user methods have a scheme as a setting.
+        columns["scheme"] = ""
+    seeds, *samples = outcome.values[METRICS[outcome.setting.usual[0]].values].shape
+    return columns | {"seeds": seeds, "samples": math.prod(samples)}
+
+
+def _cost_columns(outcome: Outcome) -> dict[str, Any]:
+    """Return the columns after the metric: settings that only some points have, and the costs."""
+    columns = {key: getattr(outcome.point, key) for key in (*METHOD_KEYS, *LOOP_KEYS)}
+    return columns | {
+        "mean_bits": outcome.figure("mean_bits"),
+        "pilots_sent": outcome.figure("pilots"),
+    }
+
+
 def rows_of(sweep: Sweep, outcomes: list[Outcome]) -> list[dict[str, Any]]:
-    """One row per method, operating point and metric: the usual ones, and those asked for."""
+    """Make one row for each method, point and metric: the usual metrics, and those asked for."""
     rows = []
     for outcome in outcomes:
-        settings = {"sweep": sweep.name} | asdict(outcome.point)
-        del settings["seed"]
-        later = {key: settings.pop(key) for key in (*METHOD_KEYS, *LOOP_KEYS)}
-        later |= {"mean_bits": outcome.figure("mean_bits"), "pilots_sent": outcome.figure("pilots")}
-        settings |= {"terminals": 1} if outcome.setting is ALONE else {}
-        settings |= {"scheme": ""} if outcome.setting in (ALONE, LOOP) else {}
-        shape = outcome.values[METRICS[outcome.setting.usual[0]].values].shape
-        settings |= {"seeds": shape[0], "samples": math.prod(shape[1:])}
-        for metric, figures in outcome.metrics(sweep.threshold).items():
-            if metric in (*outcome.setting.usual, *(sweep.metric or ())):
-                named = zip(("value", "ci_low", "ci_high"), figures, strict=True)
-                rows.append(
-                    settings | {"metric": metric} | {k: round(v, 6) for k, v in named} | later
-                )
+        wanted = {*outcome.setting.usual, *(sweep.metric or ())}
+        for metric, (value, low, high) in outcome.metrics(sweep.threshold).items():
+            if metric not in wanted:
+                continue
+            figures = {
+                "metric": metric,
+                "value": round(value, _DECIMALS),
+                "ci_low": round(low, _DECIMALS),
+                "ci_high": round(high, _DECIMALS),
+            }
+            rows.append(_settings_columns(sweep, outcome) | figures | _cost_columns(outcome))
     return rows
 
 
 def _as_text(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula. An apostrophe keeps it text."""
+    """Keep a spreadsheet from running text that starts like a formula, by an apostrophe."""
     is_risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if is_risky else value
 
 
 def as_csv(rows: list[dict[str, Any]]) -> bytes:
+    """Write rows as a CSV file's bytes."""
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
     writer.writeheader()
@@ -70,6 +93,6 @@ def as_csv(rows: list[dict[str, Any]]) -> bytes:
 
 
 def versions() -> dict[str, str]:
-    """What the results were computed with."""
+    """Return the versions that the results were computed with."""
     packages = ("gmm-feedback", "numpy", "scipy", "numba")
     return {"python": platform.python_version()} | {name: version(name) for name in packages}

@@ -10,15 +10,30 @@ __all__ = ["learned_pilots", "method", "usual_methods"]
 reserve_names()
 
 _PAPER = [
-    *("uniform", "eigenspace", "no-feedback", "gmm-pgd-h", "gmm-lau-h", "gmm-pgd-y", "lloyd-pgd-h"),
-    *("lloyd-lau-h", "lloyd-pgd-gmm", "lloyd-pgd-scov", "lloyd-pgd-omp", "tuned"),
+    "uniform",
+    "eigenspace",
+    "no-feedback",
+    "gmm-pgd-h",
+    "gmm-lau-h",
+    "gmm-pgd-y",
+    "lloyd-pgd-h",
+    "lloyd-lau-h",
+    "lloyd-pgd-gmm",
+    "lloyd-pgd-scov",
+    "lloyd-pgd-omp",
+    "tuned",
 ]
 
 
 def usual_methods(data: StudyData, in_loop: bool, live: bool) -> list[str]:
-    """What `compare` and `simulate` show by default. NR's need an array that it defines."""
+    """Return the methods that `compare`, or in a loop `simulate`, shows by default."""
+    # NR's need an array that it defines, and a `live` base station does not take their reports.
     has_nr = nr.is_defined(data.panel) and not live
+    if in_loop and has_nr:
+        return ["tuned", "nr-type1-y-turns", "nr-type1-y", "nr-etype2-y", "refined-y"]
     if in_loop:
-        return ["tuned", *["nr-type1-y-turns", "nr-type1-y", "nr-etype2-y"] * has_nr, "refined-y"]
-    fits = data.train.shape[2] == data.eval.shape[2] <= MOST_REFINED_SUBBANDS
-    return _PAPER + ["nr-type1-y", "nr-etype2-y", "refined-y"] * (has_nr and fits)
+        return ["tuned", "refined-y"]
+    can_refine = data.train.shape[2] == data.eval.shape[2] <= MOST_REFINED_SUBBANDS
+    if has_nr and can_refine:
+        return [*_PAPER, "nr-type1-y", "nr-etype2-y", "refined-y"]
+    return list(_PAPER)

@@ -4,7 +4,7 @@ import threading
 
 import numpy as np
 
-from common.channels.grids import evenly_spaced, stacked
+from common.channels.grids import bands_of, evenly_spaced, stacked
 from common.gmm.estimator import estimate_gmm
 from common.gmm.full import FullMixture
 from common.gmm.kronecker import KroneckerMixture
@@ -17,14 +17,21 @@ from gmmfb.study.case import Arrays, Case, Training
 from gmmfb.study.data import digest_of
 from gmmfb.study.methods import fits
 
-_COMPONENTS, _FITTED, _JUDGED, _MOST_ROWS = (32, 8), 4000, 300, 256
-_REMEMBERED = 3
+# The wideband mixture: its most components on each side, and the bands that each one needs.
+_TX_COMPONENTS = 32
+_RX_COMPONENTS = 8
+_BANDS_PER_COMPONENT = 50
+_MOST_ROWS = 256  # Subbands times antennas. Larger covariances are slow, and cannot be learned.
+_FITTED_BANDS = 4000
+_JUDGED_TERMINALS = 300  # Or a fifth of them, if that is fewer.
+_BLOCK = 64
+_REMEMBERED = 3  # Sets of estimates that are kept for a sweep's next points.
 _recent: dict[str, Complex] = {}
 _recent_lock = threading.Lock()
 
 
 def gmm_estimates(case: Case) -> Complex:
-    """The GMM estimator's `channels`, from the point's mixture and pilots."""
+    """Estimate the case's `channels` with the point's mixture and pilots."""
     mixture = fits.mixture_of(case)
     if isinstance(mixture, FullMixture):
         return mixture.estimate(case.observe(), case.pilots, case.noise_variance)
@@ -36,65 +43,64 @@ def _all_ports(training: Training) -> Complex:
 
 
 def _estimate(prior: Arrays, observations: Complex, pilots: Complex, noise: float) -> Complex:
-    """By the wideband GMM in `prior`, or by shrinkage if that is empty."""
+    """Estimate bands by the wideband GMM in `prior`, or by shrinkage if that is empty."""
     if prior:
-        return estimate_gmm(
-            KroneckerMixture(**prior), stacked(observations), pilots, noise
-        ).reshape(observations.shape)
-    parts = (observations[block] for block in blocks(len(observations), 64))
+        estimates = estimate_gmm(KroneckerMixture(**prior), stacked(observations), pilots, noise)
+        return estimates.reshape(observations.shape)
+    parts = [observations[block] for block in blocks(len(observations), _BLOCK)]
     return np.concatenate(
         parallel_map(lambda part: estimate_by_shrinkage(part, pilots, noise), parts)
     )
 
 
 def _split(training: Training) -> tuple[Complex, Complex]:
-    """Bands to fit on, and those of other terminals to judge on."""
+    """Return bands to fit on, and those of other terminals to judge on."""
     grid = training.train_grid
-    aside = min(_JUDGED, len(grid) // 5)
-    rest = grid[aside:].reshape(-1, *grid.shape[2:])
-    return rest[evenly_spaced(len(rest), min(len(rest), _FITTED))], grid[: max(aside, 1), 0]
+    held_out = min(_JUDGED_TERMINALS, len(grid) // 5)
+    others = bands_of(grid[held_out:])
+    fitted = others[evenly_spaced(len(others), min(len(others), _FITTED_BANDS))]
+    return fitted, grid[: max(held_out, 1), 0]
 
 
 def fit_wideband_mixture(training: Training) -> Arrays:
-    """A Kronecker mixture whose receive side spans the subbands too."""
-    tall = stacked(_split(training)[0])
-    if tall.shape[1] > _MOST_ROWS:
+    """Fit a Kronecker mixture whose receive side spans the subbands too, unless too large."""
+    bands, _ = _split(training)
+    tall = stacked(bands)
+    rows = tall.shape[1]
+    if rows > _MOST_ROWS:
         return {}
-    k_tx, k_rx = (max(min(count, len(tall) // 50), 1) for count in _COMPONENTS)
-    mixture = fit_kronecker(
-        tall, k_tx, k_rx if tall.shape[1] > 1 else 1, np.random.default_rng(training.seed)
-    )[0]
+    supported = max(len(tall) // _BANDS_PER_COMPONENT, 1)
+    k_tx = min(_TX_COMPONENTS, supported)
+    k_rx = min(_RX_COMPONENTS, supported) if rows > 1 else 1
+    mixture, _ = fit_kronecker(tall, k_tx, k_rx, np.random.default_rng(training.seed))
     return {name: value for name, value in vars(mixture).items() if value is not None}
 
 
 def choose_estimator(training: Training, snr_db: float) -> Arrays:
-    """The prior, or none, that gives the smaller error on held-out uplink channels."""
-    prior, bands, pilots = (
-        training.fit(fit_wideband_mixture),
-        _split(training)[1],
-        _all_ports(training),
-    )
-    seen, noise = (
-        observe(bands, pilots, snr_db, np.random.default_rng(training.seed)),
-        noise_variance(snr_db),
-    )
-    return min(
-        prior,
-        {},
-        key=lambda one: float(np.linalg.norm(_estimate(one, seen, pilots, noise) - bands)),
-    )
+    """Return the wideband mixture, or nothing for shrinkage: whichever errs less on the uplink."""
+    mixture = training.fit(fit_wideband_mixture)
+    _, bands = _split(training)
+    pilots = _all_ports(training)
+    observations = observe(bands, pilots, snr_db, np.random.default_rng(training.seed))
+
+    def error(prior: Arrays) -> float:
+        estimates = _estimate(prior, observations, pilots, noise_variance(snr_db))
+        return float(np.linalg.norm(estimates - bands))
+
+    return min(mixture, {}, key=error)
 
 
 def shared_estimates(case: Case) -> Complex:
-    """What every `-y` method of NR and `refined` starts from: `bands`, from pilots on all ports."""
-    prior, pilots = case.fit(choose_estimator, snr_db=case.point.snr_db), _all_ports(case)
+    """Estimate the case's `bands` from pilots on all ports, for NR's and refined reports."""
+    prior = case.fit(choose_estimator, snr_db=case.point.snr_db)
+    pilots = _all_ports(case)
     if case.bands.shape[1] != case.train_bands.shape[1]:
         prior = {}
-    seen = case.observe_bands(pilots)
-    key = digest_of(seen, pilots, np.array(case.noise_variance), *prior.values())
+    observations = case.observe_bands(pilots)
+    key = digest_of(observations, pilots, np.array(case.noise_variance), *prior.values())
     with _recent_lock:  # A sweep's points ask for the same estimates, which take seconds.
         if key not in _recent:
-            _recent[key] = _estimate(prior, seen, pilots, case.noise_variance)
+            _recent[key] = _estimate(prior, observations, pilots, case.noise_variance)
             for old in list(_recent)[:-_REMEMBERED]:
                 del _recent[old]
         return _recent[key]

@@ -25,13 +25,14 @@ def _bands(training: Training) -> Complex:
 
 
 def full_scores(mixture: FullMixture, bands: Complex, pilots: Complex, noise: float) -> Real:
-    """(samples, k): the mean over each band's subbands."""
+    """Return a full mixture's scores (samples, k), averaged over each band's subbands."""
     return mixture.scores(folded(bands), pilots, noise).reshape(*bands.shape[:2], -1).mean(axis=1)
 
 
 def fit_mixture(training: Training, bits: int, kind: str) -> Arrays:
-    """A mixture's parameters, and its `scores` for the training channels."""
-    channels, rng = _bands(training), np.random.default_rng(training.seed)
+    """Fit a mixture. Return its parameters, and its `scores` for the training channels."""
+    channels = _bands(training)
+    rng = np.random.default_rng(training.seed)
     means = kind.endswith("means")
     if kind.startswith("full"):
         full = fit_full(folded(channels), 2**bits, rng, means=means)
@@ -39,47 +40,57 @@ def fit_mixture(training: Training, bits: int, kind: str) -> Arrays:
     mixture, scores = fit_kronecker(
         channels, *split_bits(bits, channels.shape[2]), rng, means=means
     )
-    return {k: v for k, v in vars(mixture).items() if v is not None} | {"scores": scores}
+    return {name: value for name, value in vars(mixture).items() if value is not None} | {
+        "scores": scores
+    }
 
 
 def mixture_of(case: Case) -> KroneckerMixture | FullMixture:
-    """The mixture of a point."""
+    """Return the mixture of a point."""
     arrays = case.fit(fit_mixture, bits=case.point.bits, kind=case.point.mixture)
     parameters = {name: values for name, values in arrays.items() if name != "scores"}
-    return (FullMixture if "covariances" in arrays else KroneckerMixture)(**parameters)
+    if "covariances" in parameters:
+        return FullMixture(**parameters)
+    return KroneckerMixture(**parameters)
 
 
 def fit_gmm_codebook(
     training: Training, bits: int, kind: str, snr_db: float, update: Update
 ) -> Arrays:
+    """Design one entry for each component of a mixture."""
     clusters = clusters_from_scores(training.fit(fit_mixture, bits=bits, kind=kind)["scores"])
     return {"codebook": design_codebook(_bands(training), clusters, noise_variance(snr_db), update)}
 
 
 def fit_lloyd(training: Training, bits: int, snr_db: float, update: Update) -> Arrays:
+    """Design a codebook by Lloyd's algorithm."""
     rng = np.random.default_rng(training.seed)
     result = lloyd_codebook(_bands(training), 2**bits, noise_variance(snr_db), rng, update)
     return {"codebook": result.codebook}
 
 
 def fit_single_entry(training: Training, snr_db: float) -> Arrays:
+    """Design one precoder for the whole cell."""
     return {"entry": single_entry(_bands(training), noise_variance(snr_db))}
 
 
 def fit_sample_covariance(training: Training) -> Arrays:
+    """Fit the prior of the sample-covariance LMMSE estimator."""
     return vars(sample_covariance(training.train))
 
 
 def fit_model(
     training: Training, scheme: Scheme, bits: int, pilots: int, pilot_set: str, snr_db: float
 ) -> Arrays:
-    """The service's own fit. `pilot_set` is `learned`, or names DFT pilots to keep."""
-    sent = pilots if pilot_set == "learned" else named_dft_pilots(training.panel, pilots, pilot_set)
+    """Run the service's own fit. `pilot_set` is `learned`, or names DFT pilots to keep."""
+    count_or_matrix = (
+        pilots if pilot_set == "learned" else named_dft_pilots(training.panel, pilots, pilot_set)
+    )
     return fit(
         training.train_grid,
         scheme=scheme,
         bits=bits,
-        pilots=sent,
+        pilots=count_or_matrix,
         snr_db=snr_db,
         array=training.array,
         element_order=training.element_order,

@@ -17,6 +17,7 @@ def _codebook(case: Case, update: Update = "pgd") -> Complex:
 
 
 def _searched(case: Case, codebook: Complex, estimates: Complex | None = None) -> Feedback:
+    """Pick the entry with the highest rate on the estimates, or else on the true channels."""
     known = case.bands if estimates is None else estimates.reshape(case.bands.shape)
     entries = codebook[best_entries(known, codebook, case.noise_variance)]
     return Feedback(entries, case.point.bits, estimates=None if estimates is None else known)
@@ -24,22 +25,27 @@ def _searched(case: Case, codebook: Complex, estimates: Complex | None = None) -
 
 @method("lloyd-pgd-h", "Lloyd PGD, h")
 def lloyd_pgd_h(case: Case) -> Feedback:
+    """Search Lloyd's codebook, designed by PGD, with the true channel."""
     return _searched(case, _codebook(case))
 
 
 @method("lloyd-lau-h", "Lloyd Lau, h")
 def lloyd_lau_h(case: Case) -> Feedback:
+    """Search Lloyd's codebook, designed by Lau's heuristic, with the true channel."""
     return _searched(case, _codebook(case, "lau"))
 
 
 @method("lloyd-pgd-gmm", "Lloyd PGD, GMM estimate")
 def lloyd_pgd_gmm(case: Case) -> Feedback:
+    """Search Lloyd's codebook with the GMM estimate."""
     return _searched(case, _codebook(case), gmm_estimates(case))
 
 
 @method("lloyd-pgd-scov", "Lloyd PGD, LMMSE estimate")
 def lloyd_pgd_scov(case: Case) -> Feedback:
-    codebook, prior = _codebook(case), FullMixture(**case.fit(fits.fit_sample_covariance))
+    """Search Lloyd's codebook with the sample-covariance LMMSE estimate."""
+    codebook = _codebook(case)
+    prior = FullMixture(**case.fit(fits.fit_sample_covariance))
     return _searched(
         case, codebook, prior.estimate(case.observe(), case.pilots, case.noise_variance)
     )
@@ -47,7 +53,9 @@ def lloyd_pgd_scov(case: Case) -> Feedback:
 
 @method("lloyd-pgd-omp", "Lloyd PGD, OMP estimate")
 def lloyd_pgd_omp(case: Case) -> Feedback:
-    codebook, order = _codebook(case), case.element_order
+    """Search Lloyd's codebook with the estimate of orthogonal matching pursuit."""
+    codebook = _codebook(case)
+    order = case.element_order
     estimates = estimate_omp(
         case.observe(), case.pilots, case.array, case.channels, element_order=order
     )

@@ -18,66 +18,79 @@ from gmmfb.study.methods.estimates import gmm_estimates
 from gmmfb.study.methods.schemes import model_of, plain_reports
 from gmmfb.study.registry import method
 
+_GAIN_SAMPLES = 2000
+
 
 def _reports(case: Case) -> Feedback:
-    """Under the point's scheme."""
+    """Return the terminals' plain reports, under the point's scheme."""
     point = case.point
     pilot_set = "learned" if point.scheme == "tuned" else point.pilot_set
     return plain_reports(case, model_of(case, point.scheme, pilot_set))
 
 
-def _from_indices(case: Case, how: JointMethod) -> Feedback:
-    sent, point = _reports(case).sent, case.point
+def _from_indices(case: Case, joint_method: JointMethod) -> Feedback:
+    sent = _reports(case).sent
+    point = case.point
     assert sent is not None
     groups = (sent.bodies[group] for group in blocks(len(sent.bodies), point.terminals))
-    joint = [joint_precoders(sent.model, own, point.snr_db, how).precoders for own in groups]
+    joint = [
+        joint_precoders(sent.model, bodies, point.snr_db, joint_method).precoders
+        for bodies in groups
+    ]
     return Feedback(np.array(joint), point.bits)
 
 
 @method("mu-wmmse", "WMMSE from indices", multi_user=True)
 def wmmse(case: Case) -> Feedback:
+    """Design joint precoders from the indices by WMMSE."""
     return _from_indices(case, "wmmse")
 
 
 @method("mu-rci", "Inversion from indices", multi_user=True)
 def inversion(case: Case) -> Feedback:
+    """Design joint precoders from the indices by regularised inversion."""
     return _from_indices(case, "rci")
 
 
 @method("mu-turns", "Taking turns", multi_user=True)
 def turns(case: Case) -> Feedback:
-    """One time slot per terminal, in which it has all the power and its own entry."""
-    entries, count = _reports(case).precoders, case.point.terminals
+    """Give each terminal one time slot, with all the power and its own entry."""
+    entries = _reports(case).precoders
+    count = case.point.terminals
     slots = np.eye(count, dtype=np.float32)[:, None, :, None, None]
     return Feedback(slots * entries.reshape(-1, count, *entries.shape[1:]), case.point.bits)
 
 
 def beam_codebook(panel: Panel, bits: int) -> Complex:
-    """(n_tx, 2^bits): a DFT grid. Each bit doubles the axis that is sampled most coarsely."""
-    counts, axes = [1, 1, 1], [axis for axis in (1, 2, 0) if panel.shape[axis] > 1] or [1]
+    """Return a DFT grid (n_tx, 2^bits). Each bit doubles the axis that is sampled most coarsely."""
+    polarisation, horizontal, vertical = range(3)  # The axes of `panel.shape`.
+    axes = [axis for axis in (horizontal, vertical, polarisation) if panel.shape[axis] > 1]
+    counts = [1, 1, 1]
     for _ in range(bits):
-        counts[min(axes, key=lambda axis: counts[axis] / panel.shape[axis])] *= 2
+        coarsest = min(axes or [horizontal], key=lambda axis: counts[axis] / panel.shape[axis])
+        counts[coarsest] *= 2
     return beam_grid(panel, counts)
 
 
 @method("mu-conventional", "Estimate, DFT beam, inversion", multi_user=True)
 def conventional(case: Case) -> Feedback:
-    """Each terminal reports the beam that is strongest on its GMM channel estimate."""
-    beams, estimates = beam_codebook(case.panel, case.point.bits), gmm_estimates(case)
-    chosen = np.linalg.norm(stacked(estimates.reshape(case.bands.shape)) @ beams, axis=1).argmax(
-        axis=1
-    )
-    directions = beams.T[chosen].reshape(-1, case.point.terminals, len(beams), 1)
+    """Invert the DFT beams that are strongest on the terminals' GMM channel estimates."""
+    beams = beam_codebook(case.panel, case.point.bits)
+    estimates = gmm_estimates(case).reshape(case.bands.shape)
+    reported = np.linalg.norm(stacked(estimates) @ beams, axis=1).argmax(axis=1)
+    groups = beams.T[reported].reshape(-1, case.point.terminals, case.panel.n_tx, 1)
+
     # The base station knows no more of a channel's strength than the cell's mean beam gain.
-    sample = case.train[:: 1 + len(case.train) // 2000]
+    sample = case.train[:: 1 + len(case.train) // _GAIN_SAMPLES]
     gain = np.mean(np.linalg.norm(sample @ beams, axis=1).max(axis=1) ** 2) / case.noise_variance
-    joint = [regularised_inversion(own, gain * own @ adjoint(own)) for own in directions]
+    joint = [regularised_inversion(group, gain * group @ adjoint(group)) for group in groups]
     return Feedback(np.array(joint), case.point.bits)
 
 
 @method("mu-perfect", "WMMSE, perfect CSI", multi_user=True)
 def perfect(case: Case) -> Complex:
+    """Design joint precoders from the true channels by WMMSE."""
     count = case.point.terminals
     groups = case.bands.reshape(-1, count, *case.bands.shape[1:])
-    levels = [case.point.snr_db] * count
-    return np.array([precoders_for([*own], range(count), levels).precoders for own in groups])
+    snrs = [case.point.snr_db] * count
+    return np.array([precoders_for([*group], range(count), snrs).precoders for group in groups])

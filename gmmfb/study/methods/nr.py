@@ -1,61 +1,78 @@
 """What 5G NR does today. Every precoder is decoded from packed bits, which are what is counted."""
 
-import contextlib
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from bs_server.design.scheduling.beliefs import SHARED_LAYERS
 from common.errors import InvalidInputError
 from common.mimo.antennas import Panel
 from common.nr.etype2 import ETypeII
-from common.nr.ports import nr_panel
+from common.nr.ports import MOST_LAYERS, nr_panel
 from common.nr.type1 import TypeI
 from gmmfb.study.case import Case, Feedback, Training
 from gmmfb.study.methods.estimates import shared_estimates
 from gmmfb.study.registry import method
 from gmmfb.study.spec import Point
 
-_Make = Callable[[Training, Point, int], TypeI | ETypeII]
+_MakeCodebook = Callable[..., Any]
 
 
 def is_defined(panel: Panel) -> bool:
-    with contextlib.suppress(InvalidInputError):
-        return bool(nr_panel(panel.sizes, panel.order, 4))
-    return False
+    """Tell whether NR defines both of its codebooks for an array."""
+    try:
+        nr_panel(panel.sizes, panel.order, fewest_ports=4)
+    except InvalidInputError:
+        return False
+    return True
 
 
 def _type1(by_subband: bool, training: Training, point: Point, subbands: int = 1) -> TypeI:
-    rank, order = point.max_rank or 4, training.element_order
     return TypeI(
-        training.array, subbands, subband_reports=by_subband, max_rank=rank, element_order=order
+        training.array,
+        subbands,
+        subband_reports=by_subband,
+        max_rank=point.max_rank or MOST_LAYERS,
+        element_order=training.element_order,
     )
 
 
 def _etype2(training: Training, point: Point, subbands: int = 1) -> ETypeII:
-    rank, order = point.max_rank or (2 if point.in_loop else 4), training.element_order
+    # In a scheduled cell, its coefficients are better spent on the layers that can share a slot.
+    usual_rank = SHARED_LAYERS if point.in_loop else MOST_LAYERS
     return ETypeII(
-        training.array, subbands, point.combination or 1, max_rank=rank, element_order=order
+        training.array,
+        subbands,
+        point.combination or 1,
+        max_rank=point.max_rank or usual_rank,
+        element_order=training.element_order,
     )
 
 
-def _feedback(make: _Make, from_pilots: bool, case: Case) -> Feedback:
-    codebook = make(case, case.point, case.bands.shape[1])
+def _feedback(make_codebook: _MakeCodebook, from_pilots: bool, case: Case) -> Feedback:
+    samples, subbands = case.bands.shape[:2]
+    codebook = make_codebook(case, case.point, subbands)
     estimates = shared_estimates(case) if from_pilots else None
     reports = codebook.select(case.bands if estimates is None else estimates, case.point.snr_db)
-    packed = [codebook.pack(report) for report in reports]  # type: ignore[arg-type]
-    precoders = np.zeros((*case.bands.shape[:2], case.panel.n_tx, codebook.max_rank), np.complex64)
-    for own, decoded in zip(precoders, map(codebook.decode, packed), strict=True):
-        own[..., : decoded.shape[2]] = decoded
-    return Feedback(precoders, np.array([*map(len, packed)]), estimates=estimates)
+
+    precoders = np.zeros((samples, subbands, case.panel.n_tx, codebook.max_rank), np.complex64)
+    sizes = np.zeros(samples, int)
+    for sample, report in enumerate(reports):
+        bits = codebook.pack(report)
+        sizes[sample] = len(bits)
+        precoders[sample, ..., : report.rank] = codebook.decode(bits)
+    return Feedback(precoders, sizes, estimates=estimates)
 
 
-for _name, _label, _make, _keys in (
-    ("nr-type1", "Type I", partial(_type1, False), ["max_rank"]),
-    ("nr-type1-subband", "Type I subband", partial(_type1, True), ["max_rank"]),
-    ("nr-etype2", "eType II", partial(_etype2), ["max_rank", "combination"]),
-):
-    for _source in "hy":
-        method(f"{_name}-{_source}", f"{_label}, {_source}", keys=_keys, check=_make)(
-            partial(_feedback, _make, _source == "y")
-        )
+def _register(name: str, label: str, make_codebook: _MakeCodebook, keys: list[str]) -> None:
+    """Register a codebook twice: on the true channel (h), and on pilots (y)."""
+    for source, from_pilots in (("h", False), ("y", True)):
+        register = method(f"{name}-{source}", f"{label}, {source}", keys=keys, check=make_codebook)
+        register(partial(_feedback, make_codebook, from_pilots))
+
+
+_register("nr-type1", "Type I", partial(_type1, False), ["max_rank"])
+_register("nr-type1-subband", "Type I subband", partial(_type1, True), ["max_rank"])
+_register("nr-etype2", "eType II", _etype2, ["max_rank", "combination"])

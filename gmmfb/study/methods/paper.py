@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bs_server.design.codebook import Update
+from bs_server.design.codebook import PGD_STEPS, Update
 from bs_server.design.training_set import TrainingSet
 from bs_server.design.tuned.training import redesign
 from common.errors import InvalidInputError
@@ -22,45 +22,61 @@ def _codebook(case: Case, update: Update) -> Complex:
 
 
 def _picked(case: Case, codebook: Complex, from_pilots: bool) -> Feedback:
+    """Pick the entry of the most responsible component, given the pilots or the true channel."""
     mixture = fits.mixture_of(case)
-    pilots, noise = (
-        (case.pilots, case.noise_variance) if from_pilots else (np.eye(case.panel.n_tx), 0)
-    )
-    seen = case.observe_bands() if from_pilots else case.bands
-    if isinstance(mixture, FullMixture):
-        indices = fits.full_scores(mixture, seen, pilots, noise).argmax(axis=1)
+    if from_pilots:
+        pilots = case.pilots
+        noise = case.noise_variance
+        observations = case.observe_bands()
     else:
-        indices = Scorer(mixture.through(pilots), noise).best(seen)
+        pilots = np.eye(case.panel.n_tx)
+        noise = 0
+        observations = case.bands
+    if isinstance(mixture, FullMixture):
+        indices = fits.full_scores(mixture, observations, pilots, noise).argmax(axis=1)
+    else:
+        indices = Scorer(mixture.through(pilots), noise).best(observations)
     return Feedback(codebook[indices], case.point.bits)
 
 
 @method("gmm-pgd-h", "GMM PGD, h")
 def gmm_pgd_h(case: Case) -> Feedback:
+    """Pick among entries designed by PGD, by p(k | h)."""
     return _picked(case, _codebook(case, "pgd"), from_pilots=False)
 
 
 @method("gmm-lau-h", "GMM Lau, h")
 def gmm_lau_h(case: Case) -> Feedback:
+    """Pick among entries designed by Lau's heuristic, by p(k | h)."""
     return _picked(case, _codebook(case, "lau"), from_pilots=False)
 
 
 @method("gmm-pgd-y", "GMM PGD, y")
 def gmm_pgd_y(case: Case) -> Feedback:
+    """Pick among entries designed by PGD, by p(k | y). This is the paper's scheme."""
     return _picked(case, _codebook(case, "pgd"), from_pilots=True)
 
 
 @method("gmm-lau-y", "GMM Lau, y")
 def gmm_lau_y(case: Case) -> Feedback:
+    """Pick among entries designed by Lau's heuristic, by p(k | y)."""
     return _picked(case, _codebook(case, "lau"), from_pilots=True)
 
 
 @method("gmm-redesign-y", "GMM, entries redesigned")
 def gmm_redesign_y(case: Case) -> Feedback:
-    """The paper's encoder, with entries designed for the channels that it really sends to them."""
-    codebook, mixture, pilots = _codebook(case, "pgd"), fits.mixture_of(case), case.pilots
+    """Keep the paper's encoder, but design entries for the channels that it sends to them."""
+    codebook = _codebook(case, "pgd")
+    mixture = fits.mixture_of(case)
+    pilots = case.pilots
     if isinstance(mixture, FullMixture):
-        raise InvalidInputError("gmm-redesign-y needs a Kronecker mixture; drop one of the two")
+        raise InvalidInputError(
+            "gmm-redesign-y needs a Kronecker mixture; drop the method, or the full mixture"
+        )
     rng = np.random.default_rng(case.seed)
-    data, gmm = TrainingSet(case.train_grid, len(codebook), rng), Gmm(mixture, pilots, "channel")
-    better = redesign(data, gmm, codebook, case.point.snr_db, data.everything, rng, 2, 20)
+    data = TrainingSet(case.train_grid, len(codebook), rng)
+    gmm = Gmm(mixture, pilots, "channel")
+    better = redesign(
+        data, gmm, codebook, case.point.snr_db, data.everything, rng, draws=2, steps=PGD_STEPS
+    )
     return _picked(case, better, from_pilots=True)

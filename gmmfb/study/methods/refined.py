@@ -17,22 +17,25 @@ from gmmfb.study.spec import Point
 from mt_client.refining import RefinedEncoder
 
 _KEYS = ("report_bytes", "max_rank", "refine")
+_REFINEMENT_STREAM = 5  # Beside the seed, so that it shares no draws with the index's fit.
 
 
 def _settings(training: Training, point: Point) -> dict[str, Any]:
-    """The use and the layers. Like NR's, the rank is no higher than the channels'."""
+    """Check and return the use and the layers. As NR's, the rank is at most the channels'."""
     use = point.refine or ("multi-user" if point.in_loop else "single-user")
-    layers = point.max_rank and min(point.max_rank, *training.train.shape[1:])
+    _, n_rx, n_tx = training.train.shape
+    layers = min(point.max_rank, n_rx, n_tx) if point.max_rank else None
     check_refinement(training.train_grid.shape, use, layers)
     further_size(point.report_bytes, point.bits)
     return {"use": use, "layers": layers}
 
 
 def fit_refined(training: Training, use: Any, layers: int | None, **settings: Any) -> Arrays:
+    """Add a refinement to the `tuned` model of the same settings."""
     plain = FeedbackModel.from_arrays(
         training.fit(fits.fit_model, scheme="tuned", pilot_set="learned", **settings)
     )
-    rng = np.random.default_rng([training.seed, 5])
+    rng = np.random.default_rng([training.seed, _REFINEMENT_STREAM])
     return with_refinement(plain, training.train_bands, use, layers, rng).to_arrays()
 
 
@@ -43,28 +46,29 @@ def _model(case: Case) -> FeedbackModel:
 
 
 def _feedback(case: Case, model: FeedbackModel, estimates: Complex | None) -> Feedback:
-    encoder, size = (
-        RefinedEncoder(model.gmm, model.refining(), case.point.snr_db),
-        case.point.report_bytes or 1,
-    )
-    known = case.bands if estimates is None else estimates
-    bodies = [encoder.encode_channel(band, size) for band in known]
+    """Encode the estimates, or else the true channels, and decode the bodies."""
+    encoder = RefinedEncoder(model.gmm, model.refining(), case.point.snr_db)
+    size = case.point.report_bytes or 1
+    known_bands = case.bands if estimates is None else estimates
+    bodies = [encoder.encode_channel(band, size) for band in known_bands]
+
     decoded = [model.subband_precoders(body) for body in bodies]
-    rank = max(one.shape[2] for one in decoded)
+    rank = max(band.shape[2] for band in decoded)
     precoders = np.array(
-        [np.pad(one, ((0, 0), (0, 0), (0, rank - one.shape[2]))) for one in decoded]
+        [np.pad(band, ((0, 0), (0, 0), (0, rank - band.shape[2]))) for band in decoded]
     )
-    gains = np.array(
-        [*map(gain_level, np.mean(np.abs(known @ model.gmm.pilots) ** 2, axis=(1, 2, 3)))]
-    )
+    pilot_powers = np.mean(np.abs(known_bands @ model.gmm.pilots) ** 2, axis=(1, 2, 3))
+    gains = np.array([gain_level(power) for power in pilot_powers])
     return Feedback(precoders, 8 * size, estimates=estimates, sent=Sent(model, bodies, gains))
 
 
 @method("refined-h", "Refined, h", keys=_KEYS, check=_settings)
 def refined_h(case: Case) -> Feedback:
+    """Send refined reports of the true channel."""
     return _feedback(case, _model(case), None)
 
 
 @method("refined-y", "Refined, y", keys=_KEYS, check=_settings)
 def refined_y(case: Case) -> Feedback:
+    """Send refined reports of the channel that is estimated from pilots on all ports."""
     return _feedback(case, _model(case), shared_estimates(case))

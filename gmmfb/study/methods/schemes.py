@@ -13,6 +13,7 @@ from mt_client import Encoder
 
 
 def model_of(case: Case, scheme: Scheme, pilot_set: str) -> FeedbackModel:
+    """Return the service's model of a scheme, fitted for the case's point."""
     point = case.point
     settings = {"bits": point.bits, "pilots": point.pilots, "snr_db": point.snr_db}
     return FeedbackModel.from_arrays(
@@ -21,28 +22,33 @@ def model_of(case: Case, scheme: Scheme, pilot_set: str) -> FeedbackModel:
 
 
 def learned_pilots(case: Case) -> Complex:
+    """Return the pilots that the `tuned` scheme learns at the case's point."""
     return model_of(case, "tuned", "learned").gmm.pilots
 
 
 def plain_reports(case: Case, model: FeedbackModel) -> Feedback:
-    """What terminals that hold the model's GMM report."""
-    encoder, seen = Encoder(model.gmm, case.point.snr_db), case.observe_bands(model.gmm.pilots)
-    indices = encoder.encode_batch(seen)
+    """Return what terminals that hold the model's GMM report."""
+    encoder = Encoder(model.gmm, case.point.snr_db)
+    observations = case.observe_bands(model.gmm.pilots)
+    indices = encoder.encode_batch(observations)
     bodies = [pack_index(index, model.gmm.bits) for index in indices]
-    sent = Sent(model, bodies, np.array([*map(encoder.gain, seen)]))
+    sent = Sent(model, bodies, np.array([encoder.gain(band) for band in observations]))
     return Feedback(model.codebook()[indices], model.gmm.bits, sent=sent)
 
 
 @method("gmm", "GMM")
 def gmm(case: Case) -> Feedback:
+    """Send the index of the paper's scheme."""
     return plain_reports(case, model_of(case, "gmm", case.point.pilot_set))
 
 
 @method("tuned", "Tuned")
 def tuned(case: Case) -> Feedback:
+    """Send the index of the scheme whose mixture, pilots and entries are trained for rate."""
     return plain_reports(case, model_of(case, "tuned", "learned"))
 
 
 @method("tuned-fixed", "Tuned, fixed pilots")
 def tuned_fixed(case: Case) -> Feedback:
+    """Send the index of the tuned scheme, with the point's pilots and not learned ones."""
     return plain_reports(case, model_of(case, "tuned", case.point.pilot_set))

@@ -1,0 +1,76 @@
+"""Refuse a study that cannot run, before anything is computed."""
+
+from bs_server.design.settings import check_sample_count
+from common.errors import InvalidInputError, unknown_name
+from common.mimo.pilots import check_pilot_count
+from gmmfb.study.case import Training, named_dft_pilots
+from gmmfb.study.data import StudyData
+from gmmfb.study.metrics import ALONE, LOOP, METRICS, TOGETHER, Setting
+from gmmfb.study.registry import find_method
+from gmmfb.study.spec import LOOP_KEYS, Point, Sweep
+
+
+def setting_for(sweep: Sweep) -> Setting:
+    """Find how a sweep's terminals are served. Its methods, metrics and plot must agree on that."""
+    methods = [find_method(name) for name in sweep.methods]
+    metrics = sweep.metric or []
+    for name in metrics:
+        if name not in METRICS:
+            raise InvalidInputError(unknown_name("metric", name, METRICS))
+    if len({method.multi_user for method in methods}) > 1:
+        raise InvalidInputError(
+            f"{sweep.name} mixes single-user and multi-user methods; give each kind a sweep"
+        )
+
+    has_loop_key = not sweep.model_fields_set.isdisjoint(LOOP_KEYS)
+    is_over_time = has_loop_key or any(METRICS[name].setting is LOOP for name in metrics)
+    if methods[0].multi_user:
+        setting = TOGETHER
+    elif is_over_time:
+        setting = LOOP
+    else:
+        setting = ALONE
+    # A default metric of the whole file, meant for its single-user sweeps, is dropped here.
+    if setting is TOGETHER and set(metrics) <= set(ALONE.usual):
+        metrics.clear()
+
+    for name in metrics:
+        if METRICS[name].setting is not setting:
+            raise InvalidInputError(
+                f"{name} is a metric of {METRICS[name].setting.name}, but {sweep.name} is of "
+                f"{setting.name}; use {' or '.join(setting.usual)}"
+            )
+    if sweep.plot == "ccdf" and setting is not ALONE:
+        raise InvalidInputError(f"{sweep.name} has sum rates, not an nSE; choose another plot")
+    if setting is not LOOP and (is_over_time or any(method.takes_turns for method in methods)):
+        raise InvalidInputError(
+            f"{sweep.name}: delay, speed and -turns are for single-user methods in a closed loop; "
+            "use `gmmfb simulate`, or the metric cell_rate"
+        )
+    return setting
+
+
+def check_point(point: Point, setting: Setting, data: StudyData) -> None:
+    """Refuse a point that does not suit the channels."""
+    method = find_method(point.method)
+    tracks, slots = data.eval.shape[:2]
+    check_sample_count(data.train.shape[0] * data.train.shape[1], 2**point.bits)
+    check_pilot_count(point.pilots, data.panel.n_tx)
+    if point.pilot_set != "learned":
+        named_dft_pilots(data.panel, point.pilots, point.pilot_set)
+    if setting is not ALONE and point.terminals > tracks:
+        raise InvalidInputError(
+            f"there are more terminals than evaluation channels ({point.terminals} against "
+            f"{tracks}); use fewer terminals"
+        )
+    if (point.delay or 0) >= slots:
+        raise InvalidInputError(
+            f"a delay of {point.delay} needs tracks of more slots than that, and these have "
+            f"{slots}; name a time axis, generate more slots, or lower the delay"
+        )
+    if point.speed is not None and data.generator is None:
+        raise InvalidInputError("speed is for generated channels; drop it or the files")
+    if method.downlink and data.train_downlink is None:
+        raise InvalidInputError("methods ending in -dl need train_downlink; give it or drop them")
+    if method.check:
+        method.check(Training(data, point.seed, downlink=False, fits={}), point)

@@ -13,6 +13,7 @@ from gmmfb.commands import files, load, operate, research, serve
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
+_INTERRUPTED = 130  # The exit code after Ctrl-C.
 _PANELS = {
     "Try and compare": (
         research.demo,
@@ -57,7 +58,7 @@ def _root(
 
 
 def _message(error: Exception) -> str | None:
-    """What to tell the user, if the error is theirs to mend and not a fault of ours."""
+    """Return what to tell the user, if the error is theirs to mend and not a fault of ours."""
     from pydantic import ValidationError
 
     from common import GmmFeedbackError
@@ -73,11 +74,11 @@ def _message(error: Exception) -> str | None:
 
 
 def _show_warnings_plainly() -> None:
-    usual = warnings.showwarning
+    show_as_usual = warnings.showwarning
 
     def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
         if category.__name__ != "GmmFeedbackWarning":
-            return usual(message, category, *place, **more)
+            return show_as_usual(message, category, *place, **more)
         from gmmfb.console import warning
 
         return warning(str(message))
@@ -94,8 +95,8 @@ def main() -> None:
     try:
         app()
     except SystemExit as stop:
-        if stop.code == 130:
-            _leave(130)
+        if stop.code == _INTERRUPTED:
+            _leave(_INTERRUPTED)
         raise
     except Exception as error:
         if (message := _message(error)) is None:

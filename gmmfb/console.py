@@ -12,27 +12,31 @@ from rich.table import Table
 
 from common.types import Progress
 
+# Output that goes to a file or a pipe is not folded to a terminal's width.
 _results = Console(markup=False, highlight=False, width=None if sys.stdout.isatty() else 200)
 _notes = Console(stderr=True, markup=False, highlight=False)
 _warned: set[str] = set()
 
 
 def note(text: str) -> None:
+    """Print a line on standard error."""
     _notes.print(text, soft_wrap=True)
 
 
 def warning(text: str) -> None:
-    """A warning, once however often it is raised."""
+    """Print a warning, once however often it is raised."""
     if text not in _warned:
         _warned.add(text)
         note(f"warning: {text}")
 
 
 def print_json(value: Any) -> None:
+    """Print a result as JSON."""
     print(json.dumps(value, indent=2))
 
 
 def print_table(header: Sequence[str] | None, rows: Iterable[Sequence[object]]) -> None:
+    """Print a result as a table. Without a `header` it has two columns, of names and values."""
     table = Table(box=box.SIMPLE_HEAD, show_header=header is not None)
     for title in header or ("", ""):
         table.add_column(title, overflow="fold")
@@ -43,7 +47,7 @@ def print_table(header: Sequence[str] | None, rows: Iterable[Sequence[object]]) 
 
 @contextmanager
 def progress_bar(label: str) -> Iterator[Progress]:
-    """A bar that the yielded callback moves."""
+    """Show a bar, and yield the callback that moves it."""
     columns = (
         progress.TextColumn("{task.description:<22}"),
         progress.BarColumn(24),

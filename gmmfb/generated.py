@@ -13,6 +13,8 @@ from common.channels.generator import SPEEDS_KMH, find_scenario
 from common.channels.reader import GENERATED_MARK
 from common.mimo.antennas import parse_array
 
+_LARGEST_MAT_ARRAY = 2**31  # Bytes, in the formats up to v7.
+
 
 def layout_for(
     scenario: str | None,
@@ -22,10 +24,11 @@ def layout_for(
     slots: int | None,
     speeds: Sequence[float] | None,
 ) -> dict[str, Any]:
-    """The arguments of `generate_channels`: a scenario's, but for those that are given."""
+    """Return the arguments of `generate_channels`: a scenario's, but for those that are given."""
     usual = find_scenario(scenario)
-    sizes = {"array": parse_array(array) if array else usual.array, "n_rx": rx or usual.n_rx}
-    return sizes | {
+    return {
+        "array": parse_array(array) if array else usual.array,
+        "n_rx": rx or usual.n_rx,
         "subbands": subbands or usual.subbands,
         "slots": slots,
         "speeds": speeds or SPEEDS_KMH,
@@ -33,21 +36,27 @@ def layout_for(
 
 
 def _arrays(pairs: ChannelPairs) -> dict[str, Any]:
-    links = {"H_ul": pairs.uplink.swapaxes(-1, -2), "H_dl": pairs.downlink}
-    return links | {"los": pairs.los, "indoor": pairs.indoor, "position": pairs.position}
+    return {
+        "H_ul": pairs.uplink.swapaxes(-1, -2),  # As the base station receives it.
+        "H_dl": pairs.downlink,
+        "los": pairs.los,
+        "indoor": pairs.indoor,
+        "position": pairs.position,
+    }
 
 
 def save_generated(
     path: Path, samples: int, seed: int, layout: dict[str, Any], only: str | None = None
 ) -> dict[str, tuple[int, ...]]:
-    """Write a .npz or .mat file, and return the shapes of its links."""
+    """Write a .npz or .mat file, of all arrays or `only` one. Return its links' shapes."""
     kind: Any = path.suffix.lower().lstrip(".")
     if kind not in ("npz", "mat"):
         raise InvalidInputError(f"cannot tell the format of {path}; end it in .npz or .mat")
     with atomic_write(path) as file:
         arrays = _arrays(generate_channels(samples, np.random.default_rng(seed), **layout))
-        arrays = {only: arrays[only]} if only else arrays
-        if kind == "mat" and max(one.nbytes for one in arrays.values()) >= 2**31:
+        if only:
+            arrays = {only: arrays[only]}
+        if kind == "mat" and max(array.nbytes for array in arrays.values()) >= _LARGEST_MAT_ARRAY:
             raise InvalidInputError("a MAT file holds no array of 2 GiB or more; write a .npz")
         write_arrays(file, arrays | {GENERATED_MARK: np.array(1)}, kind)
     return {name: array.shape for name, array in arrays.items() if name.startswith("H_")}

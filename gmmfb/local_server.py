@@ -12,6 +12,9 @@ from pathlib import Path
 from common.errors import GmmFeedbackError
 
 _START_SECONDS = 60
+_STOP_SECONDS = 15
+_POLL_SECONDS = 0.05
+_LOG_TAIL = 2000  # Characters of the log that an error shows.
 
 
 def start_server(
@@ -39,18 +42,18 @@ def start_server(
         for line in log.read_text().splitlines(keepends=True):
             if '"event": "serving"' in line and line.endswith("\n"):
                 return process, json.loads(line)["page"].rstrip("/")
-        time.sleep(0.05)
+        time.sleep(_POLL_SECONDS)
     process.kill()
     process.wait()
-    raise GmmFeedbackError(f"the base station did not start: {log.read_text()[-2000:]}")
+    raise GmmFeedbackError(f"the base station did not start: {log.read_text()[-_LOG_TAIL:]}")
 
 
 def stop_server(process: "subprocess.Popen[bytes]") -> None:
-    """By closing its input, since Windows has no signal that lets a process clean up."""
+    """Stop a server by closing its input, since Windows has no signal to clean up on."""
     if process.stdin:
         process.stdin.close()
     try:
-        process.wait(15)
+        process.wait(_STOP_SECONDS)
     except subprocess.TimeoutExpired:
         process.kill()
         process.wait()
@@ -58,7 +61,7 @@ def stop_server(process: "subprocess.Popen[bytes]") -> None:
 
 @contextmanager
 def local_server(folder: Path, **settings: str) -> Iterator[str]:
-    """The URL of a base station that keeps its data and its log in `folder`."""
+    """Yield the URL of a base station that keeps its data and its log in `folder`."""
     process, url = start_server(folder / "data", folder / "server.log", **settings)
     try:
         yield url

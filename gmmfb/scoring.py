@@ -15,21 +15,28 @@ from mt_client.fleet import Recorded
 
 
 def download_model(operator: Operator, model: str) -> FeedbackModel:
+    """Fetch a whole model from the base station."""
     with tempfile.TemporaryDirectory() as folder:
-        operator.export_model(model, path := Path(folder) / "model.npz")
+        path = Path(folder) / "model.npz"
+        operator.export_model(model, path)
         return FeedbackModel.load(path)
 
 
 def recorded_nse(operator: Operator, bands: Complex, recorded: Sequence[Recorded]) -> Real:
-    """The nSE of each recorded report on the band that it was for."""
-    models = {model: download_model(operator, model) for model in {one.model for one in recorded}}
+    """Return the nSE of each recorded report on the band that it was for."""
+    models = {
+        name: download_model(operator, name) for name in {report.model for report in recorded}
+    }
 
-    def nse(one: Recorded) -> float:
-        model = models[one.model]
-        precoders = (model.subband_precoders if model.split(one.body)[1] else model.precoder)(
-            one.body, one.snr_db
-        )
-        return normalized_se(bands[one.channel, None], precoders[None], one.snr_db)[0]
+    def nse(report: Recorded) -> float:
+        model = models[report.model]
+        _, further = model.split(report.body)
+        if further:
+            precoders = model.subband_precoders(report.body, report.snr_db)
+        else:  # An index serves any number of subbands, not only the model's.
+            precoders = model.precoder(report.body, report.snr_db)
+        return normalized_se(bands[report.channel, None], precoders[None], report.snr_db)[0]
 
-    with warnings.catch_warnings(action="ignore", category=GmmFeedbackWarning):  # Terminals told.
-        return np.array([*map(nse, recorded)])
+    # The terminals have already warned of an SNR that is far from the model's.
+    with warnings.catch_warnings(action="ignore", category=GmmFeedbackWarning):
+        return np.array([nse(report) for report in recorded])

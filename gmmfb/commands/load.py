@@ -8,34 +8,49 @@ from typer import Exit, Option
 from gmmfb.commands import options
 
 
+def _as_text(figure: object) -> str:
+    if figure is None:
+        return "-"
+    if isinstance(figure, str):
+        return figure
+    if isinstance(figure, float):
+        figure = round(figure, 1 if figure > 10 else 3)
+    return f"{figure:,}"
+
+
 def _print_summary(summary: dict[str, Any]) -> None:
+    """Print one row for each figure, also for those in a group such as the latencies."""
     from gmmfb.console import print_table
 
     rows = []
-    for name, value in (pair for pair in summary.items() if pair[0] != "warnings"):
-        parts = value if isinstance(value, dict) else {"": value}
-        for part, figure in parts.items():
-            digits = 1 if isinstance(figure, float) and figure > 10 else 3
-            shown = round(figure, digits) if isinstance(figure, float) else figure
-            text = "-" if shown is None else shown if isinstance(shown, str) else f"{shown:,}"
-            rows.append((f"{name} {part}".replace("_", " "), text))
+    for name, value in summary.items():
+        if name == "warnings":
+            continue
+        group = value if isinstance(value, dict) else {"": value}
+        for part, figure in group.items():
+            rows.append((f"{name} {part}".replace("_", " "), _as_text(figure)))
     print_table(None, rows)
 
 
 def fleet(
     url: options.Url = options.LOCAL_URL,
-    cell: Annotated[str, Option(envvar="GMMFB_CELL")] = "default",
-    terminals: Annotated[int, Option(min=1, envvar="GMMFB_FLEET_TERMINALS")] = 100,
+    cell: options.Cell = "default",
+    terminals: Annotated[
+        int, Option(min=1, envvar="GMMFB_FLEET_TERMINALS", help="How many terminals to run.")
+    ] = 100,
     rate: Annotated[float, Option(min=1e-6, help="Reports a second of each terminal.")] = 1.0,
     duration: Annotated[
-        float, Option(min=0.01, max=1e7, envvar="GMMFB_FLEET_DURATION", help="Seconds.")
+        float, Option(min=0.01, max=1e7, envvar="GMMFB_FLEET_DURATION", help="Seconds to run.")
     ] = 10.0,
     lifetime: Annotated[
         float | None, Option(min=0.01, help="Mean seconds until a terminal gives way to a new one.")
     ] = None,
-    snr_db: Annotated[str | None, Option(help="5, 0,10,20 or 0:20. Default: the model's.")] = None,
-    processes: Annotated[int, Option(min=1)] = 1,
-    connections: Annotated[int, Option(min=1, help="Per process.")] = 2,
+    snr_db: Annotated[
+        str | None,
+        Option(help="The terminals' SNRs in dB: 5, or 0,10,20, or 0:20. Default: the model's."),
+    ] = None,
+    processes: Annotated[int, Option(min=1, help="Processes that share the terminals.")] = 1,
+    connections: Annotated[int, Option(min=1, help="Connections in each process.")] = 2,
     channels: Annotated[Path | None, Option(help="Downlink channels; default: generated.")] = None,
     variable: options.Variable = None,
     axes: options.Axes = None,
@@ -55,11 +70,17 @@ def fleet(
         tuple[float, float], Option(help="Azimuths of generated terminals, in degrees.")
     ] = (-60.0, 60.0),
     attach_key: Annotated[
-        str | None, Option(envvar="GMMFB_ATTACH_KEY", help="Enough to run, but not to score.")
+        str | None,
+        Option(
+            envvar="GMMFB_ATTACH_KEY",
+            help="The cell's key, in place of the operator's token. Reports are then not scored.",
+        ),
     ] = None,
     wait: Annotated[float, Option(min=0, help="Seconds to wait for the cell to exist.")] = 0,
     stay: Annotated[bool, Option("--stay", help="Leave the terminals attached.")] = False,
-    seed: Annotated[int | None, Option(min=0, help="Default: a new one each run.")] = None,
+    seed: Annotated[
+        int | None, Option(min=0, help="For channels and noise; default: a new one each run.")
+    ] = None,
     out: Annotated[Path | None, Option(help="Also write the summary to this JSON file.")] = None,
     as_json: options.AsJson = False,
 ) -> None:
@@ -67,32 +88,49 @@ def fleet(
     import json
 
     from common import InvalidInputError
-    from gmmfb import fleet as job
     from gmmfb.console import print_json, progress_bar, warning
+    from gmmfb.fleet.channels import fleet_channels
+    from gmmfb.fleet.summary import SCORED_REPORTS, summarise
+    from gmmfb.fleet.target import find_cell, snr_choices
     from gmmfb.study.spec import Channels, Source
     from mt_client import Operator
     from mt_client.fleet import Plan, run_fleet
 
     if out and not out.parent.is_dir():
         raise InvalidInputError(f"there is no folder {out.parent}; create it, or change --out")
-    reading = {"file": channels, "variable": variable, "axes": axes, "normalize": normalize}
-    source = Source.model_validate(reading | {"layout": layout}) if channels else None
-    sizes = {"scenario": scenario, "array": array, "subbands": subbands, "slots": slots}
+    source = None
+    if channels:
+        source = Source.model_validate(
+            {
+                "file": channels,
+                "variable": variable,
+                "axes": axes,
+                "normalize": normalize,
+                "layout": layout,
+            }
+        )
     wanted = Channels.model_validate(
-        sizes | {"element_order": element_order, "speeds": options.numbers("--speeds", speeds)}
+        {
+            "scenario": scenario,
+            "array": array,
+            "element_order": element_order,
+            "subbands": subbands,
+            "slots": slots,
+            "speeds": options.numbers("--speeds", speeds),
+        }
     )
     with Operator(url, retry_seconds=max(wait, 2)) as operator:
-        target = job.find_cell(operator, url, cell, attach_key, wait)
+        target = find_cell(operator, url, cell, attach_key, wait)
         plan = Plan(
             url=url,
             cell=cell,
             attach_key=target.attach_key,
             terminals=terminals,
-            snr_db=job.snr_choices(snr_db, target),
+            snr_db=snr_choices(snr_db, target),
             rate=rate,
             duration=duration,
             lifetime=lifetime,
-            read_back=min(1, job.SCORED_REPORTS / (terminals * rate * duration)),
+            read_back=min(1, SCORED_REPORTS / (terminals * rate * duration)),
             stay=stay,
             processes=processes,
             connections=connections,
@@ -100,19 +138,21 @@ def fleet(
             report_bytes=report_bytes,
             report_gain=report_gain,
         )
-        pool, doubts = job.fleet_channels(target, source, wanted, sector, seed)
+        grid, doubts = fleet_channels(target, source, wanted, sector, seed)
         for doubt in doubts:
             warning(doubt)
         with progress_bar(f"{terminals} terminals") as progress:
-            tally = run_fleet(plan, pool, progress)
-        summary = job.summarise(operator, target, plan, pool, tally)
-        summary |= {
-            "channels": str(channels or "generated"),
-            "warnings": [*doubts, *tally.warnings],
-        }
+            tally = run_fleet(plan, grid, progress)
+        summary = summarise(operator, target, plan, grid, tally)
+
+    summary["channels"] = str(channels or "generated")
+    summary["warnings"] = [*doubts, *tally.warnings]
     for doubt in tally.warnings:
         warning(doubt)
-    (print_json if as_json else _print_summary)(summary)
+    if as_json:
+        print_json(summary)
+    else:
+        _print_summary(summary)
     if out:
         out.write_text(json.dumps(summary, indent=2) + "\n")
     if summary["errors"]:

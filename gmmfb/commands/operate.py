@@ -10,16 +10,20 @@ from gmmfb.commands import options
 from gmmfb.commands.files import show_reading
 from gmmfb.commands.options import LOCAL_URL
 
-Levels = Annotated[str, Option("--snr-db", help="One SNR or several, such as 0,10,20.")]
+Levels = Annotated[str, Option("--snr-db", help="One SNR in dB or several, such as 0,10,20.")]
+_SETUP_RETRY_SECONDS = 30  # Under Compose, the base station may still be starting.
 
 
 class Kind(StrEnum):
+    """The kinds of record that a base station keeps."""
+
     datasets = "datasets"
     models = "models"
     cells = "cells"
     terminals = "terminals"
 
 
+Kinds = Annotated[Kind, Argument(help="The kind of record.")]
 _COLUMNS = {
     Kind.datasets: ("id", "name", "samples", "subbands", "n_rx", "n_tx", "axes"),
     Kind.models: ("id", "status", "progress", "scheme", "bits", "pilots", "snr_db", "error"),
@@ -29,14 +33,16 @@ _COLUMNS = {
 
 
 def upload(
-    file: Path,
+    file: options.ChannelFile,
     variable: options.Variable = None,
     axes: options.Axes = None,
     normalize: options.Normalize = "dataset",
     layout: options.Layout = None,
     subbands: options.Subbands = None,
     element_order: options.ElementOrder = None,
-    estimation_snr_db: Annotated[float | None, Option(help="If the channels are noisy.")] = None,
+    estimation_snr_db: Annotated[
+        float | None, Option(help="If the channels are noisy estimates: their SNR in dB.")
+    ] = None,
     url: options.Url = LOCAL_URL,
     as_json: options.AsJson = False,
 ) -> None:
@@ -44,17 +50,50 @@ def upload(
     from gmmfb.console import progress_bar
     from mt_client import Operator
 
-    reading = {"variable": variable, "axes": axes, "normalize": normalize, "layout": layout}
-    more = {"subbands": subbands, "element_order": element_order}
     with Operator(url) as operator, progress_bar("Uploading") as progress:
         dataset = operator.upload(
-            file, progress=progress, estimation_snr_db=estimation_snr_db, **reading, **more
+            file,
+            progress=progress,
+            variable=variable,
+            axes=axes,
+            normalize=normalize,
+            layout=layout,
+            subbands=subbands,
+            element_order=element_order,
+            estimation_snr_db=estimation_snr_db,
         )
     show_reading(dataset, as_json)
 
 
+def _read_pilots(path: Path) -> Any:
+    import numpy as np
+
+    from common import InvalidInputError
+
+    try:
+        matrix = np.load(path, allow_pickle=False)
+        return matrix.astype(complex).reshape(len(matrix), -1)
+    except (ValueError, EOFError, AttributeError, TypeError) as error:
+        raise InvalidInputError(f"{path} is not a matrix; save it with np.save") from error
+
+
+def _model_rows(model: dict[str, Any]) -> list[tuple[str, Any]]:
+    """Lay a model's record out as a table of names and values."""
+    description = dict(model["description"] or {})
+    points = description.pop("operating_points", [])
+    description.pop("warnings", None)
+    for name, value in (description.pop("refinement", None) or {}).items():
+        description[f"refinement {name}"] = value
+    rows = [("id", model["id"]), ("status", model["status"])]
+    rows += [(name, value) for name, value in description.items() if value is not None]
+    for point in points:
+        figures = "{expected_nse:.3f} (no feedback: {no_feedback_nse:.3f})".format(**point)
+        rows.append((f"expected nSE at {point['snr_db']:g} dB", figures))
+    return rows
+
+
 def fit(
-    dataset: str,
+    dataset: Annotated[str, Argument(help="The dataset's id, from `upload`.")],
     scheme: options.Scheme = "gmm",
     bits: options.Bits = 6,
     pilots: options.Pilots = None,
@@ -64,7 +103,9 @@ def fit(
     refine: options.Refine = None,
     layers: options.Layers = None,
     seed: options.Seed = 0,
-    fixed_pilots: Annotated[bool, Option("--fixed-pilots", help="Keep DFT pilots.")] = False,
+    fixed_pilots: Annotated[
+        bool, Option("--fixed-pilots", help="Keep DFT pilots under `tuned` too.")
+    ] = False,
     pilot_split: Annotated[str | None, Option(help="DFT columns per axis, such as 4x2.")] = None,
     pilot_file: Annotated[Path | None, Option(help="Your own pilots: .npy, (n_tx, n_p).")] = None,
     wait: Annotated[bool, Option(help="Wait for the fit to end.")] = True,
@@ -72,50 +113,37 @@ def fit(
     as_json: options.AsJson = False,
 ) -> None:
     """Fit a model to a dataset."""
-    import numpy as np
-
-    from common import InvalidInputError
     from common.mimo.antennas import parse_array
     from gmmfb.console import print_json, print_table, progress_bar
     from mt_client import Operator
 
-    settings: dict[str, Any] = {"scheme": scheme, "bits": bits, "pilots": pilots, "seed": seed}
-    settings |= {"snr_db": options.numbers("--snr-db", snr_db), "fixed_pilots": fixed_pilots}
-    settings |= {"element_order": element_order, "refine": refine, "layers": layers}
-    for name, text in (("array", array), ("pilot_split", pilot_split)):
-        settings[name] = parse_array(text) if text else None
-    if pilot_file:
-        try:
-            matrix = np.load(pilot_file, allow_pickle=False)
-            settings["pilots"] = matrix.astype(complex).reshape(len(matrix), -1)
-        except (ValueError, EOFError, AttributeError, TypeError) as error:
-            raise InvalidInputError(
-                f"{pilot_file} is not a matrix; save it with np.save"
-            ) from error
+    settings: dict[str, Any] = {
+        "scheme": scheme,
+        "bits": bits,
+        "pilots": _read_pilots(pilot_file) if pilot_file else pilots,
+        "snr_db": options.numbers("--snr-db", snr_db),
+        "array": parse_array(array) if array else None,
+        "element_order": element_order,
+        "refine": refine,
+        "layers": layers,
+        "seed": seed,
+        "fixed_pilots": fixed_pilots,
+        "pilot_split": parse_array(pilot_split) if pilot_split else None,
+    }
     with Operator(url) as operator:
         model = operator.fit(dataset, wait=False, **settings)
         if wait:
             with progress_bar(f"Fitting {model['id']}") as progress:
                 model = operator.wait(model["id"], progress=progress)
     if as_json:
-        return print_json(model)
-    described = model["description"] or {"operating_points": []}
-    points = described.pop("operating_points")
-    described |= {
-        f"refinement {key}": value
-        for key, value in (described.pop("refinement", None) or {}).items()
-    }
-    told = (row for row in described.items() if row[0] != "warnings" and row[1] is not None)
-    rows = [("id", model["id"]), ("status", model["status"]), *told]
-    for point in points:
-        figures = "{expected_nse:.3f} (no feedback: {no_feedback_nse:.3f})".format(**point)
-        rows.append((f"expected nSE at {point['snr_db']:g} dB", figures))
-    return print_table(None, rows)
+        print_json(model)
+    else:
+        print_table(None, _model_rows(model))
 
 
 def activate(
-    cell: str,
-    model: str,
+    cell: Annotated[str, Argument(help="The cell's name.")],
+    model: options.ModelId,
     rotate_key: Annotated[bool, Option("--rotate-key", help="Make a new attach key.")] = False,
     url: options.Url = LOCAL_URL,
     as_json: options.AsJson = False,
@@ -127,29 +155,32 @@ def activate(
     with Operator(url) as operator:
         answer = operator.activate(cell, model, rotate_key=rotate_key)
     if as_json:
-        return print_json(answer)
-    return print_table(None, [(key, answer[key]) for key in ("name", "model", "attach_key")])
+        print_json(answer)
+    else:
+        print_table(None, [(key, answer[key]) for key in ("name", "model", "attach_key")])
 
 
-def list_(kind: Kind, url: options.Url = LOCAL_URL, as_json: options.AsJson = False) -> None:
+def list_(kind: Kinds, url: options.Url = LOCAL_URL, as_json: options.AsJson = False) -> None:
     """List datasets, models, cells or terminals."""
     from gmmfb.console import print_json, print_table
     from mt_client import Operator
 
     with Operator(url) as operator:
-        items = operator.list(kind.value)
+        records = operator.list(kind.value)
     if as_json:
-        return print_json(items)
+        print_json(records)
+        return
     rows = []
-    for item in items:
-        item |= item.get("request", {}) | (item.get("description") or {})
-        item["drift"] = item.get("drift", {}).get("state")
-        rows.append(["" if item[key] is None else item[key] for key in _COLUMNS[kind]])
-    return print_table(_COLUMNS[kind], rows)
+    for record in records:
+        # A model's columns come from its request, or from its description once it has one.
+        fields = record | record.get("request", {}) | (record.get("description") or {})
+        fields["drift"] = record.get("drift", {}).get("state")
+        rows.append(["" if fields[key] is None else fields[key] for key in _COLUMNS[kind]])
+    print_table(_COLUMNS[kind], rows)
 
 
 def export(
-    model: str,
+    model: options.ModelId,
     out: Annotated[Path, Argument(help="The .npz or .mat file to write.")],
     whole: Annotated[bool, Option("--whole", help="Save the model itself, for `import`.")] = False,
     url: options.Url = LOCAL_URL,
@@ -158,21 +189,31 @@ def export(
     from mt_client import Operator
 
     with Operator(url) as operator:
-        (operator.export_model if whole else operator.export_codebook)(model, out)
+        if whole:
+            operator.export_model(model, out)
+        else:
+            operator.export_codebook(model, out)
     print(out)
 
 
-def import_(file: Path, url: options.Url = LOCAL_URL, as_json: options.AsJson = False) -> None:
+def import_(
+    file: Annotated[Path, Argument(help="A saved model, as from `export --whole`.")],
+    url: options.Url = LOCAL_URL,
+    as_json: options.AsJson = False,
+) -> None:
     """Upload a model that the library or another base station saved, and print its new id."""
     from gmmfb.console import print_json
     from mt_client import Operator
 
     with Operator(url) as operator:
         model = operator.import_model(file)
-    return print_json(model) if as_json else print(model["id"])
+    if as_json:
+        print_json(model)
+    else:
+        print(model["id"])
 
 
-def cancel(model: str, url: options.Url = LOCAL_URL) -> None:
+def cancel(model: options.ModelId, url: options.Url = LOCAL_URL) -> None:
     """Stop a queued or running fit."""
     from mt_client import Operator
 
@@ -181,8 +222,8 @@ def cancel(model: str, url: options.Url = LOCAL_URL) -> None:
 
 
 def delete(
-    kind: Kind,
-    name: str,
+    kind: Kinds,
+    name: Annotated[str, Argument(help="Its id, or a cell's name.")],
     force: Annotated[bool, Option("--force", help="Delete a cell with its terminals.")] = False,
     url: options.Url = LOCAL_URL,
 ) -> None:
@@ -195,13 +236,16 @@ def delete(
 
 
 def setup(
-    cell: Annotated[str, Option(envvar="GMMFB_CELL")] = "default",
-    samples: Annotated[int | None, Option(min=64, envvar="GMMFB_SETUP_SAMPLES")] = None,
+    cell: options.Cell = "default",
+    samples: Annotated[
+        int | None,
+        Option(min=64, envvar="GMMFB_SETUP_SAMPLES", help="Terminals to generate and fit on."),
+    ] = None,
     scheme: options.Scheme = "tuned",
     pilots: options.Pilots = 4,
     snr_db: Levels = "0,10",
     scenario: Annotated[
-        str | None, Option(envvar="GMMFB_SCENARIO", help="`paper` or `nr`.")
+        str | None, Option(envvar="GMMFB_SCENARIO", help="The generated cell: `paper` or `nr`.")
     ] = None,
     array: options.Array = None,
     rx: options.Rx = None,
@@ -221,18 +265,24 @@ def setup(
     from mt_client import Operator
 
     layout = layout_for(scenario, array, rx, subbands, slots, options.numbers("--speeds", speeds))
-    settings: dict[str, Any] = {"scheme": scheme, "pilots": pilots, "array": layout["array"]}
-    settings |= {"snr_db": options.numbers("--snr-db", snr_db), "refine": refine, "layers": layers}
-    with Operator(url, retry_seconds=30) as operator:
-        if any(found["name"] == cell for found in operator.list("cells")):
-            return print(f"cell {cell} exists")
+    samples = samples or find_scenario(scenario).train_samples
+    settings: dict[str, Any] = {
+        "scheme": scheme,
+        "pilots": pilots,
+        "array": layout["array"],
+        "snr_db": options.numbers("--snr-db", snr_db),
+        "refine": refine,
+        "layers": layers,
+    }
+    with Operator(url, retry_seconds=_SETUP_RETRY_SECONDS) as operator:
+        if any(record["name"] == cell for record in operator.list("cells")):
+            print(f"cell {cell} exists")
+            return
         with tempfile.TemporaryDirectory() as folder, progress_bar("Generating, uploading"):
             path = Path(folder) / "generated-uma.npz"
-            save_generated(
-                path, samples or find_scenario(scenario).train_samples, 0, layout, "H_ul"
-            )
+            save_generated(path, samples, seed=0, layout=layout, only="H_ul")
             dataset = operator.upload(path)
         with progress_bar("Fitting") as progress:
             model = operator.fit(dataset["id"], progress=progress, **settings)
         operator.activate(cell, model["id"])
-    return print(f"cell {cell} serves model {model['id']}")
+    print(f"cell {cell} serves model {model['id']}")

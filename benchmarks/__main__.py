@@ -11,29 +11,39 @@ from benchmarks import harness
 
 SPEED = ["pairs", "scale", "service", "requests", "speed5g"]
 QUALITY = ["generator", "methods", "tuned", "cells", "noisy", "joint", "drift"]
-QUALITY += ["generator5g", "codebooks", "elsewhere", "scheduling"]
+QUALITY_5G = ["generator5g", "codebooks", "elsewhere", "scheduling"]
+NR_ROLES = {"train": "Uplink", "eval": "Downlink", "tracks": "Moving"}
+
+
+def parse_options():
+    """Read the command line, and hand the channel files to the harness."""
+    others = QUALITY + QUALITY_5G
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    parser.add_argument("suites", nargs="*", help=f"Default: {SPEED}. Also: {others}")
+    parser.add_argument("--train", type=Path, help="Uplink channels of an 8x4 array")
+    parser.add_argument("--eval", type=Path, help="Downlink channels; both default to generated")
+    for role, kind in NR_ROLES.items():
+        help_text = f"{kind} channels of an 8x2x2 array, and their axes"
+        parser.add_argument(f"--nr-{role}", nargs=2, metavar=("FILE", "AXES"), help=help_text)
+    options = parser.parse_args()
+
+    if unknown := set(options.suites) - {*SPEED, *others}:
+        parser.error(f"unknown suite {unknown.pop()}; choose from {SPEED + others}")
+    if (options.train is None) != (options.eval is None):
+        parser.error("give both --train and --eval, or neither")
+    harness.files.update(train=options.train, eval=options.eval)
+    for role in NR_ROLES:
+        if given := getattr(options, f"nr_{role}"):
+            file, axes = given
+            harness.nr_files[role] = {"file": file, "axes": axes}
+    if 0 < len(harness.nr_files) < len(NR_ROLES):
+        parser.error("give all of --nr-train, --nr-eval and --nr-tracks, or none")
+    return options
 
 
 def main():
-    parser = argparse.ArgumentParser(prog="python -m benchmarks")
-    parser.add_argument("suites", nargs="*", help=f"Default: {SPEED}. Also: {QUALITY}")
-    parser.add_argument("--train", type=Path, help="Uplink channels of an 8x4 array")
-    parser.add_argument("--eval", type=Path, help="Downlink channels; both default to generated")
-    for name, what in (("train", "Uplink"), ("eval", "Downlink"), ("tracks", "Moving")):
-        help_text = f"{what} channels of an 8x2x2 array, and their axes"
-        parser.add_argument(f"--nr-{name}", nargs=2, metavar=("FILE", "AXES"), help=help_text)
-    options = parser.parse_args()
-    if unknown := set(options.suites) - {*SPEED, *QUALITY}:
-        parser.error(f"unknown suite {unknown.pop()}; choose from {SPEED + QUALITY}")
-    if (options.train is None) != (options.eval is None):
-        parser.error("give both --train and --eval, or neither")
-    given = {role: getattr(options, f"nr_{role}") for role in ("train", "eval", "tracks")}
-    if any(given.values()) != all(given.values()):
-        parser.error("give all of --nr-train, --nr-eval and --nr-tracks, or none")
-    harness.nr_files.update(
-        {role: {"file": one[0], "axes": one[1]} for role, one in given.items() if one}
-    )
-    harness.files.update(train=options.train, eval=options.eval)
+    """Run the suites that the command line names."""
+    options = parse_options()
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     for suite in options.suites or SPEED:
         print(f"\n== {suite}", flush=True)

@@ -7,4 +7,5 @@ app = FastAPI()
 
 @app.post("/empty")
 async def empty():
+    """Answer 204, and do nothing else."""
     return Response(status_code=204)

@@ -10,10 +10,13 @@ from common.mimo.rates import channel_gains
 
 
 def statistics(channels):
-    gains, rows = channel_gains(channels), channels.reshape(-1, channels.shape[2])
+    """Describe narrowband channels at unit power, by figures that suit any simulator's."""
+    gains = channel_gains(channels)
+    mode_shares = (gains / gains.sum(axis=1)[:, None]).mean(axis=0)
+    rows = channels.reshape(-1, channels.shape[2])
     eigenvalues = np.linalg.eigvalsh(rows.conj().T @ rows)[::-1]
     return {
-        "power in singular values 1, 2, 3": (gains / gains.sum(axis=1)[:, None]).mean(axis=0)[:3],
+        "power in singular values 1, 2, 3": mode_shares[:3],
         "power, percentiles 10, 50, 90": np.percentile(sample_powers(channels), [10, 50, 90]),
         "top 4, 8, 16 eigenvalues": (eigenvalues.cumsum() / eigenvalues.sum())[[3, 7, 15]],
         "capacity at 0 dB": [capacity(channels, 1).mean()],
@@ -21,6 +24,7 @@ def statistics(channels):
 
 
 def run():
+    """Time the generator, and compare its channels with any given files."""
     seconds, pairs = timed(lambda: generate_channels(30_000, np.random.default_rng(0)))
     report("30,000 pairs: seconds", seconds, at_most=20)
     up, down = (link.reshape(len(link), -1) for link in (pairs.uplink, pairs.downlink))
@@ -36,9 +40,7 @@ def run():
         for statistic, values in statistics(unit_power(channels)).items():
             print(f"{name:<20} {statistic:<36}", *(f"{value:.2f}" for value in values))
     if files["train"]:
-        ours, theirs = (
-            mean_nse(fit(sets[name], array=ARRAY), sets["given downlink"])
-            for name in ("generated uplink", "given uplink")
-        )
+        ours = mean_nse(fit(sets["generated uplink"], array=ARRAY), sets["given downlink"])
+        theirs = mean_nse(fit(sets["given uplink"], array=ARRAY), sets["given downlink"])
         detail = f"{ours:.3f} against {theirs:.3f}"
         report("nSE lost by training on generated channels", theirs - ours, detail)

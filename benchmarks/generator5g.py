@@ -13,17 +13,23 @@ LAYOUT = {"array": NR_ARRAY, "n_rx": 4, "subbands": 13}
 
 
 def likeness(grid, axis, step):
-    """The mean normalised inner product of matrices that lie `step` apart."""
+    """Return the mean normalised inner product of matrices that lie `step` apart on `axis`."""
     flat = np.moveaxis(grid.reshape(*grid.shape[:-2], -1), axis, 0)
     flat = flat / np.linalg.norm(flat, axis=-1, keepdims=True)
     return np.abs(np.vecdot(flat[step:], flat[:-step])).mean()
 
 
 def statistics(bands, tracks, indoor):
-    each, whole = channel_gains(bands), channel_gains(stacked(bands))
+    """Describe a 5G cell's channels over its antennas, its band and time."""
+    subband_gains = channel_gains(bands)
+    band_gains = channel_gains(stacked(bands))
     return {
-        "power in each singular value": (each / each.sum(axis=2, keepdims=True)).mean(axis=(0, 1)),
-        "top 4 eigenvalues of the band": [(whole[:, :4].sum(axis=1) / whole.sum(axis=1)).mean()],
+        "power in each singular value": (
+            subband_gains / subband_gains.sum(axis=2, keepdims=True)
+        ).mean(axis=(0, 1)),
+        "top 4 eigenvalues of the band": [
+            (band_gains[:, :4].sum(axis=1) / band_gains.sum(axis=1)).mean()
+        ],
         "power, percentiles 10, 50, 90": np.percentile(sample_powers(bands), [10, 50, 90]),
         "subbands 1 and 6 apart": [likeness(bands, 1, step) for step in (1, 6)],
         "slots 1, 4, 9 apart, indoors": [likeness(tracks[indoor], 1, step) for step in (1, 4, 9)],
@@ -33,6 +39,7 @@ def statistics(bands, tracks, indoor):
 
 
 def run():
+    """Time the generator, and compare its channels with any given files."""
     rng = np.random.default_rng(0)
     seconds, pairs = timed(lambda: generate_channels(10_000, rng, **LAYOUT))
     report("10,000 terminals of 13 subbands: seconds", seconds, at_most=20)
@@ -41,7 +48,7 @@ def run():
     if nr_files:
         path, axes = nr_files["tracks"].values()
         sets["given"] = (
-            nr_cell()[1],
+            nr_cell().downlink,
             read_channels(path, "H", axes).grid,
             np.load(path)["indoor"].ravel() > 0,
         )
@@ -51,5 +58,6 @@ def run():
     if nr_files:
         model = fit(pairs.uplink[:8000], scheme="tuned", array=NR_ARRAY)
         report(
-            "Tuned, trained on generated channels: nSE on the given", mean_nse(model, nr_cell()[1])
+            "Tuned, trained on generated channels: nSE on the given",
+            mean_nse(model, nr_cell().downlink),
         )

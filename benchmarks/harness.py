@@ -6,6 +6,7 @@ import tempfile
 import time
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,12 +17,24 @@ from gmmfb.study.data import load_data
 from gmmfb.study.spec import Channels
 from mt_client import Encoder
 
-ARRAY, NR_ARRAY = (8, 4), (8, 2, 2)
+ARRAY = (8, 4)
+NR_ARRAY = (8, 2, 2)
+PLOTS = Path("results/benchmarks")
+# Settings that a row's line shows, where it has them.
+_EXTRA_COLUMNS = ("report_bytes", "combination", "max_rank", "delay", "speed", "mean_bits")
+
+# The command line's channel files, and the targets that this run has missed.
 files = {"train": None, "eval": None}
 nr_files = {}
 missed = []
-PLOTS = Path("results/benchmarks")
 _scratch = tempfile.TemporaryDirectory()  # Suites share fits within a run, never between runs.
+
+
+class Cell(NamedTuple):
+    """A cell's channels to train on, and those of other terminals to evaluate on."""
+
+    uplink: np.ndarray
+    downlink: np.ndarray
 
 
 def _sources():
@@ -30,13 +43,13 @@ def _sources():
 
 @cache
 def cell():
-    """The uplink and downlink sets: the given files, or a generated cell of the paper's size."""
+    """Return the given files' channels, or a generated cell of the paper's size."""
     data = load_data(Channels(array=ARRAY, **_sources()), Path(), with_downlink=False)
-    return folded(data.train), folded(data.eval)
+    return Cell(folded(data.train), folded(data.eval))
 
 
 def nr_channels(tracks=False):
-    """The `[channels]` table of the 5G cell: the given files, or generated."""
+    """Return the `[channels]` table of the 5G cell: the given files, or generated."""
     if not nr_files:
         return {"scenario": "nr"}
     return {
@@ -48,32 +61,40 @@ def nr_channels(tracks=False):
 
 @cache
 def nr_cell():
-    """The 5G cell's uplink and downlink, as bands."""
+    """Return the 5G cell's channels, as bands."""
     data = load_data(Channels(**nr_channels()), Path(), with_downlink=False)
-    return bands_of(data.train), bands_of(data.eval)
+    return Cell(bands_of(data.train), bands_of(data.eval))
+
+
+def _report_row(row):
+    label = "{method}, {snr_db:g} dB, {pilots} {pilot_set} pilots, B = {bits}".format(**row)
+    group = "{terminals} terminals, {scheme}".format(**row) if row["scheme"] else ""
+    extras = " ".join(f"{key}={row[key]:.4g}" for key in _EXTRA_COLUMNS if row[key] is not None)
+    margin = row["ci_high"] - row["value"]
+    report(label, row["value"], f"+-{margin:.3f} {row['metric']} {group} {extras}")
 
 
 def study(name, sweeps, table=None, **channels):
-    """Run sweeps on the cell, print their rows, and keep the plot as `name`.png.
+    """Run sweeps, print their rows, and keep their table and plot under `name`.
 
-    Returns a function that finds one value by its columns. `table` replaces the paper's cell.
+    Args:
+        name: for the files in `PLOTS`.
+        sweeps: a study's.
+        table: its `[channels]`; by default the paper's cell.
+        **channels: changes to that table.
+
+    Returns:
+        A function that finds one figure: `value(column, **columns_to_match)`.
     """
-    out, document = Path(_scratch.name), (table or {"array": ARRAY} | _sources()) | channels
-    rows = run_study({"channels": document, "sweep": sweeps}, out)
+    out = Path(_scratch.name)
+    table = table or {"array": ARRAY} | _sources()
+    rows = run_study({"channels": table | channels, "sweep": sweeps}, out)
     PLOTS.mkdir(parents=True, exist_ok=True)
     shutil.copy(out / "results.csv", PLOTS / f"{name}.csv")
-    shutil.copy(out / f"{'overview' if sweeps[1:] else 'sweep-1'}.png", PLOTS / f"{name}.png")
+    shutil.copy(out / ("overview.png" if len(sweeps) > 1 else "sweep-1.png"), PLOTS / f"{name}.png")
     rows = [row for row in rows if row["metric"] != "p_above"]
     for row in rows:
-        label = "{method}, {snr_db:g} dB, {pilots} {pilot_set} pilots, B = {bits}".format(**row)
-        group = "{terminals} terminals, {scheme}".format(**row) if row["scheme"] else ""
-        keys = ("report_bytes", "combination", "max_rank", "delay", "speed", "mean_bits")
-        more = " ".join(f"{key}={row[key]:.4g}" for key in keys if row[key] is not None)
-        report(
-            label,
-            row["value"],
-            f"+-{row['ci_high'] - row['value']:.3f} {row['metric']} {group} {more}",
-        )
+        _report_row(row)
 
     def value(column="value", **columns):
         [found] = {row[column] for row in rows if columns.items() <= row.items()}
@@ -83,7 +104,7 @@ def study(name, sweeps, table=None, **channels):
 
 
 def timed(work, repeats=1):
-    """The median seconds of `work()`, and its last result."""
+    """Return the median seconds of `work()`, and its last result."""
     seconds = []
     for _ in range(repeats):
         start = time.perf_counter()
@@ -92,8 +113,13 @@ def timed(work, repeats=1):
     return statistics.median(seconds), result
 
 
+def in_turns(*works, rounds=7):
+    """Return each work's median seconds, taken in turns, since a shared machine's speed drifts."""
+    return np.median([[timed(work)[0] for work in works] for _ in range(rounds)], axis=0)
+
+
 def mean_nse(model, channels, snr_db=0.0):
-    """What terminals reach with a model, always on the same noise."""
+    """Return what terminals reach with a model's index, always on the same noise."""
     observations = observe(channels, model.gmm.pilots, snr_db, np.random.default_rng(1))
     indices = Encoder(model.gmm, snr_db).encode_batch(observations)
     return normalized_se(channels, model.codebook(snr_db)[indices], snr_db).mean()

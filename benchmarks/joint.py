@@ -1,5 +1,7 @@
 """Several terminals at once, with 2 antennas each."""
 
+from functools import partial
+
 import numpy as np
 
 from benchmarks.harness import ARRAY, cell, report, study, timed
@@ -10,7 +12,8 @@ from mt_client import Encoder
 METHODS = ["mu-wmmse", "mu-rci", "mu-turns", "mu-conventional", "mu-perfect"]
 
 
-def run():
+def sum_rates():
+    """Measure every method against the SNR, the terminals and the pilots."""
     point = {"methods": METHODS, "snr_db": 10, "pilots": 8, "terminals": 4}
     sweeps = [
         point | {"snr_db": [0, 10, 20]},
@@ -27,11 +30,21 @@ def run():
         at_least=1,
     )
 
-    uplink, downlink = (unit_power(channels[:, :2]) for channels in cell())
-    model, rng = fit(uplink, snr_db=10, array=ARRAY), np.random.default_rng(0)
-    seen = observe(rng.choice(downlink, 400), model.gmm.pilots, 10, rng)
-    groups = Encoder(model.gmm, 10).encode_batch(seen).reshape(-1, 4).tolist()
+
+def speed():
+    """Time one design, for 100 groups of 4 terminals."""
+    model = fit(cell().uplink[:, :2], snr_db=10, array=ARRAY)
+    downlink = unit_power(cell().downlink[:, :2])
+    rng = np.random.default_rng(0)
+    observations = observe(rng.choice(downlink, 400), model.gmm.pilots, 10, rng)
+    groups = Encoder(model.gmm, 10).encode_batch(observations).reshape(-1, 4).tolist()
     for method in ("wmmse", "rci"):
-        seconds = [timed(lambda g=g, m=method: joint_precoders(model, g, 10, m))[0] for g in groups]
+        seconds = [timed(partial(joint_precoders, model, group, 10, method))[0] for group in groups]
         median, high = 1e3 * np.percentile(seconds, [50, 95])
         report(f"One {method} call: ms", median, f"95th percentile {high:.0f} ms", at_most=50)
+
+
+def run():
+    """Run both parts."""
+    sum_rates()
+    speed()

@@ -4,6 +4,8 @@ import re
 import subprocess
 
 CONNECTIONS = 64
+# A Lua script for wrk: it reads one request in hex from each line of a file, and sends them in
+# turn.
 _ROUND_ROBIN = """
 local requests, turn = {}, 0
 function init(arguments)
@@ -19,13 +21,15 @@ end
 
 
 def raw_report(path, token, body):
+    """Return the bytes of one HTTP request that posts `body`."""
     head = f"POST {path} HTTP/1.1\r\nHost: 127.0.0.1\r\nAuthorization: Bearer {token}\r\n"
     return f"{head}Content-Length: {len(body)}\r\n\r\n".encode() + body
 
 
 def top_rate(port, requests, seconds, folder):
-    """Requests a second that wrk reaches, going through `requests` in turn."""
-    script, table = folder / "load.lua", folder / "requests.txt"
+    """Return the requests a second that wrk reaches, going through `requests` in turn."""
+    script = folder / "load.lua"
+    table = folder / "requests.txt"
     script.write_text(_ROUND_ROBIN)
     table.write_text("\n".join(request.hex() for request in requests))
     command = ["wrk", "-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "-s", script]

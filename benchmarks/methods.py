@@ -7,6 +7,7 @@ FROM_PILOTS = ["gmm-pgd-y", "lloyd-pgd-gmm", "lloyd-pgd-scov"]
 
 
 def run():
+    """Run the sweeps behind the paper page's tables."""
     columns = ["even", "even:4x2", "first:4x2"]
     sweeps = [
         {"methods": PERFECT, "snr_db": [0, 10, 15]},

@@ -3,11 +3,12 @@
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.linalg
 
-from benchmarks.harness import ARRAY, cell, mean_nse, report, timed
+from benchmarks.harness import ARRAY, cell, in_turns, mean_nse, report, timed
 from bs_server import fit
 from bs_server.design.codebook import clusters_from_scores, design_codebook
 from common import Gmm, KroneckerMixture, estimate_gmm, observe
@@ -19,9 +20,11 @@ from common.mimo.fast_rates import rate_table
 from mt_client import Encoder
 from tests.twins import dense_covariances, peer_estimator, peer_iteration, peer_mixture
 
+ENCODED = 500
+
 
 def em_iteration(uplink):
-    """Returns the peer's seconds, which are the unit for whole fits."""
+    """Time one EM iteration beside the authors'. Return theirs, the unit for whole fits."""
     start = fit_mixture(uplink[:2000], 16, np.random.default_rng(0)).mixture
     rows = uplink.reshape(-1, uplink.shape[2]).astype(complex)
     peer_seconds, peer = timed(lambda: peer_iteration(peer_mixture(start, 1e-6), rows), 3)
@@ -32,41 +35,45 @@ def em_iteration(uplink):
     report("  relative difference of the covariances", gap, at_most=1e-3)
 
     square = np.ones((3000, 3000), np.float32)
-    peak = 2 * len(square) ** 3 / timed(lambda: square @ square, 5)[0]
+    peak_flops = 2 * len(square) ** 3 / timed(lambda: square @ square, 5)[0]
     # Per row: 3 operations for each of d^2 features, and 2 per feature and component in each step.
-    rate = rows.size * rows.shape[1] * (3 + 4 * len(start.weights)) / seconds
-    detail = f"{rate / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s"
-    report("  share of the single-precision matrix-product rate", rate / peak, detail)
+    flops = rows.size * rows.shape[1] * (3 + 4 * len(start.weights)) / seconds
+    detail = f"{flops / 1e9:.0f} of {peak_flops / 1e9:.0f} GFLOP/s"
+    report("  share of the single-precision matrix-product rate", flops / peak_flops, detail)
     return peer_seconds
 
 
 def exhaustive_model(uplink, model):
-    """The same fit with no shortcut: EM on all rows for 45 iterations, PGD for 100 steps."""
-    rng, sides = np.random.default_rng(0), []
+    """Fit as `model` was, but with no shortcut: 45 EM iterations on all rows, 100 PGD steps."""
+    rng = np.random.default_rng(0)
+    sides = []
     for groups, count in ((uplink, 16), (uplink.swapaxes(1, 2), 4)):
         picks = np.array_split(rng.permutation(len(groups))[: 4 * count], count)
-        seeds = (groups[own].reshape(-1, groups.shape[2]).astype(complex) for own in picks)
-        covariances = [x.T @ x.conj() / len(x) + 0.1 * np.eye(x.shape[1]) for x in seeds]
+        seeds = (groups[pick].reshape(-1, groups.shape[2]).astype(complex) for pick in picks)
+        covariances = [
+            rows.T @ rows.conj() / len(rows) + 0.1 * np.eye(rows.shape[1]) for rows in seeds
+        ]
         mixture = Mixture(np.full(count, 1 / count), np.array(covariances))
         for _ in range(45):
             mixture, _ = em_step(groups, mixture, FLOOR)
         sides.append(mixture)
     tx, rx = sides
-    whole = KroneckerMixture(
+    joint = KroneckerMixture(
         np.log(np.outer(tx.weights, rx.weights)), tx.covariances, rx.covariances
     )
-    weights = softmax(Scorer(whole, 0).scores(uplink)).mean(axis=0)
-    whole = replace(whole, log_weights=np.log(weights).reshape(16, 4))
-    clusters = clusters_from_scores(Scorer(whole, 0).scores(uplink))
+    weights = softmax(Scorer(joint, 0).scores(uplink)).mean(axis=0)
+    joint = replace(joint, log_weights=np.log(weights).reshape(16, 4))
+    clusters = clusters_from_scores(Scorer(joint, 0).scores(uplink))
     codebook = design_codebook(uplink, clusters, 1.0, steps=100)
-    return replace(model, gmm=Gmm(whole, model.gmm.pilots, "channel"), codebooks=codebook[None])
+    return replace(model, gmm=Gmm(joint, model.gmm.pilots, "channel"), codebooks=codebook[None])
 
 
 def whole_fits(uplink, downlink, unit):
+    """Time both schemes' fits, in units of `unit` seconds, and return their models."""
     models = {}
     for scheme, most in (("gmm", 3), ("tuned", 5)):
         fit(uplink[:1000], scheme=scheme, bits=3, array=ARRAY)  # Compile the kernels first.
-        seconds, models[scheme] = timed(lambda s=scheme: fit(uplink, scheme=s, array=ARRAY))
+        seconds, models[scheme] = timed(partial(fit, uplink, scheme=scheme, array=ARRAY))
         detail = f"{seconds:.1f} s, nSE {mean_nse(models[scheme], downlink):.3f}"
         report(f"Whole {scheme} fit: peer iterations", seconds / unit, detail, at_most=most)
     slow = mean_nse(exhaustive_model(uplink, models["gmm"]), downlink)
@@ -76,8 +83,10 @@ def whole_fits(uplink, downlink, unit):
 
 
 def estimator(gmm, downlink):
+    """Time the GMM estimator beside the authors'."""
     observations = observe(downlink[:1000], gmm.pilots, 0, np.random.default_rng(0)).astype(complex)
-    peer, sensing = peer_estimator(gmm.mixture), np.kron(gmm.pilots.T, np.eye(gmm.n_rx))
+    peer = peer_estimator(gmm.mixture)
+    sensing = np.kron(gmm.pilots.T, np.eye(gmm.n_rx))
     # The peer's own set-up is an unoptimised einsum of 2.7e11 terms at this size. It is given the
     # same matrices beforehand instead, which favours it.
     cross = peer.covariances_ @ sensing.conj().T
@@ -91,7 +100,10 @@ def estimator(gmm, downlink):
 
 
 def encoding(scheme, gmm, downlink, least):
-    observations = observe(downlink[:500], gmm.pilots, 0, np.random.default_rng(0)).astype(complex)
+    """Time the encoder beside scoring with whole covariance matrices."""
+    observations = observe(downlink[:ENCODED], gmm.pilots, 0, np.random.default_rng(0)).astype(
+        complex
+    )
     covariances = dense_covariances(gmm.observed()) + np.eye(observations[0].size)
     lowers = np.linalg.cholesky(covariances)
     whiteners = np.concatenate([scipy.linalg.inv(lower) for lower in lowers])
@@ -102,23 +114,31 @@ def encoding(scheme, gmm, downlink, least):
         return int((offsets - np.vecdot(white, white).real).argmax())
 
     encoder = Encoder(gmm, 0)
-    spells = []
-    for _ in range(15):  # In turns, since a shared machine's speed drifts.
-        slow, theirs = timed(lambda: [dense(one) for one in observations])
-        fast, ours = timed(lambda: [encoder.encode(one) for one in observations])
-        spells.append((slow, fast))
-    slow, fast = np.median(spells, axis=0)
-    detail = f"{fast / 500e-6:.1f} us against {slow / 500e-6:.0f} us"
+
+    def encode_all(encode):
+        return [encode(observation) for observation in observations]
+
+    slow, fast = in_turns(
+        partial(encode_all, dense), partial(encode_all, encoder.encode), rounds=15
+    )
+    detail = f"{1e6 * fast / ENCODED:.1f} us against {1e6 * slow / ENCODED:.0f} us"
     report(f"Encoding, {scheme}: times faster than dense", slow / fast, detail, at_least=least)
-    report("  indices that differ", np.not_equal(ours, theirs).sum(), at_most=0)
+    differing = np.not_equal(encode_all(encoder.encode), encode_all(dense)).sum()
+    report("  indices that differ", differing, at_most=0)
 
 
 def rates(uplink, codebook):
+    """Time the table of rates beside NumPy's `slogdet`."""
+
     def obvious():
         columns = []
         for entry in codebook:
-            seen = (uplink.reshape(-1, len(entry)) @ entry).reshape(len(uplink), -1, entry.shape[1])
-            grams = np.eye(seen.shape[1], dtype=np.float32) + seen @ seen.conj().swapaxes(1, 2)
+            effective = (uplink.reshape(-1, len(entry)) @ entry).reshape(
+                len(uplink), -1, entry.shape[1]
+            )
+            grams = np.eye(
+                effective.shape[1], dtype=np.float32
+            ) + effective @ effective.conj().swapaxes(1, 2)
             columns.append(np.linalg.slogdet(grams)[1] / np.log(2))
         return np.array(columns).T
 
@@ -133,6 +153,7 @@ def rates(uplink, codebook):
 
 
 def start_up():
+    """Time what a user waits for before anything happens."""
     commands = {
         "gmmfb --help": ["-m", "gmmfb", "--help"],
         "import mt_client": ["-c", "import mt_client"],
@@ -140,11 +161,12 @@ def start_up():
     }
     for name, arguments in commands.items():
         command = [sys.executable, *arguments]
-        seconds, _ = timed(lambda c=command: subprocess.run(c, check=True, capture_output=True), 7)
+        seconds, _ = timed(partial(subprocess.run, command, check=True, capture_output=True), 7)
         report(f"{name}: seconds", seconds, at_most=0.5)
 
 
 def run():
+    """Run all pairs."""
     uplink, downlink = cell()
     models = whole_fits(uplink, downlink, em_iteration(uplink))
     estimator(models["gmm"].gmm, downlink)

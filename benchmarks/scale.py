@@ -23,7 +23,7 @@ def _fit(path, samples, downlink, settings):
 
 
 def measure(label, path, samples, downlink, **settings):
-    """The seconds of a fit, and the process's peak memory over the size of the data."""
+    """Return the seconds of a fit, and the process's peak memory over the size of the data."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as child:
         seconds, peak, size, nse = child.submit(_fit, path, samples, downlink, settings).result()
     detail = f"peak {peak / 1e6:,.0f} MB for {size / 1e6:,.0f} MB of data, nSE {nse:.3f}"
@@ -39,6 +39,7 @@ def _save_cell(path, samples, array):
 
 
 def run():
+    """Fit ten times the paper's channels, 10 bits, and 128 antennas."""
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch) / "uplink.npy"
         downlink = _save_cell(path, 200_000, ARRAY)

@@ -22,11 +22,15 @@ from gmmfb.local_server import start_server, stop_server
 from mt_client import Operator
 
 TOKEN = "benchmark"
+INDICES = 64  # Of the model, which has 6 bits.
+SOAK_TERMINALS = 10_000
+SOAK_RATE = 0.1  # Reports a second of each terminal.
 SOAK_SECONDS = 60
 
 
 @contextmanager
 def empty_server():
+    """Run the yardstick's server on loopback, and yield its port."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     command = [sys.executable, "-m", "uvicorn", "benchmarks.empty_app:app", "--port", str(port)]
@@ -42,16 +46,20 @@ def empty_server():
 
 
 def attach(http, count, further=b""):
+    """Attach terminals, and return a raw report of each, with any `further` bytes."""
     terminals = [http.post("/v1/cells/wrk/terminals").json() for _ in range(count)]
     return [
         raw_report(
-            f"/v1/terminals/{one['id']}/feedback", one["token"], bytes([number % 64]) + further
+            f"/v1/terminals/{terminal['id']}/feedback",
+            terminal["token"],
+            bytes([number % INDICES]) + further,
         )
-        for number, one in enumerate(terminals)
+        for number, terminal in enumerate(terminals)
     ]
 
 
 def throughput(port, requests, folder):
+    """Measure the feedback route's top rate, in turns with an empty route's."""
     empty_request = [raw_report("/empty", "0" * 48, b"\0")]
     with empty_server() as empty_port:
         runs = [
@@ -64,7 +72,10 @@ def throughput(port, requests, folder):
 
 
 def long_bodies(port, plain, refined, folder):
-    runs = [[top_rate(port, one, 3, folder) for one in (plain, refined)] for _ in range(4)]
+    """Measure the top rate of refined reports, in turns with that of plain ones."""
+    runs = [
+        [top_rate(port, requests, 3, folder) for requests in (plain, refined)] for _ in range(4)
+    ]
     short, long = map(statistics.median, zip(*runs, strict=True))
     report(
         "Feedback with 26 bytes: share of the rate with 1",
@@ -75,7 +86,7 @@ def long_bodies(port, plain, refined, folder):
 
 
 def fleet_rate(url):
-    """One process of the fleet, asked for more than it can send."""
+    """Measure one process of the fleet, asked for more than it can send."""
     command = [sys.executable, "-m", "gmmfb", "fleet", "--url", url, "--cell", "rate", "--json"]
     command += ["--terminals", "100", "--rate", "100", "--duration", "2"]
     done = subprocess.run(command, capture_output=True, env={"GMMFB_TOKEN": TOKEN}, check=True)
@@ -83,20 +94,27 @@ def fleet_rate(url):
 
 
 def soak(operator, url, server):
+    """Run many terminals for a minute, and watch the counts and the server's memory."""
     command = [sys.executable, "-m", "gmmfb", "fleet", "--url", url, "--cell", "soak", "--json"]
-    command += ["--terminals", "10000", "--rate", "0.1", "--duration", str(SOAK_SECONDS), "--stay"]
+    command += ["--terminals", str(SOAK_TERMINALS), "--rate", str(SOAK_RATE)]
+    command += ["--duration", str(SOAK_SECONDS), "--stay"]
+    all_reports = SOAK_TERMINALS * SOAK_RATE * SOAK_SECONDS
     fleet = subprocess.Popen(command, stdout=subprocess.PIPE, env={"GMMFB_TOKEN": TOKEN})
     memory = []
     while fleet.poll() is None:
         # From the second round of reports to the last, every terminal has been seen.
-        if 10_000 <= operator.get("cells", "soak")["reports"] < 1000 * SOAK_SECONDS:
+        if SOAK_TERMINALS <= operator.get("cells", "soak")["reports"] < all_reports:
             memory.append(psutil.Process(server.pid).memory_info().rss / 1e6)
         time.sleep(1)
     summary = json.load(fleet.stdout)
-    counts = [one["reports"] for one in operator.list("terminals") if one["cell"] == "soak"]
+    counts = [
+        terminal["reports"] for terminal in operator.list("terminals") if terminal["cell"] == "soak"
+    ]
     detail = "{reports:,} reports, p50 {p50:.1f} ms, p99 {p99:.1f} ms, nSE {mean_nse:.3f}"
     detail = detail.format(**summary, **summary["latency_ms"])
-    report("Soak: terminals that reported", np.count_nonzero(counts), detail, at_least=10_000)
+    report(
+        "Soak: terminals that reported", np.count_nonzero(counts), detail, at_least=SOAK_TERMINALS
+    )
     report("  errors", summary["errors"], at_most=0)
     report("  server's count less the fleet's", abs(sum(counts) - summary["reports"]), at_most=0)
     detail = f"{memory[0]:.0f} MB, then {memory[-1]:.0f} MB"
@@ -104,9 +122,10 @@ def soak(operator, url, server):
 
 
 def unsaved(operator, port, folder):
-    """How much `kill -9` would lose, with every terminal reporting and the server saturated."""
-    paths = [f"/v1/terminals/{one['id']}/feedback" for one in operator.list("terminals")]
-    requests, ages = [raw_report(path, TOKEN, b"\0") for path in paths], []
+    """Measure what `kill -9` would lose, with all terminals reporting at the server's limit."""
+    paths = [f"/v1/terminals/{terminal['id']}/feedback" for terminal in operator.list("terminals")]
+    requests = [raw_report(path, TOKEN, b"\0") for path in paths]
+    ages = []
     with (
         closing(sqlite3.connect(folder / "data" / "station.sqlite")) as database,
         ThreadPoolExecutor(1) as thread,
@@ -122,9 +141,11 @@ def unsaved(operator, port, folder):
 
 
 def run():
+    """Run all parts against one server on loopback."""
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        np.save(upload := folder / "uplink.npy", cell()[0])
+        upload = folder / "uplink.npy"
+        np.save(upload, cell().uplink)
         server, url = start_server(folder / "data", folder / "log", token=TOKEN)
         headers = {"Authorization": f"Bearer {TOKEN}"}
         try:
@@ -136,7 +157,8 @@ def run():
                 model = operator.fit(dataset, array=ARRAY, refine="multi-user")["id"]
                 for name in ("wrk", "soak", "rate"):
                     operator.activate(name, model)
-                port, requests = http.base_url.port, attach(http, 1000)
+                port = http.base_url.port
+                requests = attach(http, 1000)
                 throughput(port, requests, folder)
                 long_bodies(port, requests, attach(http, 1000, bytes(range(25))), folder)
                 fleet_rate(url)

@@ -7,6 +7,7 @@ LEVELS = [0, 10, 20]
 
 
 def run():
+    """Run the sweeps behind the tuned scheme's page."""
     rivals = ["gmm-pgd-y", "lloyd-pgd-gmm"]
     curves = {"methods": ["tuned", *rivals, "no-feedback"], "pilots": [2, 4, 8, 16, 32]}
     study("tuned", [curves | {"title": "6 bits, 0 dB"}])

@@ -14,6 +14,7 @@ from .errors import (
 from .gmm.estimator import estimate_gmm
 from .gmm.full import FullMixture, fit_full, sample_covariance
 from .gmm.kronecker import Gmm, KroneckerMixture
+from .link.merit import throughput
 from .mimo.omp import estimate_omp
 from .mimo.pilots import dft_pilots, noise_variance, observe, scale_observation
 from .mimo.rates import capacity, normalized_se, sgcs, spectral_efficiency, sum_rate
@@ -60,6 +61,7 @@ __all__ = [
     "sgcs",
     "spectral_efficiency",
     "sum_rate",
+    "throughput",
     "unit_power",
     "unpack_gmm",
     "unpack_refinement",

@@ -44,9 +44,9 @@ class GmmFeedbackWarning(UserWarning):
     """The work goes on, but its result is likely to be wrong or to mislead."""
 
 
-def warn(message: str) -> None:
-    """Issue a `GmmFeedbackWarning`, blaming the caller of the function that calls this."""
-    warnings.warn(message, GmmFeedbackWarning, stacklevel=3)
+def warn(message: str, depth: int = 1) -> None:
+    """Issue a `GmmFeedbackWarning`, blaming the caller of the function `depth` levels up."""
+    warnings.warn(message, GmmFeedbackWarning, stacklevel=2 + depth)
 
 
 def unknown_name(kind: str, name: str, valid: Iterable[str]) -> str:

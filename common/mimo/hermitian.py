@@ -38,3 +38,10 @@ def flatten(matrices: Complex) -> Real:
     """Return real vectors whose dot products are `tr(A B)`; a view where the layout allows."""
     contiguous = np.ascontiguousarray(matrices)
     return contiguous.reshape(*contiguous.shape[:-2], -1).view(contiguous.real.dtype)
+
+
+def orthonormal_columns(matrices: Complex) -> Complex:
+    """Make the columns orthonormal in their order, by a QR decomposition that keeps phases."""
+    unitary, upper = np.linalg.qr(matrices)
+    signs = np.where(np.einsum("...ii->...i", upper).real < 0, -1, 1).astype(np.float32)
+    return unitary * signs[..., None, :]

@@ -111,6 +111,23 @@ def _doubt_about(precoders: Complex, power_axes: tuple[int, ...]) -> str | None:
     return None
 
 
+def as_band_pairs(
+    channels: Complex, precoders: Complex
+) -> tuple[Complex, Complex, tuple[int, ...]]:
+    """Check a user's channels and precoders, and warn of too much power.
+
+    Returns:
+        The channels as bands, precoders (samples, subbands or 1, n_tx, rank), and the shape of a
+        result that has one value for each band.
+    """
+    bands, shape = _bands(channels)
+    precoders = np.asarray(precoders)
+    per_band = _per_band(precoders, channels)
+    if doubt := _doubt_about(precoders, (-2, -1)):
+        warn(doubt, depth=2)
+    return bands, per_band, shape
+
+
 def band_rates(bands: Complex, precoders: Complex, noise_variance: float) -> Real:
     """Return each band's rate in bit/s/Hz, for precoders (samples, subbands or 1, n_tx, rank)."""
 
@@ -142,11 +159,7 @@ def spectral_efficiency(channels: Complex, precoders: Complex, noise_variance: f
         >>> spectral_efficiency(np.eye(2)[None], np.eye(2) / 2**0.5, noise_variance=0.5).round(3)
         array([2.])
     """
-    bands, shape = _bands(channels)
-    precoders = np.asarray(precoders)
-    per_band = _per_band(precoders, channels)
-    if doubt := _doubt_about(precoders, (-2, -1)):
-        warn(doubt)
+    bands, per_band, shape = as_band_pairs(channels, precoders)
     return band_rates(bands, per_band, noise_variance).reshape(shape)
 
 

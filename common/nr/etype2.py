@@ -11,12 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from common.errors import InvalidInputError
+from common.link.names import MOST_LAYERS, Link, check_link
 from common.mimo.antennas import Sizes
+from common.mimo.hermitian import orthonormal_columns
 from common.mimo.pilots import noise_variance
 from common.nr import ports
 from common.nr.etype2_packing import Packer
 from common.nr.etype2_report import ETypeIIReport, Sizing, layer_precoders
-from common.nr.etype2_selection import Choice, choose
+from common.nr.etype2_selection import Aim, Choice, choose
 from common.parallel import blocks, parallel_map
 from common.types import Complex
 
@@ -75,6 +77,8 @@ class ETypeII:
         combination: the standard's paramCombination, 1 to 8. Higher ones send more bits.
         max_rank: the ranks from 1 to this are allowed. Combinations 7 and 8 stop at 2.
         element_order: that of the channels' and the precoders' antennas; NR's `phv` by default.
+        orthonormal: make the decoded layers orthogonal, as a good base station does. The standard
+            only normalises them. It costs no bits, and `select` allows for it.
 
     Example:
         >>> import numpy as np
@@ -95,12 +99,14 @@ class ETypeII:
         *,
         max_rank: int = 4,
         element_order: str | None = None,
+        orthonormal: bool = False,
     ) -> None:
         self.panel = ports.nr_panel(array, element_order, fewest_ports=4)
         ports.check_count("subbands", subbands, _MOST_SUBBANDS)
-        ports.check_count("max_rank", max_rank, ports.MOST_LAYERS)
+        ports.check_count("max_rank", max_rank, MOST_LAYERS)
         row = _allowed_combination(combination, self.panel.n_tx)
         self.subbands = subbands
+        self._orthonormal = orthonormal
         self.max_rank = min(max_rank, len(row.subbands_per_tap))
 
         # M depends on the rank. K0 follows from the M of rank 1.
@@ -124,7 +130,13 @@ class ETypeII:
         return ETypeIIReport((q1, q2), tuple(beams.tolist()), int(window), *by_layer)
 
     def select(
-        self, channels: Complex, snr_db: float, rank: int | None = None
+        self,
+        channels: Complex,
+        snr_db: float,
+        rank: int | None = None,
+        *,
+        link: Link = "shannon",
+        thorough: bool = False,
     ) -> list[ETypeIIReport]:
         """Choose each terminal's report, of the rank whose decoded precoders give the highest rate.
 
@@ -132,12 +144,17 @@ class ETypeII:
             channels: (terminals, subbands, n_rx, n_tx), true or estimated.
             snr_db: the SNR of a channel with mean |h|^2 = 1, in dB.
             rank: use this rank, and do not choose one.
+            link: the rate to choose by: `shannon`, or `nr` for NR's throughput.
+            thorough: also try the layers that are best within the chosen beams, beside the
+                channel's singular vectors. That gives more rate, but not more SGCS, in about three
+                times the time.
 
         Returns:
             One report for each terminal.
         """
         bands = ports.checked_bands(channels, self.panel, self.subbands)
-        noise = noise_variance(snr_db)
+        check_link(link)
+        aim = Aim(link, noise_variance(snr_db), self._orthonormal, thorough)
         # Every layer needs its strongest coefficient, and all layers have 2 K0 between them.
         highest = min(self.max_rank, bands.shape[2], 2 * self._sizings[0].most_coefficients)
         if rank is None:
@@ -148,7 +165,7 @@ class ETypeII:
         to_nr_order = np.argsort(self.panel.ports)
 
         def select_block(block: slice) -> list[ETypeIIReport]:
-            choices, winners = choose(bands[block][..., to_nr_order], self._bases, sizings, noise)
+            choices, winners = choose(bands[block][..., to_nr_order], self._bases, sizings, aim)
             return [
                 self._report(choices[winner], terminal) for terminal, winner in enumerate(winners)
             ]
@@ -157,7 +174,7 @@ class ETypeII:
         return [report for part in parts for report in part]
 
     def precoders(self, report: ETypeIIReport) -> Complex:
-        """Build the precoders that the standard defines for a report.
+        """Build a report's precoders.
 
         Args:
             report: from `select` or `unpack`.
@@ -175,6 +192,8 @@ class ETypeII:
             report.phases,
             self.subbands,
         )
+        if self._orthonormal:  # The beams are orthonormal, so it is enough that the weights are.
+            weights = orthonormal_columns(weights.transpose(1, 2, 0)).transpose(2, 0, 1)
         # Both polarisations use the same beams: (rank, subbands, 2, L) -> (rank, subbands, n_tx).
         by_polarisation = weights.reshape(report.rank, self.subbands, 2, -1)
         layers = (by_polarisation @ beams).reshape(report.rank, self.subbands, -1)

@@ -1,11 +1,13 @@
 """How a terminal chooses its enhanced Type II report, which the standard leaves open."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from common.mimo.hermitian import adjoint, strongest_eigen
+from common.link.merit import expected_rates
+from common.link.names import Link
+from common.mimo.hermitian import adjoint, orthonormal_columns, strongest_eigen
 from common.nr.etype2_report import (
     AMPLITUDES,
     MOST_SUBBANDS_WITHOUT_WINDOW,
@@ -18,6 +20,15 @@ from common.types import Booleans, Complex, Integers, Real
 
 _POWER_ITERATIONS = 3  # To find the direction that a layer's subbands have in common.
 _ALIGNMENTS = 2  # How often the subbands' phases are aligned and the layer is quantised.
+
+
+class Aim(NamedTuple):
+    """What a report is chosen for. `ETypeII` and its `select` explain the fields."""
+
+    link: Link
+    noise_variance: float
+    orthonormal: bool
+    thorough: bool
 
 
 class Choice(NamedTuple):
@@ -156,11 +167,12 @@ def _compress(weights: Complex, sizing: Sizing) -> tuple[tuple[Integers, ...], C
     return (window, taps, strongest, *indices), target
 
 
-def _beam_energies(halves: Complex, bases: Complex) -> Real:
+def _beam_energies(layers: Complex, bases: Complex) -> Real:
     """Return (terminals, rank, rotations, beams): each beam's energy in the first `rank` layers.
 
-    `halves` is (terminals, layers, subbands * 2, n_tx / 2): the layers' polarisations as rows.
+    `layers` are rows, (terminals, layers, subbands, n_tx).
     """
+    halves = layers.reshape(*layers.shape[:2], -1, bases.shape[-1])  # Each polarisation is a row.
     beams = bases.reshape(-1, bases.shape[-1]).astype(np.complex64)
     # A beam's energy in a layer is a quadratic form of that layer's covariance.
     forms = (beams.conj()[:, :, None] * beams[:, None, :]).reshape(len(beams), -1)
@@ -169,51 +181,88 @@ def _beam_energies(halves: Complex, bases: Complex) -> Real:
     return energies.reshape(len(halves), -1, *bases.shape[:2]).cumsum(axis=1)
 
 
+def _strongest_beams(energy: Real, count: int) -> tuple[Integers, Integers]:
+    """Return the rotation whose `count` strongest beams hold most energy, and those beams."""
+    rotation = np.sort(energy, axis=-1)[..., -count:].sum(axis=-1).argmax(axis=1)
+    in_rotation = energy[np.arange(len(energy)), rotation]
+    return rotation, np.sort(np.argsort(-in_rotation)[:, :count])
+
+
+def _singular_rows(matrices: Complex, count: int) -> tuple[Real, Complex]:
+    """Return the strongest singular values and right vectors: (terminals, count, subbands, ...)."""
+    gains, left_vectors = strongest_eigen(matrices @ adjoint(matrices), count)
+    values = np.sqrt(np.maximum(gains, 1e-30))[..., None]
+    return values.swapaxes(1, 2), (adjoint(left_vectors) @ matrices / values).swapaxes(1, 2)
+
+
+def _in_beams(rows: Complex, basis: Complex) -> Complex:
+    """Project rows (terminals, ..., n_tx) on each polarisation's beams: (terminals, ..., 2L)."""
+    halves = rows.reshape(len(rows), -1, basis.shape[1])
+    return (halves @ basis).reshape(*rows.shape[:-1], -1)
+
+
+class _Trial(NamedTuple):
+    """A way to report: its beams, the channel as they see it, and the weights to compress."""
+
+    sizing: Sizing
+    rotation: Integers
+    beams: Integers
+    beam_channels: Complex
+    weights: Complex
+
+
+def _trials(
+    bands: Complex, bases: Complex, sizings: Sequence[Sizing], thorough: bool
+) -> Iterator[_Trial]:
+    """Yield the ways to report that are worth rating."""
+    values, layers = _singular_rows(bands, sizings[-1].rank)  # (terminals, layers, subbands, n_tx)
+
+    def beams_for(energies: Real, sizing: Sizing) -> tuple[Integers, Integers, Complex]:
+        rotation, beams = _strongest_beams(energies[:, sizing.rank - 1], sizing.beams)
+        return rotation, beams, bases[rotation[:, None], beams].swapaxes(1, 2).astype(np.complex64)
+
+    # The usual way: project the channel's singular vectors on the beams that hold most of them.
+    energies = _beam_energies(layers, bases)
+    for sizing in sizings:
+        rotation, beams, basis = beams_for(energies, sizing)
+        weights = _in_beams(layers[:, : sizing.rank], basis).conj()
+        yield _Trial(sizing, rotation, beams, _in_beams(bands, basis), weights)
+    if not thorough:
+        return
+
+    # Projected layers are no longer the best ones. So take the singular vectors of the channel as
+    # the beams see it, for those beams and for the ones that hold most of the channel's energy.
+    for beam_energies in (energies, _beam_energies(values * layers, bases)):
+        for sizing in sizings:
+            rotation, beams, basis = beams_for(beam_energies, sizing)
+            beam_channels = _in_beams(bands, basis)
+            _, rows = _singular_rows(beam_channels, sizing.rank)
+            yield _Trial(sizing, rotation, beams, beam_channels, rows.conj())
+
+
 def choose(
-    bands: Complex, bases: Complex, sizings: Sequence[Sizing], noise_variance: float
+    bands: Complex, bases: Complex, sizings: Sequence[Sizing], aim: Aim
 ) -> tuple[list[Choice], Integers]:
-    """Choose a report of each sizing for every terminal, and find the one with the highest rate.
+    """Work out several reports for every terminal, and find the one with the highest rate.
 
     Args:
         bands: (terminals, subbands, n_rx, n_tx), in NR's port order.
         bases: (rotations, beams, n_tx / 2): the orthonormal beams of each rotation.
         sizings: one for each rank to try, rising.
-        noise_variance: for a transmit power of 1.
+        aim: what to choose for.
 
     Returns:
-        A choice for each sizing, and each terminal's best sizing, (terminals,).
+        The choices, and the position of each terminal's best one, (terminals,).
     """
-    terminals, subbands, n_rx, n_tx = bands.shape
-    bands = bands.astype(np.complex64)
-
-    # The ideal layers are the right singular vectors, as rows: (terminals, layers, subbands, n_tx).
-    gains, left_vectors = strongest_eigen(bands @ adjoint(bands), sizings[-1].rank)
-    singular_values = np.sqrt(np.maximum(gains, 1e-30))[..., None]
-    layers = (adjoint(left_vectors) @ bands / singular_values).swapaxes(1, 2)
-    halves = layers.reshape(terminals, layers.shape[1], -1, n_tx // 2)
-    energies = _beam_energies(halves, bases)
-
     choices = []
     rates = []
-    for sizing in sizings:
-        # Take the rotation whose L strongest beams hold most energy, and those beams.
-        energy = energies[:, sizing.rank - 1]
-        rotation = np.sort(energy, axis=-1)[..., -sizing.beams :].sum(axis=-1).argmax(axis=1)
-        beams = np.sort(np.argsort(-energy[np.arange(terminals), rotation])[:, : sizing.beams])
-        basis = bases[rotation[:, None], beams].swapaxes(1, 2).astype(np.complex64)
-
-        # Project the layers on the beams, and compress the weights: (terminals, rank, subbands,
-        # 2L).
-        projected = halves[:, : sizing.rank].reshape(terminals, -1, n_tx // 2) @ basis
-        weights = projected.conj().reshape(terminals, sizing.rank, subbands, -1)
-        fields, decoded = _compress(weights, sizing)
-        choices.append(Choice(rotation, beams, *fields))
-
-        # Rate the decoded layers on the channel as those beams see it.
-        beam_channels = bands.reshape(terminals, -1, n_tx // 2) @ basis
-        beam_channels = beam_channels.reshape(terminals, subbands, n_rx, -1)
-        # (terminals, subbands, n_rx, rank)
-        effective = beam_channels @ decoded.transpose(0, 2, 3, 1)
-        gram = adjoint(effective) @ effective / (sizing.rank * noise_variance)
-        rates.append(np.linalg.slogdet(gram + np.eye(sizing.rank))[1].sum(axis=1))
+    for trial in _trials(bands.astype(np.complex64), bases, sizings, aim.thorough):
+        fields, decoded = _compress(trial.weights, trial.sizing)
+        choices.append(Choice(trial.rotation, trial.beams, *fields))
+        # Rate the layers as the base station will send them: (terminals, subbands, 2L, rank).
+        layers = decoded.transpose(0, 2, 3, 1)
+        if aim.orthonormal:
+            layers = orthonormal_columns(layers)
+        effective = trial.beam_channels @ layers / (trial.sizing.rank * aim.noise_variance) ** 0.5
+        rates.append(expected_rates(effective, aim.link))
     return choices, np.argmax(rates, axis=0)

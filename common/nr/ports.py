@@ -13,8 +13,6 @@ ARRAYS = (
     *((4, 3), (6, 2), (12, 1), (4, 4), (8, 2), (16, 1)),
 )
 """(N1, N2), each with two polarisations."""
-MOST_LAYERS = 4
-"""The highest rank of one codeword, and so of the codebooks here."""
 
 
 def nr_panel(array: Sizes, element_order: str | None, fewest_ports: int) -> Panel:

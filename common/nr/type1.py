@@ -6,16 +6,22 @@ from functools import cached_property, partial
 import numpy as np
 
 from common.channels.grids import folded
+from common.link.coding import smooth_throughput
+from common.link.names import MOST_LAYERS, Link, check_link
+from common.link.receiver import layer_sinrs
 from common.mimo.antennas import Sizes
 from common.mimo.pilots import noise_variance
 from common.nr import ports
 from common.nr.bits import Fields, field
 from common.nr.type1_search import CodewordRates
 from common.parallel import blocks, parallel_map
-from common.types import Complex
+from common.types import Complex, Integers, Real
 
 _MOST_SUBBANDS = 2**16
 _MATRICES_PER_BLOCK = 208  # 16 terminals of 13 subbands, whose table of rates fits in the cache.
+# A linear receiver gets no more than Shannon's rate, so its best beam is among those with the
+# highest.
+_SHORTLIST = 32
 _SPLIT_PORTS = 16  # From this many ports, ranks 3 and 4 split the array into two halves.
 
 
@@ -129,7 +135,7 @@ class TypeI:
     ) -> None:
         self.panel = ports.nr_panel(array, element_order, fewest_ports=2)
         ports.check_count("subbands", subbands, _MOST_SUBBANDS)
-        ports.check_count("max_rank", max_rank, ports.MOST_LAYERS)
+        ports.check_count("max_rank", max_rank, MOST_LAYERS)
         self.subbands = subbands
         self.max_rank = min(max_rank, self.panel.n_tx)
         self._reported_phases = subbands if subband_reports else 1
@@ -160,41 +166,86 @@ class TypeI:
     def _rates(self) -> CodewordRates:
         return CodewordRates([folded(book)[:, self._to_nr_order] for book in self._books])
 
-    def _best(self, bands: Complex, noise: float) -> list[TypeIReport]:
+    def _by_shannon(self, rates: Real) -> tuple[Real, Integers, Integers]:
+        """Return each terminal's best rate, beam and co-phases from the table of one rank.
+
+        That is (beams, i2, terminals, subbands), or has one sum for the band if i2 is wideband.
+        """
+        # The beam serves the whole band, with the best co-phase wherever one is reported.
+        totals = rates.max(axis=1).sum(axis=2)
+        beams = totals.argmax(axis=0)
+        return totals.max(axis=0), beams, rates[beams, :, np.arange(len(beams))].argmax(axis=1)
+
+    def _by_throughput(
+        self, rates: Real, rank: int, bands: Complex
+    ) -> tuple[Real, Integers, Integers]:
+        """Do the same for NR's throughput, on bands that are scaled to noise of variance 1."""
+        terminals, subbands, n_rx, n_tx = bands.shape
+        shortlist = np.argsort(-rates.max(axis=1).sum(axis=2), axis=0)[:_SHORTLIST].T
+        book = self._book(rank).astype(np.complex64)
+        # (terminals, beams, i2, n_tx, rank)
+        codewords = book.reshape(-1, *book.shape[3:])[shortlist]
+        columns = np.moveaxis(codewords, 3, 1).reshape(terminals, n_tx, -1)
+        effective = (bands.reshape(terminals, -1, n_tx) @ columns).reshape(
+            terminals, subbands, n_rx, -1, rank
+        )
+        sinrs = layer_sinrs(effective.transpose(0, 3, 1, 2, 4))
+        sinrs = sinrs.reshape(*codewords.shape[:3], subbands, rank)
+
+        # Choose each beam's co-phases, (terminals, beams, 1 or subbands), and rate it with those.
+        if self._reported_phases == 1:
+            phases = smooth_throughput(sinrs, rank).argmax(axis=2)[..., None]
+        else:
+            phases = smooth_throughput(sinrs[..., None, :], rank).argmax(axis=2)
+        chosen_sinrs = np.take_along_axis(sinrs, phases[:, :, None, :, None], axis=2)[:, :, 0]
+        throughputs = smooth_throughput(chosen_sinrs, rank)
+        best = (np.arange(terminals), throughputs.argmax(axis=1))
+        return throughputs[best], shortlist[best], phases[best]
+
+    def _best(self, bands: Complex, noise: float, link: Link) -> list[TypeIReport]:
         """Search all ranks for a block of terminals."""
         # (distinct codewords, terminals, subbands), or with one sum for the band if i2 is wideband.
         table = self._rates.table(bands[..., self._to_nr_order], noise)
         if self._reported_phases == 1:
             table = (table @ np.ones(self.subbands, table.dtype))[..., None]
 
-        best_rates = np.full(len(bands), -np.inf)
-        best_reports: dict[int, TypeIReport] = {}
+        by_rank = []
         n_rx = bands.shape[2]
         for rank, rows in enumerate(self._rates.rows[:n_rx], start=1):
-            *beam_counts, phase_count = self._book(rank).shape[:4]
-            by_phase = table[rows.reshape(-1, phase_count)]  # (beams, i2, terminals, subbands or 1)
-            # The beam serves the whole band, with the best co-phase wherever one is reported.
-            totals = by_phase.max(axis=1).sum(axis=2)
-            for terminal, beam in enumerate(totals.argmax(axis=0)):
-                if totals[beam, terminal] > best_rates[terminal]:
-                    best_rates[terminal] = totals[beam, terminal]
-                    i11, i12, i13 = map(int, np.unravel_index(beam, beam_counts))
-                    i2 = tuple(by_phase[beam, :, terminal].argmax(axis=0).tolist())
-                    best_reports[terminal] = TypeIReport(rank, i11, i12, i13, i2)
-        return list(best_reports.values())
+            phase_count = self._book(rank).shape[3]
+            rates = table[rows.reshape(-1, phase_count)]
+            if link == "nr":
+                by_rank.append(
+                    self._by_throughput(rates, rank, (bands / noise**0.5).astype(np.complex64))
+                )
+            else:
+                by_rank.append(self._by_shannon(rates))
 
-    def select(self, channels: Complex, snr_db: float) -> list[TypeIReport]:
+        reports = []
+        best_ranks = 1 + np.argmax([rates for rates, _, _ in by_rank], axis=0)
+        for terminal, rank in enumerate(best_ranks.tolist()):
+            _, beams, phases = by_rank[rank - 1]
+            i11, i12, i13 = map(int, np.unravel_index(beams[terminal], self._book(rank).shape[:3]))
+            reports.append(TypeIReport(rank, i11, i12, i13, tuple(phases[terminal].tolist())))
+        return reports
+
+    def select(
+        self, channels: Complex, snr_db: float, *, link: Link = "shannon"
+    ) -> list[TypeIReport]:
         """Find each terminal's report with the highest rate, by a full search of all ranks.
 
         Args:
             channels: (terminals, subbands, n_rx, n_tx), true or estimated.
             snr_db: the SNR of a channel with mean |h|^2 = 1, in dB.
+            link: the rate to choose by: `shannon`, or `nr` for NR's throughput. That is worked out
+                for each rank's 32 beams with the highest Shannon rate.
 
         Returns:
             One report for each terminal.
         """
         bands = ports.checked_bands(channels, self.panel, self.subbands)
-        search = partial(self._best, noise=noise_variance(snr_db))
+        check_link(link)
+        search = partial(self._best, noise=noise_variance(snr_db), link=link)
         parts = [bands[block] for block in blocks(len(bands), _MATRICES_PER_BLOCK // self.subbands)]
         return [report for reports in parallel_map(search, parts) for report in reports]
 

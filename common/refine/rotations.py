@@ -3,7 +3,7 @@
 import numpy as np
 
 from common.lanes import kernel
-from common.mimo.hermitian import adjoint
+from common.mimo.hermitian import adjoint, orthonormal_columns
 from common.types import Complex
 
 _SWEEPS = 2  # Over all pairs of rows. One is exact for two layers; a second serves three and four.
@@ -97,6 +97,4 @@ def triangular(stacks: Complex) -> Complex:
     """
     layers = stacks.shape[-2]
     leading_block = stacks.mean(axis=-3, keepdims=True)[..., :layers]  # (..., 1, layers, layers)
-    unitary, upper = np.linalg.qr(leading_block)
-    signs = np.where(np.einsum("...ii->...i", upper).real < 0, -1, 1).astype(np.float32)
-    return adjoint(unitary * signs[..., None, :]) @ stacks
+    return adjoint(orthonormal_columns(leading_block)) @ stacks

@@ -8,9 +8,10 @@ import numpy as np
 
 from bs_server.design.scheduling.beliefs import SHARED_LAYERS
 from common.errors import InvalidInputError
+from common.link.names import MOST_LAYERS
 from common.mimo.antennas import Panel
 from common.nr.etype2 import ETypeII
-from common.nr.ports import MOST_LAYERS, nr_panel
+from common.nr.ports import nr_panel
 from common.nr.type1 import TypeI
 from gmmfb.study.case import Case, Feedback, Training
 from gmmfb.study.methods.estimates import shared_estimates
@@ -48,6 +49,7 @@ def _etype2(training: Training, point: Point, subbands: int = 1) -> ETypeII:
         point.combination or 1,
         max_rank=point.max_rank or usual_rank,
         element_order=training.element_order,
+        orthonormal=True,
     )
 
 

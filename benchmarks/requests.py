@@ -102,7 +102,7 @@ def routes(http, operator, folder):
         Route("PUT", "/v1/cells/a", 2**12, "model", as_json({"model": model})),
         Route("PATCH", f"/v1/terminals/{terminals[0]}", 2**12, "snr_db", as_json({"snr_db": 0})),
         Route("POST", "/v1/cells/a/precoders", 2**14, "terminals", as_json(group)),
-        Route("POST", "/v1/cells/a/schedule", 2**12, "delay", as_json({"delay": 1})),
+        Route("POST", "/v1/cells/a/schedule", 2**13, "delay", as_json({"delay": 1})),
         Route("POST", "/v1/cells/a/terminals", 2**12, "snr_db", as_json({"snr_db": 0})),
         Route("POST", f"/v1/terminals/{terminals[0]}/feedback", 2**12, "index", b"\1"),
         Route("POST", "/v1/models", 2**22, "pilot_matrix", as_json(fit)),

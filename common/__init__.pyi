@@ -1,4 +1,5 @@
 from .channels.generator import ChannelPairs, generate_channels
+from .channels.path_loss import at_own_snrs
 from .channels.reader import ChannelSet, read_channels
 from .channels.scaling import unit_power
 from .channels.variables import Limits
@@ -44,6 +45,7 @@ __all__ = [
     "Refinement",
     "TypeI",
     "TypeIReport",
+    "at_own_snrs",
     "capacity",
     "dft_pilots",
     "estimate_gmm",

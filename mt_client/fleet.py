@@ -20,7 +20,7 @@ import numpy as np
 from common.channels.grids import as_grid
 from common.children import follow_parent
 from common.errors import GmmFeedbackError, GmmFeedbackWarning
-from common.mimo.pilots import observe
+from common.mimo.pilots import SNR_LIMIT_DB, observe
 from common.parallel import single_threaded_blas
 from common.types import Complex, Progress, no_progress
 from mt_client.lean import LeanConnection
@@ -46,6 +46,8 @@ class Plan:
         stay: leave the terminals attached at the end.
         report_bytes: the size of each body; by default the index alone.
         report_gain: also send gains, for the scheduler.
+        own_gains_db: for near and far terminals, what each track adds to the SNR. A terminal then
+            stays on one track.
     """
 
     url: str
@@ -63,6 +65,7 @@ class Plan:
     seed: int | None = None
     report_bytes: int | None = None
     report_gain: bool = False
+    own_gains_db: tuple[float, ...] = ()
 
 
 class Recorded(NamedTuple):
@@ -111,10 +114,11 @@ class Tally:
 
 
 class _Seat(NamedTuple):
-    """The terminal that now has one of the fleet's places, and when it leaves."""
+    """The terminal that now has one of the fleet's places, when it leaves, and its track."""
 
     terminal: Terminal
     leaves_at: float
+    first_track: int
 
 
 class _Crew:
@@ -134,6 +138,11 @@ class _Crew:
     def _attach(self, place: int, now: float) -> None:
         plan = self._plan
         snr_db = float(self._rng.choice(plan.snr_db))
+        track = place % len(self._grid)
+        if plan.own_gains_db:
+            if place in self._seats:  # A newcomer stands somewhere else.
+                track = (self._seats[place].first_track + plan.terminals) % len(self._grid)
+            snr_db = float(np.clip(snr_db + plan.own_gains_db[track], -SNR_LIMIT_DB, SNR_LIMIT_DB))
         terminal = Terminal(
             self._connection,
             plan.cell,
@@ -143,7 +152,7 @@ class _Crew:
             report_gain=plan.report_gain,
         )
         lifetime = self._rng.exponential(plan.lifetime) if plan.lifetime else np.inf
-        self._seats[place] = _Seat(terminal, now + lifetime)
+        self._seats[place] = _Seat(terminal, now + lifetime, track)
         self.tally.attachments += 1
         self.tally.downloads[terminal.gmm.model] += 1
 
@@ -152,8 +161,10 @@ class _Crew:
             if not self._stop.is_set():
                 self._attach(place, 0)
         if self._seats:  # Encode once, so that any compiled code is loaded before the clock starts.
-            terminal = next(iter(self._seats.values())).terminal
-            terminal.encode(observe(self._grid[0, 0], terminal.pilots, terminal.snr_db, self._rng))
+            terminal, _, track = next(iter(self._seats.values()))
+            terminal.encode(
+                observe(self._grid[track, 0], terminal.pilots, terminal.snr_db, self._rng)
+            )
 
     def _read_back(self, terminal: Terminal, model: str, band: int) -> None:
         state = terminal.state()
@@ -168,12 +179,13 @@ class _Crew:
             leaving = self._seats[place].terminal
             self._attach(place, due)
             leaving.close()
-        terminal = self._seats[place].terminal
+        terminal, _, track = self._seats[place]
 
         # A terminal follows a track to its end, one slot of it a report, then takes up another.
         tracks, slots = self._grid.shape[:2]
         lap, slot = divmod(turn, slots)
-        track = (place + lap * self._plan.terminals) % tracks
+        if not self._plan.own_gains_db:
+            track = (track + lap * self._plan.terminals) % tracks
         observation = observe(self._grid[track, slot], terminal.pilots, terminal.snr_db, self._rng)
 
         model = terminal.gmm.model

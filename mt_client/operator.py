@@ -342,13 +342,16 @@ class Operator:
 
         Args:
             cell: its name.
-            **settings: the route's: `max_age` in seconds, `delay` in slots, `caution` and
-                `preview`.
+            **settings: the route's: `max_age` in seconds, `delay` in slots, `caution`, `preview`,
+                and under the `nr` link `acks`: by terminal id, whether it received its last block.
 
         Returns:
             `terminals`, their `layers` and `expected_rates` in bit/s/Hz, `expected_sum_rate`,
-            `left_out`, and `precoders` (terminals, subbands, n_tx, layers).
+            `left_out`, and `precoders` (terminals, subbands, n_tx, layers). Under the `nr` link
+            also each terminal's `mcs`.
         """
+        if acks := settings.get("acks"):  # JSON does not take NumPy's booleans.
+            settings["acks"] = {terminal: bool(ack) for terminal, ack in acks.items()}
         answer = self._request(
             "POST", f"cells/{segment(cell)}/schedule", json=settings, timeout=_PATIENT
         )

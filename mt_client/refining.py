@@ -5,12 +5,12 @@ import numpy as np
 from common.errors import InvalidInputError
 from common.gmm.kronecker import Gmm, KroneckerMixture, softmax
 from common.gmm.scoring import Scorer
+from common.mimo.estimator import estimate_bands
 from common.mimo.hermitian import adjoint, from_eigen
 from common.mimo.pilots import noise_variance
 from common.mimo.shrinkage import estimate_by_shrinkage
 from common.protocol.index import further_size, pack_index
 from common.refine.refinement import Refinement
-from common.refine.stacks import layer_stacks
 from common.types import Complex
 from mt_client.encoder import Encoder
 
@@ -86,7 +86,7 @@ class RefinedEncoder:
         return band.reshape(shape)
 
     def estimate(self, observation: Complex) -> Complex:
-        """Estimate the channel: by shrinkage if the pilots are on all ports, otherwise by a GMM.
+        """Estimate the channel. With pilots on all ports, this is the estimator of the studies.
 
         Args:
             observation: `Y = H @ gmm.pilots + N`, (subbands, n_rx, n_p).
@@ -95,7 +95,11 @@ class RefinedEncoder:
             (subbands, n_rx, n_tx).
         """
         band = self._as_band(observation, self.gmm.pilots.shape[1], "observation")
-        if self._on_all_ports:
+        if self._on_all_ports and self.refinement.prior:
+            return estimate_bands(self.refinement.prior, band[None], self.gmm.pilots, self._noise)[
+                0
+            ]
+        if self._on_all_ports:  # A model from an earlier release has no prior.
             return estimate_by_shrinkage(band, self.gmm.pilots, self._noise)
         return band @ np.tensordot(softmax(self._scorer.score_one(band)), self._filters, 1)
 
@@ -119,9 +123,7 @@ class RefinedEncoder:
         size = further_size(report_bytes, self.gmm.bits)
         if not size:
             return plain
-        _, layers, _ = self.refinement.shape
-        stack = layer_stacks(band.astype(complex), self.refinement.use, layers, self._noise)
-        return plain + self._search.encode(stack, index, size)
+        return plain + self._search.encode_band(band.astype(complex), self._noise, index, size)
 
     def encode(self, observation: Complex, report_bytes: int) -> bytes:
         """Encode a pilot observation.

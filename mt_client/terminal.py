@@ -30,7 +30,8 @@ class Terminal:
     Args:
         url: the base station's address.
         cell: the name of the cell to attach to.
-        snr_db: the SNR of a channel with mean |h|^2 = 1, in dB.
+        snr_db: the SNR of a channel with mean |h|^2 = 1, in dB. Among near and far terminals it is
+            this terminal's own; see `common.at_own_snrs`.
         attach_key: the cell's key; not needed on an open loopback server.
         report_bytes: the size of a report's whole body, up to 128; by default the index alone. More
             needs a model with a refinement. It is an attribute, and may change at any time.

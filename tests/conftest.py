@@ -66,6 +66,22 @@ def refined(wide):
 
 
 @pytest.fixture(scope="session")
+def nr_model(wide):
+    return fit(
+        wide[0], bits=4, pilots=8, snr_db=[0, 10], array=WIDE_ARRAY, link="nr", refine="single-user"
+    )
+
+
+@pytest.fixture(scope="session")
+def city(wide):
+    """The small 5G cell with 50 dB of path loss between its nearest and farthest terminals."""
+    rng = np.random.default_rng(4)
+    return tuple(
+        grid * 10 ** rng.uniform(-7.5, -5, (len(grid), *[1] * (grid.ndim - 1))) for grid in wide
+    )
+
+
+@pytest.fixture(scope="session")
 def refined_file(refined, tmp_path_factory):
     refined.save(path := tmp_path_factory.mktemp("refined") / "model.npz")
     return path

@@ -27,6 +27,17 @@ def decode(download, index, further):
         state["range"] = state["range"] - unit * start if is_last else unit * frequencies[symbol]
         return symbol
 
+    rank, steering = t["band_classes"].shape[1], 1
+    if "rank_frequencies" in t:  # Format 2.
+        place = read(t["rank_frequencies"].tolist())
+        if len(t["rank_frequencies"]) > 1:
+            rank = place + 1
+            first = rank * (rank - 1) // 2
+            for name in ("band_classes", "band_means"):
+                t[name] = t[name][:, first : first + rank]
+        by_index = t["steering_frequencies"]
+        direction = read(by_index[index % len(by_index)].tolist())
+        steering = np.exp(2j * np.pi * t["steering_phases"][direction] / 256)
     k = read(t["beam_frequencies"][index % len(t["beam_frequencies"])].tolist())
     size = (t["band_classes"] + t["beam_classes"][k][:, None]).ravel()
     lowest = size.max()
@@ -44,8 +55,5 @@ def decode(download, index, further):
         return matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1)
 
     z = values.view(complex).reshape(t["band_classes"].shape[:3])
-    return (
-        k,
-        levels,
-        np.einsum("sf,fln,mn->slm", basis(t["band_basis"]), z, basis(t["beam_bases"][k]).conj()),
-    )
+    stack = np.einsum("sf,fln,mn->slm", basis(t["band_basis"]), z, basis(t["beam_bases"][k]).conj())
+    return k, levels, stack * steering

@@ -24,6 +24,7 @@ PUBLIC = {
 HANDED_OVER = (gmmfb.Case, gmmfb.Training)
 WITH_EXAMPLES = [
     *("common.generate_channels", "common.read_channels", "common.spectral_efficiency"),
+    *("common.throughput", "common.at_own_snrs"),
     *("common.TypeI", "common.ETypeII", "bs_server.fit", "bs_server.Scheduler"),
     *("bs_server.joint_precoders", "mt_client.Encoder", "mt_client.RefinedEncoder"),
     *("gmmfb.compare", "gmmfb.simulate", "gmmfb.run_study", "gmmfb.method"),
@@ -40,7 +41,7 @@ def public_callables():
                 yield pytest.param(member, id=f"{name}.{member_name}")
 
 
-@pytest.mark.parametrize("value", public_callables())
+@pytest.mark.parametrize("value", list(public_callables()))
 def test_a_docstring_gives_every_argument_and_the_result(value):
     text = inspect.getdoc(value)
     signature = inspect.signature(value)

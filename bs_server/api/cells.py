@@ -120,9 +120,11 @@ async def schedule_slot(
     """Choose the next slot's terminals, proportionally fair, from their last reports.
 
     The answer has `terminals`, their `layers` and `expected_rates`, `expected_sum_rate`, `left_out`
-    and `precoders` (terminals, subbands, n_tx, layers), of total power 1 in each subband.
+    and `precoders` (terminals, subbands, n_tx, layers), of total power 1 in each subband. On a
+    model for the `nr` link it also has each terminal's `mcs`, and the next request may carry
+    `acks`.
     """
     slot, precoders = await station.precoding.next_slot(
         station.cells.get(cell), request or ScheduleRequest()
     )
-    return await precoder_answer(precoders, format, slot.model_dump())
+    return await precoder_answer(precoders, format, slot.model_dump(exclude_none=True))

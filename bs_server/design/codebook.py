@@ -7,9 +7,12 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from bs_server.design.entry import lau_entry, pgd_entry
+from bs_server.design.linear_entry import linear_entry
 from bs_server.design.settings import check_sample_count
 from common.errors import InvalidInputError, unknown_name
-from common.mimo.fast_rates import MeanRate, rate_table
+from common.link.merit import expected_table
+from common.link.names import Link
+from common.mimo.fast_rates import MeanRate
 from common.mimo.rates import capacity
 from common.parallel import parallel_map, single_threaded_blas
 from common.types import Complex, Integers, Real
@@ -71,6 +74,7 @@ def design_codebook(
     update: Update = "pgd",
     start: Complex | None = None,
     steps: int = PGD_STEPS,
+    link: Link = "shannon",
 ) -> Complex:
     """Design one entry for each cluster.
 
@@ -81,6 +85,8 @@ def design_codebook(
         update: `pgd` or `lau`.
         start: the codebook that PGD starts from; by default Lau's entries.
         steps: the most that PGD takes.
+        link: what to design for. Under `nr`, PGD climbs the throughput, Lau's entries are
+            eigenvectors with equal power, and all channels of a cluster count equally.
 
     Returns:
         (entries, n_tx, rank), each entry of power 1.
@@ -90,21 +96,29 @@ def design_codebook(
 
     def design_entry(entry: int) -> Complex:
         cluster = clusters[entry]
+        first = None if start is None else start[entry]
+        if link == "nr" and update == "lau":
+            return linear_entry(channels, cluster.members, noise_variance, start=None, steps=0)
+        if link == "nr":
+            return linear_entry(channels, cluster.members, noise_variance, first, steps)
         objective = MeanRate(channels, noise_variance, cluster.members, cluster.weights)
         if update == "lau":
             return lau_entry(objective)
-        return pgd_entry(objective, None if start is None else start[entry], steps).precoder
+        return pgd_entry(objective, first, steps).precoder
 
     return np.array(parallel_map(design_entry, range(len(clusters))), np.complex64)
 
 
 def single_entry(
-    channels: Complex, noise_variance: float, members: Integers | None = None
+    channels: Complex,
+    noise_variance: float,
+    members: Integers | None = None,
+    link: Link = "shannon",
 ) -> Complex:
     """Design the best precoder (n_tx, rank) for a cell without feedback, on `members` or on all."""
     members = np.arange(len(channels)) if members is None else members
     spaced = np.unique(np.linspace(0, len(members) - 1, _SINGLE_ENTRY_SAMPLES).astype(int))
-    return design_codebook(channels, [Cluster(members[spaced])], noise_variance)[0]
+    return design_codebook(channels, [Cluster(members[spaced])], noise_variance, link=link)[0]
 
 
 @single_threaded_blas()
@@ -116,6 +130,7 @@ def lloyd_codebook(
     update: Update = "pgd",
     rounds: int = 30,
     tolerance: float = 2e-4,
+    link: Link = "shannon",
 ) -> LloydResult:
     """Design a codebook by Lloyd's algorithm, from a random partition.
 
@@ -127,6 +142,7 @@ def lloyd_codebook(
         update: `pgd` or `lau`.
         rounds: the most to take.
         tolerance: stop when a round raises the mean rate by less than this share.
+        link: what to design for.
     """
     check_sample_count(len(channels), entries)
     capacities = capacity(channels, noise_variance)
@@ -138,8 +154,10 @@ def lloyd_codebook(
     for _ in range(rounds):
         # Design each entry for its cluster, then give each channel to its best entry.
         steps = PGD_STEPS if codebook is None else _LATER_PGD_STEPS
-        codebook = design_codebook(channels, clusters, noise_variance, update, codebook, steps)
-        table = rate_table(channels, codebook, noise_variance)
+        codebook = design_codebook(
+            channels, clusters, noise_variance, update, codebook, steps, link
+        )
+        table = expected_table(channels, codebook, noise_variance, link)
         labels = table.argmax(axis=1)
         rates = table.max(axis=1)
         mean_rates.append(float(rates.mean(dtype=float)))

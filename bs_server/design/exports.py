@@ -13,10 +13,13 @@ def gmm_arrays(model: FeedbackModel) -> dict[str, Any]:
     arrays: dict[str, Any] = {
         "model": model.gmm.model,
         "bits": float(model.gmm.bits),
+        "link": model.link,
         "snr_db": np.array(model.snr_db),
         "pilots": model.gmm.pilots,
         "log_weights": mixture.log_weights,
     }
+    if model.description.median_snr_db is not None:
+        arrays["median_snr_db"] = model.description.median_snr_db
     for side, covariances in (("tx", mixture.tx_covariances), ("rx", mixture.rx_covariances)):
         values, vectors = np.linalg.eigh(covariances)
         arrays[f"{side}_covariances"] = np.moveaxis(covariances, 0, -1)

@@ -20,12 +20,20 @@ from bs_server.design.settings import (
     check_fit_memory,
     check_settings,
 )
-from bs_server.design.training_set import Estimates, TrainingSet
+from bs_server.design.training_set import Estimates, Marks, TrainingSet
 from bs_server.design.tuned.training import design_tuned_scheme
 from common.channels.grids import as_grid, bands_of, stacked, thinned, whole_terminals
+from common.channels.path_loss import (
+    has_path_loss,
+    median_snr_of,
+    scaled_terminals,
+    snr_levels,
+    terminal_powers,
+)
 from common.channels.scaling import unit_power
 from common.errors import warn
 from common.gmm.kronecker import Gmm
+from common.link.names import Link
 from common.mimo.antennas import Sizes
 from common.mimo.pilots import noise_variance
 from common.parallel import single_threaded_blas
@@ -73,6 +81,29 @@ def _survey(
     return index_use, examples, ids.astype(np.int32)
 
 
+def _levelled(
+    grid: Complex, settings: FitSettings
+) -> tuple[Complex, tuple[float, ...], float | None]:
+    """Scale a grid at unit power to the SNRs that its terminals work at.
+
+    Returns:
+        The grid, the SNRs that need a codebook, and, if each terminal works at its own, the median
+        one's.
+    """
+    powers = terminal_powers(grid)
+    # Programs that give `snr_db` under Shannon's link rely on getting codebooks for just those.
+    has_fixed_levels = settings.link == "shannon" and not settings.of_median
+    if has_path_loss(powers) and not has_fixed_levels:
+        medians_db = settings.snr_db
+        if not settings.of_median:
+            medians_db = tuple(median_snr_of(powers, snr_db) for snr_db in settings.snr_db)
+        levels = {level for median_db in medians_db for level in snr_levels(powers, median_db)}
+        return scaled_terminals(grid, powers**-0.5), tuple(sorted(levels)), round(medians_db[0], 2)
+    if settings.of_median:
+        grid = grid / np.float32(np.median(powers) ** 0.5)
+    return grid, settings.snr_db, None
+
+
 def _denoised(
     grid: Complex, estimation_snr_db: float, rng: np.random.Generator, progress: Progress
 ) -> tuple[Complex, Estimates]:
@@ -92,16 +123,20 @@ def _download(gmm: Gmm, data: TrainingSet, snr_db: tuple[float, ...]) -> bytes:
 
 
 def _operating_point(
-    snr_db: float, held_out_nse: Real, no_feedback_nse: Real, index_use: Real
+    data: TrainingSet, snr_db: float, held_out: Marks, no_feedback_entry: Complex, index_use: Real
 ) -> OperatingPoint:
     margin = None
-    if len(held_out_nse) > 1:  # Two standard errors.
-        margin = 2 * held_out_nse.std(ddof=1) / len(held_out_nse) ** 0.5
+    if len(held_out.nse) > 1:  # Two standard errors.
+        margin = 2 * held_out.nse.std(ddof=1) / len(held_out.nse) ** 0.5
+    throughput = None
+    if data.link == "nr":
+        throughput = held_out.merit.mean() * data.merit_units(snr_db).mean()
     return OperatingPoint(
         snr_db=snr_db,
-        expected_nse=held_out_nse.mean(),
+        expected_nse=held_out.nse.mean(),
         margin=margin,
-        no_feedback_nse=no_feedback_nse.mean(),
+        no_feedback_nse=data.check_entry(no_feedback_entry, snr_db).nse.mean(),
+        expected_throughput=throughput,
         index_use=index_use.tolist(),
     )
 
@@ -119,6 +154,8 @@ def fit_checked(grid: Complex, settings: FitSettings, progress: Progress) -> Fee
         grid = thinned(grid, MOST_SUBBANDS)
     grid = whole_terminals(unit_power(grid))
     doubts = doubts_about_channels(grid, settings.panel)
+    grid, levels, median_snr_db = _levelled(grid, settings)
+    settings = replace(settings, snr_db=levels)
     estimates = None
     prepared = _SCALED
     if settings.estimation_snr_db is not None:
@@ -126,7 +163,9 @@ def fit_checked(grid: Complex, settings: FitSettings, progress: Progress) -> Fee
         grid, estimates = _denoised(
             grid, settings.estimation_snr_db, rng, part_of(progress, 0, prepared)
         )
-    data = TrainingSet(thinned(grid, MOST_SUBBANDS), 2**settings.bits, rng, estimates)
+    data = TrainingSet(
+        thinned(grid, MOST_SUBBANDS), 2**settings.bits, rng, estimates, settings.link
+    )
 
     designed = _DESIGNED_BEFORE_REFINING if settings.refine else _DESIGNED
     design = _SCHEMES[settings.scheme](data, settings, part_of(progress, prepared, designed))
@@ -139,14 +178,14 @@ def fit_checked(grid: Complex, settings: FitSettings, progress: Progress) -> Fee
     no_feedback = []
     points = []
     for level, snr_db in enumerate(settings.snr_db):
-        entry = single_entry(data.channels, noise_variance(snr_db), data.kept)
+        entry = single_entry(data.channels, noise_variance(snr_db), data.kept, settings.link)
         no_feedback.append(entry)
-        entry_nse = data.check_entry(entry, snr_db)
         points.append(
-            _operating_point(snr_db, design.held_out_nse[level], entry_nse, index_use[level])
+            _operating_point(data, snr_db, design.held_out[level], entry, index_use[level])
         )
     description = ModelDescription(
         scheme=settings.scheme,
+        link=settings.link,
         bits=settings.bits,
         pilots=gmm.pilots.shape[1],
         n_rx=gmm.n_rx,
@@ -161,6 +200,7 @@ def fit_checked(grid: Complex, settings: FitSettings, progress: Progress) -> Fee
         download_bytes=len(payload) + MODEL_ID_LENGTH,
         fit_seconds=round(time.perf_counter() - started, 2),
         operating_points=points,
+        median_snr_db=median_snr_db,
     )
     description.warnings = doubts + doubts_about_result(description)
 
@@ -178,7 +218,9 @@ def fit(
     scheme: Scheme = "gmm",
     bits: int = 6,
     pilots: int | Complex | None = None,
-    snr_db: float | Sequence[float] = 0.0,
+    snr_db: float | Sequence[float] | None = None,
+    median_snr_db: float | None = None,
+    link: Link = "shannon",
     array: Sizes | None = None,
     element_order: str | None = None,
     seed: int = 0,
@@ -199,7 +241,13 @@ def fit(
         scheme: `gmm` is the paper's; `tuned` trains the GMM and the pilots for rate.
         bits: B, the bits of an index. The GMM has 2^B components.
         pilots: a count, by default 8 or n_tx if that is fewer; or a matrix (n_tx, n_p) to keep.
-        snr_db: one SNR or several, in dB. There is one GMM, and one codebook for each SNR.
+        snr_db: the SNR of the set's mean power in dB, or several; 0 by default. There is one GMM,
+            and one codebook for each SNR.
+        median_snr_db: the median terminal's SNR, in place of `snr_db`. If the powers differ by tens
+            of dB, the model is then for terminals that each work at their own SNR; see
+            `common.at_own_snrs`. Under the `nr` link that holds for `snr_db` too.
+        link: what the precoders are for: `shannon`, an ideal receiver; or `nr`, a linear MMSE
+            receiver with NR's modulation and coding.
         array: (n_h, n_v) or (n_h, n_v, 2), or text such as `8x2x2`; by default a line.
         element_order: of the channels' antennas: `p`, `h` and `v`, slowest first; `phv` by default.
         seed: for all randomness. Equal seeds give equal models.
@@ -208,7 +256,8 @@ def fit(
         estimation_snr_db: the SNR of the channels in dB, if they are estimates in white noise.
         refine: `single-user` or `multi-user`: also learn a refinement, for longer reports.
         layers: how many a refined report describes; by default 2 for several users, and for one as
-            many as hold 99% of the capacity at the highest SNR.
+            many as hold 99% of the capacity at the highest SNR. Under the `nr` link each report
+            chooses its rank up to this, by default 2 or 4.
         progress: called with the share of the work that is done, from 0 to 1.
 
     Returns:
@@ -229,6 +278,8 @@ def fit(
         bits=bits,
         pilots=pilots,
         snr_db=snr_db,
+        median_snr_db=median_snr_db,
+        link=link,
         array=array,
         element_order=element_order,
         seed=seed,

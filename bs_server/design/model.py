@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from common.atomic import atomic_write
 from common.errors import InvalidInputError, warn
 from common.gmm.kronecker import Gmm
+from common.link.names import Link
 from common.mimo.hermitian import adjoint, strongest_eigen
 from common.mimo.pilots import doubt_about_snr
 from common.protocol.index import split_report
@@ -63,6 +64,11 @@ class FeedbackModel:
     def snr_db(self) -> tuple[float, ...]:
         """The SNRs that have a codebook, in dB, rising."""
         return tuple(point.snr_db for point in self.description.operating_points)
+
+    @property
+    def link(self) -> Link:
+        """What the precoders are designed for: `shannon` or `nr`."""
+        return self.description.link
 
     def _checked(self, index: int) -> int:
         if not 0 <= index < self.codebooks.shape[1]:
@@ -149,11 +155,12 @@ class FeedbackModel:
                 return self.refining().precoders(index, further)
         return np.tile(self.precoder(report, snr_db), (self.description.subbands, 1, 1))
 
-    def report_error(self, size: int) -> float:
+    def report_error(self, size: int, snr_db: float | None = None) -> float:
         """Return the error that refined reports left on the uplink.
 
         Args:
             size: a report's whole body, in bytes.
+            snr_db: the terminal's SNR in dB, to include the error of its channel estimate.
 
         Returns:
             The share of the energy of a terminal's weighted beams that such a report misses.
@@ -161,7 +168,11 @@ class FeedbackModel:
         self.refining()
         measured = self.description.refinement
         assert measured is not None
-        return float(np.interp(np.log(size), np.log(measured.report_bytes), measured.errors))
+        error = np.interp(np.log(size), np.log(measured.report_bytes), measured.errors)
+        if snr_db is not None and measured.estimation_errors:
+            missed = np.interp(snr_db, measured.estimation_snr_db, measured.estimation_errors)
+            error += (1 - error) * missed
+        return float(error)
 
     def named(self, model_id: str) -> "FeedbackModel":
         """Give the model a base station's id.
@@ -256,7 +267,11 @@ class FeedbackModel:
         if self.refinement is None or self.description.refinement is None:
             return self.refinement is None and self.description.refinement is None
         subbands, _, n_tx = self.refinement.shape
-        return (subbands, n_tx) == (self.description.subbands, self.gmm.n_tx)
+        return (subbands, n_tx, self.refinement.link) == (
+            self.description.subbands,
+            self.gmm.n_tx,
+            self.link,
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model as one .npz file, whole or not at all.

@@ -8,12 +8,12 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from bs_server.design.model import FeedbackModel
+from bs_server.design.reading import Reading, read_report
 from common.errors import InvalidInputError, unknown_name
 from common.mimo.fast_rates import MeanRate
 from common.mimo.hermitian import adjoint, strongest_eigen
 from common.mimo.pilots import noise_variance
 from common.parallel import single_threaded_blas
-from common.protocol.index import index_size
 from common.types import Complex
 
 JointMethod: TypeAlias = Literal["wmmse", "rci"]
@@ -166,6 +166,7 @@ def precoders_for(
     indices: Sequence[int],
     snr_db: Sequence[float],
     method: JointMethod = "wmmse",
+    ranks: Sequence[int] | None = None,
 ) -> JointPrecoders:
     """Design joint precoders from each terminal's likely channels.
 
@@ -174,6 +175,7 @@ def precoders_for(
         indices: equal numbers for terminals whose likely channels are the same.
         snr_db: each terminal's, in dB.
         method: `wmmse`, or `rci` for the regularised inversion that it starts from.
+        ranks: the most streams for each terminal; by default as many as it has antennas.
     """
     if method not in ("wmmse", "rci"):
         raise InvalidInputError(unknown_name("method", method, ["wmmse", "rci"]))
@@ -182,32 +184,31 @@ def precoders_for(
         for channels, snr in zip(likely_channels, snr_db, strict=True)
     ]
     start = _inversion_start(terminals, list(indices))
+    if ranks is not None:  # WMMSE leaves a stream at zero that starts there.
+        is_allowed = np.arange(start.shape[2]) < np.array(ranks)[:, None, None]
+        start = _unit_power(np.where(is_allowed, start, 0))
     return wmmse(terminals, start) if method == "wmmse" else wmmse(terminals, start, iterations=0)
 
 
-def _likely_channels(model: FeedbackModel, report: int | bytes, snr_db: float) -> Complex:
-    """(count, subbands or 1, n_rx, n_tx): what a report may stand for.
+def _likely_channels(reading: Reading) -> Complex:
+    """Return what a report may stand for, as (count, subbands or 1, n_rx, n_tx).
 
-    A refined one stands for its decoded stack, plus as much of its index's channels as it misses.
+    A refined one stands for its decoded layers, plus as much of its index's channels as it misses.
     """
-    index, further = model.split(report)
-    examples = model.channels_behind(index, snr_db)[:, None]
-    if not further:
+    examples = reading.examples[:, None]
+    if reading.refined is None:
         return examples
-    stack = model.refining().stack(index, further)
-    subbands, layers, _ = stack.shape
-    error = model.report_error(index_size(model.gmm.bits) + len(further))
-
-    # The known part: the stack at the energy that it explains, with a row for every antenna.
-    energy = np.mean(np.abs(examples) ** 2) * examples[0].size
-    known = (
-        stack * ((1 - error) * energy * subbands / max(np.vdot(stack, stack).real, 1e-30)) ** 0.5
-    )
-    known = np.pad(known, ((0, 0), (0, model.gmm.n_rx - layers), (0, 0)))
-    # The unknown part: the index's channels, with phases that cancel on the mean.
+    error = reading.refined.error
+    missing_rows = examples.shape[2] - reading.refined.rows.shape[1]
+    known = np.pad((1 - error) ** 0.5 * reading.refined.rows, ((0, 0), (0, missing_rows), (0, 0)))
+    # The unknown part has phases that cancel on the mean.
     draws = examples[np.arange(_ERROR_DRAWS) % len(examples)]
     phases = np.exp(2j * np.pi * np.arange(_ERROR_DRAWS) / _ERROR_DRAWS)[:, None, None, None]
     return known + error**0.5 * phases * draws
+
+
+def _reported_rank(reading: Reading) -> int:
+    return reading.entry.shape[1] if reading.refined is None else reading.refined.rows.shape[1]
 
 
 def _joined(by_subband: Sequence[JointPrecoders], subbands: int) -> JointPrecoders:
@@ -229,8 +230,11 @@ def joint_precoders(
     method: JointMethod = "wmmse",
     *,
     subbands: bool = False,
+    gains: Sequence[int | None] | None = None,
 ) -> JointPrecoders:
     """Design precoders that serve several terminals at once, from their reports alone.
+
+    They maximise Shannon's sum rate. On an `nr` model a terminal gets at most its report's rank.
 
     Args:
         model: the one that the terminals encoded with.
@@ -238,6 +242,7 @@ def joint_precoders(
         snr_db: in dB: one for all terminals, or one each.
         method: `wmmse` (weighted MMSE), or `rci` for the regularised inversion that it starts from.
         subbands: design for each subband, which refined reports gain from.
+        gains: each terminal's gain level, 0 to 31, or None where it sent none.
 
     Returns:
         Precoders (terminals, [subbands,] n_tx, streams), and their expected sum rate.
@@ -257,17 +262,22 @@ def joint_precoders(
             "and one SNR for all or one each"
         )
     snrs = np.broadcast_to(snr_db, len(indices)).tolist()
-    likely = [
-        _likely_channels(model, report, snr) for report, snr in zip(indices, snrs, strict=True)
-    ]
+    gains = [None] * len(indices) if gains is None else gains
+    if len(gains) != len(indices):
+        raise InvalidInputError(
+            f"{len(indices)} indices came with {len(gains)} gains; give one for each"
+        )
+    readings = [read_report(model, *sent) for sent in zip(indices, snrs, gains, strict=True)]
+    likely = [_likely_channels(reading) for reading in readings]
+    ranks = [_reported_rank(reading) for reading in readings] if model.link == "nr" else None
     reports = [model.split(report) for report in indices]
     first_alike = [reports.index(report) for report in reports]
     if not subbands:
-        return precoders_for(likely, first_alike, snrs, method)
+        return precoders_for(likely, first_alike, snrs, method, ranks)
 
     by_subband = []
     for subband in range(max(channels.shape[1] for channels in likely)):
         # An index's channels have one subband, which stands for all.
         in_subband = [channels[:, subband % channels.shape[1]] for channels in likely]
-        by_subband.append(precoders_for(in_subband, first_alike, snrs, method))
+        by_subband.append(precoders_for(in_subband, first_alike, snrs, method, ranks))
     return _joined(by_subband, model.description.subbands)

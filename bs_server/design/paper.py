@@ -4,23 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bs_server.design.codebook import clusters_from_scores, design_codebook
+from bs_server.design.codebook import clusters_from_scores
 from bs_server.design.settings import FitSettings
-from bs_server.design.training_set import TrainingSet
+from bs_server.design.training_set import Marks, TrainingSet
 from common.gmm.kronecker import Gmm
 from common.gmm.two_stage import fit_kronecker
-from common.mimo.pilots import noise_variance
-from common.types import Complex, Progress, Real, part_of
+from common.types import Complex, Progress, part_of
 
 _MIXTURE_DONE = 0.8  # The mixture's share of the work.
 
 
 class Design(NamedTuple):
-    """A scheme's result: the GMM, and per SNR a codebook and the held-out terminals' nSE."""
+    """A scheme's result: the GMM, and for each SNR a codebook and the held-out terminals' marks."""
 
     gmm: Gmm
     codebooks: list[Complex]
-    held_out_nse: Real
+    held_out: list[Marks]
 
 
 def design_paper_scheme(data: TrainingSet, settings: FitSettings, progress: Progress) -> Design:
@@ -43,9 +42,7 @@ def design_paper_scheme(data: TrainingSet, settings: FitSettings, progress: Prog
     codebooks = []
     trial_codebooks = []
     for snr_db in settings.snr_db:
-        codebooks.append(design_codebook(data.channels, clusters, noise_variance(snr_db)))
-        trial_codebooks.append(
-            design_codebook(data.channels, trial_clusters, noise_variance(snr_db))
-        )
+        codebooks.append(data.design(clusters, snr_db))
+        trial_codebooks.append(data.design(trial_clusters, snr_db))
         part_of(progress, _MIXTURE_DONE, 1)(len(codebooks) / len(settings.snr_db))
     return Design(gmm, codebooks, data.check(gmm, trial_codebooks, settings.snr_db))

@@ -3,18 +3,22 @@
 `docs/refined.md` says how the constants were chosen.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from common.channels.grids import stacked
+from common.link.names import Link
 from common.mimo.hermitian import adjoint, flatten, strongest_eigen
 from common.parallel import blocks, parallel_map
 from common.refine.constants import CLASSES, COST_UNITS_PER_BIT, MAGNITUDES, TOTAL, UNIT_CLASS
-from common.refine.refinement import Refinement, along_band, parts, unit_columns
+from common.refine.refinement import Refinement, along_band, parts, phasors, unit_columns
 from common.refine.rotations import smoothed, triangular
-from common.refine.search import BeamScorer, Search
-from common.refine.stacks import Use
+from common.refine.search import BeamScorer, Search, strongest_direction
+from common.refine.stacks import Use, as_stacks
 from common.types import Complex, Integers, Real
 
 _BLOCK = 128
@@ -23,6 +27,8 @@ _VARIANCE_FLOOR = 1e-4  # Where a stack has mean |x|^2 = 1.
 # The components over the antennas.
 _MOST_COMPONENTS = 64
 _MOST_BASIS_BYTES = 192 * 1024  # Their bases are most of the download.
+_MOST_STEERED_COMPONENTS = 16  # Steering leaves only shapes, of which there are fewer.
+_COMPONENT_RANK = 3  # If reports choose their rank, the components are learned on this one.
 _SAMPLES_PER_COMPONENT = 30
 _ROUNDS = 10
 _MOST_FREQUENCIES = 2**14  # Beyond this, one row of component frequencies serves all indices.
@@ -41,6 +47,44 @@ _PRIOR_WIDTH = 6
 _PRIOR_EXPONENT = 4.5
 _CODED_DEVIATIONS = 8  # Magnitudes beyond so many deviations and a margin get no code.
 _CODED_MARGIN = 3
+
+
+class Lesson(NamedTuple):
+    """What a refinement is learned from.
+
+    Attributes:
+        bands: (samples, subbands, n_rx, n_tx), in random order.
+        noise_variances: (samples,): that of the SNR at which each band is reported.
+        rows: (samples, subbands, layers, n_tx): each band's weighted layers.
+        indices: (samples,): the index that each band is sent with.
+    """
+
+    bands: Complex
+    noise_variances: Real
+    rows: Complex
+    indices: Integers
+
+    def part(self, samples: slice) -> "Lesson":
+        """Return some of the samples."""
+        return Lesson(*(values[samples] for values in self))
+
+
+class Outline(NamedTuple):
+    """What is settled before a refinement is learned.
+
+    Attributes:
+        use: how a stack's layers are weighted.
+        link: what the precoders are for.
+        ranks: those that a report may have.
+        entries: how many indices there are.
+        steering_phases: (directions, n_tx), as in a `Refinement`.
+    """
+
+    use: Use
+    link: Link
+    ranks: Sequence[int]
+    entries: int
+    steering_phases: Integers
 
 
 class _BeamComponents(NamedTuple):
@@ -84,17 +128,26 @@ def _size_classes(variances: Real) -> Integers:
     return np.rint(2 * np.log2(np.clip(variances, 2.0**-30, 2.0**30))).astype(np.int64)
 
 
-def _beam_components(stacks: Complex, indices: Integers, entries: int) -> _BeamComponents:
+def _weights_by_index(symbols: Integers, count: int, indices: Integers, entries: int) -> Real:
+    """Return how often each of `count` symbols follows each index, as (contexts, count)."""
+    contexts = entries if entries * count <= _MOST_FREQUENCIES else 1
+    overall = (np.bincount(symbols, minlength=count) + 1) / (len(symbols) + count)
+    weights = np.tile(_PRIOR_REPORTS * overall, (contexts, 1))
+    np.add.at(weights, (indices % contexts, symbols), 1)
+    return weights
+
+
+def _beam_components(stacks: Complex, indices: Integers, outline: Outline) -> _BeamComponents:
     """Cluster stacks by their covariance over the antennas, with hard-decision EM.
 
     The clusters start as the indices' own, and a stack pays for leaving those that are usual for
     its index. So the index says much of the component, which then costs few bits.
     """
     samples, _, layers, n_tx = stacks.shape
+    entries = outline.entries
+    most = _MOST_COMPONENTS if len(outline.steering_phases) == 1 else _MOST_STEERED_COMPONENTS
     affordable = _MOST_BASIS_BYTES // (2 * n_tx**2)
-    count = max(min(_MOST_COMPONENTS, samples // _SAMPLES_PER_COMPONENT, affordable), 1)
-    contexts = entries if entries * count <= _MOST_FREQUENCIES else 1
-    context_of = indices % contexts
+    count = max(min(most, samples // _SAMPLES_PER_COMPONENT, affordable), 1)
 
     # Each stack's mean x^H x over its rows: (samples, n_tx, n_tx).
     rows = stacks.reshape(samples, -1, n_tx)
@@ -112,39 +165,40 @@ def _beam_components(stacks: Complex, indices: Integers, entries: int) -> _BeamC
         values, vectors = strongest_eigen(covariances, n_tx)
         values = np.maximum(values, _VARIANCE_FLOOR)
 
-        # How often each component follows each index.
-        weights = np.tile(_PRIOR_REPORTS * (sizes + 1) / (samples + count), (contexts, 1))
-        np.add.at(weights, (context_of, labels), 1)
-
-        scores = BeamScorer(values, vectors, layers)(mean_grams) + np.log(weights)[context_of]
+        weights = _weights_by_index(labels, count, indices, entries)
+        log_priors = np.log(weights)[indices % len(weights)]
+        scores = BeamScorer(values, vectors, layers)(mean_grams) + log_priors
         labels = scores.argmax(axis=1)
     return _BeamComponents(values, vectors, weights, labels)
 
 
-def _band_component(stacks: Complex, deviations: Real) -> tuple[Complex, Real, Real]:
-    """Learn the basis over the subbands, and each coefficient's mean and variance in it.
-
-    Args:
-        stacks: (samples, subbands, layers, n_tx), each in its own component's basis.
-        deviations: (samples, 1, 1, n_tx, 1): those of that component's eigenvectors.
-
-    Returns:
-        The basis (subbands, subbands); and means and variances, (subbands, layers, n_tx, 2), of the
-        coefficients over their `deviations`.
-    """
+def _band_basis(stacks: Complex) -> Complex:
+    """Return the eigenvectors over the subbands of stacks (samples, subbands, layers, n_tx)."""
     samples, subbands = stacks.shape[:2]
     by_subband = stacks.reshape(samples, subbands, -1)
     _, basis = strongest_eigen((by_subband @ adjoint(by_subband)).sum(axis=0), subbands)
     # With a real sum in each column, what the rotations made real stays so.
-    basis = basis * np.exp(-1j * np.angle(basis.sum(axis=0))).astype(np.complex64)
+    return basis * np.exp(-1j * np.angle(basis.sum(axis=0))).astype(np.complex64)
 
+
+def _band_tables(stacks: Complex, basis: Complex, deviations: Real) -> tuple[Integers, Integers]:
+    """Learn one rank's part of a refinement's `band_classes` and `band_means`.
+
+    Args:
+        stacks: (samples, subbands, rank, n_tx), each in its own component's basis.
+        basis: (subbands, subbands): that over the band.
+        deviations: (samples, 1, 1, n_tx, 1): those of the component's eigenvectors.
+    """
     coefficients = parts(along_band(adjoint(basis), stacks)) / deviations
     # Keep a mean only where it stands out from its standard error.
     means = coefficients.mean(axis=0)
-    threshold = (_SMALLEST_MEAN + _MEAN_STANDARD_ERRORS**2 / samples) * coefficients.var(axis=0)
+    threshold = (_SMALLEST_MEAN + _MEAN_STANDARD_ERRORS**2 / len(stacks)) * coefficients.var(axis=0)
     means = np.where(means**2 > threshold, means, 0)
-    variances = ((coefficients - means) ** 2).mean(axis=0) + _VARIANCE_FLOOR
-    return basis, means, variances
+
+    classes = _size_classes(((coefficients - means) ** 2).mean(axis=0) + _VARIANCE_FLOOR)
+    sixteenths = np.rint(16 * means / np.exp2(classes / 4))
+    largest = np.iinfo(np.int16).max
+    return classes, sixteenths.clip(-largest, largest).astype(np.int64)
 
 
 def _code_tables(counts: Real) -> tuple[Integers, Integers]:
@@ -163,28 +217,42 @@ def _code_tables(counts: Real) -> tuple[Integers, Integers]:
     return frequencies, np.rint(COST_UNITS_PER_BIT * (shares * bits).sum(axis=1)).astype(np.int64)
 
 
-def _with_tallied_code(draft: Refinement, stacks: Complex, indices: Integers) -> Refinement:
-    """Encode some stacks under `draft`, and fit its code to the levels that come out."""
+def _with_tallied_code(draft: Refinement, lesson: Lesson) -> Refinement:
+    """Encode some bands under `draft`, and fit its code to the ranks and levels that come out."""
     search = Search(draft)
     counts = np.zeros((CLASSES, MAGNITUDES))
-    for sample, index in enumerate(indices[:_TALLIED_REPORTS].tolist()):
+    rank_counts = np.full(len(draft.ranks), _PRIOR_REPORTS)
+    for sample, index in enumerate(lesson.indices[:_TALLIED_REPORTS].tolist()):
         size = _TALLIED_SIZES[sample % len(_TALLIED_SIZES)]
-        _, plan, levels = draft.read(index, search.encode(stacks[sample], index, size))
+        further = search.encode_band(
+            lesson.bands[sample], lesson.noise_variances[sample], index, size
+        )
+        header, plan, levels = draft.symbols(index, further)
         np.add.at(counts, (plan.classes, np.abs(levels)), 1)
+        rank_counts[draft.ranks.index(header.rank)] += 1
     frequencies, class_bits = _code_tables(counts)
-    return replace(draft, frequencies=frequencies, class_bits=class_bits)
+    return replace(
+        draft,
+        frequencies=frequencies,
+        class_bits=class_bits,
+        rank_frequencies=_frequencies(rank_counts),
+    )
 
 
-def learn_refinement(stacks: Complex, indices: Integers, entries: int, use: Use) -> Refinement:
-    """Learn a refinement.
-
-    Args:
-        stacks: (samples, subbands, layers, n_tx), in random order.
-        indices: (samples,): the index that each stack would be sent with.
-        entries: how many indices there are.
-        use: how the stacks' layers were weighted.
-    """
-    components = _beam_components(stacks, indices, entries)
+def learn_refinement(lesson: Lesson, outline: Outline) -> Refinement:
+    """Learn a refinement's tables."""
+    # Steer every band as an encoder would. All ranks share the components of one of them.
+    shared_rank = max(min(_COMPONENT_RANK, outline.ranks[-1]), outline.ranks[0])
+    steering = phasors(outline.steering_phases)
+    stacks = as_stacks(lesson.rows, shared_rank)
+    directions = np.concatenate(
+        [
+            strongest_direction(stacked(stacks[block]), steering)
+            for block in blocks(len(stacks), _BLOCK)
+        ]
+    )
+    back_to_boresight = steering[directions, None, None].conj()
+    components = _beam_components(stacks * back_to_boresight, lesson.indices, outline)
     beam_bases = _integer_basis(components.vectors)
     beam_classes = _size_classes(components.values)
 
@@ -192,26 +260,40 @@ def learn_refinement(stacks: Complex, indices: Integers, entries: int, use: Use)
     beams = unit_columns(beam_bases)
     labels = components.labels[:_BAND_SAMPLES]
 
-    def in_component_basis(block: slice) -> Complex:
-        return triangular(smoothed(stacks[block]) @ beams[labels[block], None])
+    def in_component_basis(rank: int, block: slice) -> Complex:
+        steered = as_stacks(lesson.rows[block], rank) * back_to_boresight[block]
+        return triangular(smoothed(steered) @ beams[labels[block], None])
 
-    in_bases = np.concatenate(parallel_map(in_component_basis, blocks(len(labels), _BLOCK)))
+    by_rank = {
+        rank: np.concatenate(
+            parallel_map(partial(in_component_basis, rank), blocks(len(labels), _BLOCK))
+        )
+        for rank in outline.ranks
+    }
+    band_basis = _band_basis(by_rank[shared_rank])
     deviations = np.exp2(beam_classes[labels, None, None, :, None] / 4, dtype=np.float32)
-    band_basis, means, variances = _band_component(in_bases, deviations)
-    band_classes = _size_classes(variances)
-    sixteenths = np.rint(16 * means / np.exp2(band_classes / 4))
-    largest = np.iinfo(np.int16).max
+    band_classes, band_means = zip(
+        *(_band_tables(in_bases, band_basis, deviations) for in_bases in by_rank.values()),
+        strict=True,
+    )
 
     frequencies, class_bits = _code_tables(np.zeros((CLASSES, MAGNITUDES)))
+    direction_weights = _weights_by_index(
+        directions, len(steering), lesson.indices, outline.entries
+    )
     draft = Refinement(
-        use=use,
+        use=outline.use,
         beam_bases=beam_bases,
         beam_classes=beam_classes,
         beam_frequencies=_frequencies(components.weights),
         band_basis=_integer_basis(band_basis),
-        band_classes=band_classes,
-        band_means=sixteenths.clip(-largest, largest).astype(np.int64),
+        band_classes=np.concatenate(band_classes, axis=1),
+        band_means=np.concatenate(band_means, axis=1),
         frequencies=frequencies,
         class_bits=class_bits,
+        link=outline.link,
+        rank_frequencies=_frequencies(np.ones(len(outline.ranks))),
+        steering_phases=outline.steering_phases,
+        steering_frequencies=_frequencies(direction_weights),
     )
-    return _with_tallied_code(draft, stacks, indices)
+    return _with_tallied_code(draft, lesson)

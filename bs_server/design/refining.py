@@ -7,22 +7,30 @@ from functools import partial
 import numpy as np
 
 from bs_server.design.model import MODEL_ID_LENGTH, FeedbackModel
-from bs_server.design.refinement_tables import learn_refinement
+from bs_server.design.prior import fit_prior
+from bs_server.design.refinement_tables import Lesson, Outline, learn_refinement
 from common.gmm.scoring import Scorer
+from common.link.names import MOST_LAYERS
+from common.mimo.antennas import Panel, beam_grid
+from common.mimo.estimator import ChannelPrior, estimate_bands
 from common.mimo.pilots import noise_variance, observe
 from common.mimo.rates import capacity_from_gains, channel_gains
 from common.parallel import blocks, parallel_map
 from common.protocol.index import MOST_REPORT_BYTES, index_size
 from common.protocol.messages import Refining
 from common.protocol.refinement import pack_refinement
+from common.refine.constants import PHASE_STEPS
 from common.refine.rotations import rotated
 from common.refine.search import Search
-from common.refine.stacks import Use, layer_stacks
+from common.refine.stacks import Use, as_stacks, weighted_layers
 from common.types import Complex, Integers
 
 _MOST_SAMPLES = 20_000  # More bands gain nothing,
 _MOST_GRAM_ELEMENTS = 2**25  # and each one's (n_tx, n_tx) Gram matrix is held in memory.
 _BLOCK = 128
+
+_MOST_UNSTEERED_PORTS = 32  # A larger array has too many directions for the components to cover.
+_STEERING_OVERSAMPLING = 2
 
 _SHARED_LAYERS = 2  # A terminal that shares a slot gets no more.
 _CAPACITY_SHARE = 0.99  # One that is served alone gets the layers that hold this much.
@@ -31,47 +39,86 @@ _LAYER_SAMPLES = 200
 # The error is measured at these numbers of bytes after the index, and interpolated between them.
 _MEASURED_SIZES = (1, 7, 25, 126)
 _MEASURED_REPORTS = 24
+# So is the error that a noisy estimate adds, at these SNRs.
+_MEASURED_SNRS_DB = (-30, -20, -15, -10, -5, 0, 10, 30)
 _ERROR_RANGE = (1e-4, 0.99)  # Neither the known nor the unknown part of a report may vanish.
 
 
-def _default_layers(bands: Complex, use: Use, snr_db: float) -> int:
+def _default_layers(model: FeedbackModel, bands: Complex, use: Use) -> int:
     gains = channel_gains(bands)
     rank = gains.shape[-1]
     if use == "multi-user":
         return min(_SHARED_LAYERS, rank)
-    noise = noise_variance(snr_db)
+    if model.link == "nr":  # Each report chooses its own rank, up to this.
+        return min(MOST_LAYERS, rank)
+    noise = noise_variance(model.snr_db[-1])
     rates = [capacity_from_gains(gains[..., :count], noise).mean() for count in range(1, rank + 1)]
     return int(np.searchsorted(rates, _CAPACITY_SHARE * rates[-1])) + 1
 
 
-def _training_reports(
+def _steering_phases(model: FeedbackModel) -> Integers:
+    """Return the phases of an oversampled DFT grid, alike on both polarisations; or of one beam."""
+    panel = Panel.of(model.description.array, model.description.element_order)
+    _, n_h, n_v = panel.shape
+    counts = [1, 1, 1]
+    if model.link == "nr" and panel.n_tx > _MOST_UNSTEERED_PORTS:
+        counts[1:] = [_STEERING_OVERSAMPLING * size if size > 1 else 1 for size in (n_h, n_v)]
+    turns = np.angle(beam_grid(panel, counts).T) / (2 * np.pi)
+    return np.rint(PHASE_STEPS * turns).astype(np.int64) % PHASE_STEPS
+
+
+def _lesson(
     model: FeedbackModel, bands: Complex, use: Use, layers: int, rng: np.random.Generator
-) -> tuple[Complex, Integers]:
-    """Return each band's stack, and the index that it is sent with. The SNRs take turns."""
+) -> Lesson:
+    """Work out each band's weighted layers and index. The model's SNRs take turns."""
     gmm = model.gmm
-    stacks = np.empty((len(bands), bands.shape[1], layers, gmm.n_tx), np.complex64)
+    noise_variances = np.empty(len(bands))
+    rows = np.empty((len(bands), bands.shape[1], layers, gmm.n_tx), np.complex64)
     indices = np.empty(len(bands), int)
     for level, snr_db in enumerate(model.snr_db[: len(bands)]):
         turn = slice(level, None, len(model.snr_db))
-        noise = noise_variance(snr_db)
+        noise_variances[turn] = noise = noise_variance(snr_db)
         observations = observe(bands[turn], gmm.pilots, snr_db, rng)
         indices[turn] = Scorer(gmm.observed(), noise).best(observations)
-        to_stacks = partial(layer_stacks, use=use, layers=layers, noise_variance=noise)
+        weigh = partial(
+            weighted_layers, use=use, link=model.link, layers=layers, noise_variance=noise
+        )
         parts = [bands[turn][block] for block in blocks(len(observations), _BLOCK)]
-        stacks[turn] = np.concatenate(parallel_map(to_stacks, parts))
-    return stacks, indices
+        rows[turn] = np.concatenate(parallel_map(weigh, parts))
+    return Lesson(bands, noise_variances, rows, indices)
 
 
-def _mean_error(search: Search, stacks: Complex, indices: Integers, size: int) -> float:
-    """Return the share of a stack's energy that `size` bytes miss, at the best rotation."""
+def _missed_share(stack: Complex, decoded: Complex) -> float:
+    """Return the share of a stack's energy that `decoded` misses, however it is rotated."""
+    overlap = np.vdot(decoded, rotated(stack, decoded)).real
+    # A stack has mean |x|^2 = 1, so its energy is its size.
+    explained = overlap**2 / (np.vdot(decoded, decoded).real * stack.size + 1e-30)
+    return float(np.clip(1 - explained, *_ERROR_RANGE))
+
+
+def _coding_error(search: Search, lesson: Lesson, size: int) -> float:
+    """Return the mean share of a stack that `size` bytes miss."""
     errors = []
-    for stack, index in zip(stacks, indices.tolist(), strict=True):
-        decoded = search.refinement.stack(index, search.encode(stack, index, size))
-        overlap = np.vdot(decoded, rotated(stack, decoded)).real
-        # A stack has mean |x|^2 = 1, so its energy is its size.
-        explained = overlap**2 / (np.vdot(decoded, decoded).real * stack.size + 1e-30)
-        errors.append(float(np.clip(1 - explained, *_ERROR_RANGE)))
+    for band, noise, rows, index in zip(*lesson, strict=True):
+        decoded = search.refinement.stack(index, search.encode_band(band, noise, index, size))
+        errors.append(_missed_share(as_stacks(rows, decoded.shape[1]), decoded))
     return float(np.mean(errors))
+
+
+def _estimation_error(
+    prior: ChannelPrior, bands: Complex, snr_db: float, rng: np.random.Generator
+) -> float:
+    """Return the mean share of a channel's shared layers that its estimate at `snr_db` misses."""
+    n_rx, n_tx = bands.shape[2:]
+    ports = np.eye(n_tx)
+    noise = noise_variance(snr_db)
+    estimates = estimate_bands(prior, observe(bands, ports, snr_db, rng), ports, noise)
+    layers = min(_SHARED_LAYERS, n_rx, n_tx)
+    true_stacks, estimated_stacks = (
+        as_stacks(weighted_layers(channels, "multi-user", "nr", layers, noise), layers)
+        for channels in (bands, estimates)
+    )
+    return float(np.mean(list(map(_missed_share, true_stacks, estimated_stacks))))
 
 
 def with_refinement(
@@ -88,19 +135,19 @@ def with_refinement(
     """
     started = time.perf_counter()
     gmm = model.gmm
+    prior = fit_prior(bands)
     count = min(_MOST_SAMPLES, _MOST_GRAM_ELEMENTS // gmm.n_tx**2)
     bands = bands[rng.permutation(len(bands))[:count]]
-    layers = layers or _default_layers(bands[:_LAYER_SAMPLES], use, model.snr_db[-1])
-    stacks, indices = _training_reports(model, bands, use, layers, rng)
+    layers = layers or _default_layers(model, bands[:_LAYER_SAMPLES], use)
+    ranks = range(1, layers + 1) if model.link == "nr" else [layers]
+    outline = Outline(use, model.link, ranks, 2**gmm.bits, _steering_phases(model))
+    lesson = _lesson(model, bands, use, layers, rng)
 
-    # Learn on all but a few stacks, and measure the error on those.
-    held_out = min(_MEASURED_REPORTS, len(bands) // 2)
-    refinement = learn_refinement(stacks[held_out:], indices[held_out:], 2**gmm.bits, use)
+    # Learn on all but a few bands, and measure the errors on those.
+    held_out = lesson.part(slice(min(_MEASURED_REPORTS, len(bands) // 2)))
+    refinement = learn_refinement(lesson.part(slice(len(held_out.bands), None)), outline)
+    refinement = replace(refinement, prior=prior)
     search = Search(refinement)
-    errors = [
-        _mean_error(search, stacks[:held_out], indices[:held_out], size) for size in _MEASURED_SIZES
-    ]
-
     as_served = replace(refinement, model="0" * MODEL_ID_LENGTH)
     refining = Refining(
         use=use,
@@ -109,7 +156,11 @@ def with_refinement(
         report_bytes=[
             min(size + index_size(gmm.bits), MOST_REPORT_BYTES) for size in _MEASURED_SIZES
         ],
-        errors=errors,
+        errors=[_coding_error(search, held_out, size) for size in _MEASURED_SIZES],
+        estimation_snr_db=list(_MEASURED_SNRS_DB),
+        estimation_errors=[
+            _estimation_error(prior, held_out.bands, snr_db, rng) for snr_db in _MEASURED_SNRS_DB
+        ],
         fit_seconds=round(time.perf_counter() - started, 2),
     )
     seconds = round(model.description.fit_seconds + refining.fit_seconds, 2)

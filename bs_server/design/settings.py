@@ -8,6 +8,7 @@ import numpy as np
 
 from common.errors import InvalidInputError, unknown_name
 from common.gmm.kronecker import split_bits
+from common.link.names import MOST_LAYERS, Link, check_link
 from common.memory import check_memory
 from common.mimo.antennas import Panel, Sizes
 from common.mimo.pilots import dft_pilots, noise_variance, own_pilots
@@ -40,7 +41,9 @@ class FitOptions:
     scheme: Scheme = "gmm"
     bits: int = 6
     pilots: int | Complex | None = None
-    snr_db: float | Sequence[float] = 0.0
+    snr_db: float | Sequence[float] | None = None
+    median_snr_db: float | None = None
+    link: Link = "shannon"
     array: Sizes | None = None
     element_order: str | None = None
     seed: int = 0
@@ -53,13 +56,20 @@ class FitOptions:
 
 @dataclass(frozen=True, eq=False)
 class FitSettings:
-    """A fit's options, checked against the data and with every default filled in."""
+    """A fit's options, checked against the data and with every default filled in.
+
+    Attributes:
+        snr_db: the SNRs, rising.
+        of_median: they are the median terminal's, and not those of the set's mean power.
+    """
 
     scheme: Scheme
     bits: int
     pilots: Complex
     learn_pilots: bool
     snr_db: tuple[float, ...]
+    of_median: bool
+    link: Link
     panel: Panel
     components: tuple[int, int]
     seed: int
@@ -68,10 +78,12 @@ class FitSettings:
     layers: int | None = None
 
 
-def check_refinement(shape: Sequence[int], refine: str | None, layers: int | None) -> None:
+def check_refinement(
+    shape: Sequence[int], refine: str | None, layers: int | None, link: Link
+) -> None:
     """Refuse a refinement that a grid of `shape` cannot have."""
     subbands = shape[2]
-    rank = min(shape[3:])
+    rank = min(*shape[3:], MOST_LAYERS) if link == "nr" else min(shape[3:])
     if refine is None:
         if layers is not None:
             raise InvalidInputError(
@@ -85,7 +97,7 @@ def check_refinement(shape: Sequence[int], refine: str | None, layers: int | Non
             f"{MOST_REFINED_SUBBANDS}; keep fewer when reading the file, as with subbands=13"
         )
     elif layers is not None and not (isinstance(layers, int | np.integer) and 1 <= layers <= rank):
-        raise InvalidInputError(f"layers is {layers}; give 1 to {rank}, the channels' rank")
+        raise InvalidInputError(f"layers is {layers}; give 1 to {rank}, the most that can be sent")
 
 
 def _checked_panel(options: FitOptions, n_rx: int, n_tx: int) -> Panel:
@@ -110,7 +122,12 @@ def _checked_pilots(options: FitOptions, panel: Panel) -> tuple[Complex, bool]:
 
 
 def _checked_snrs(options: FitOptions) -> tuple[float, ...]:
-    levels = tuple(sorted({float(level) for level in np.atleast_1d(options.snr_db)}))
+    if options.snr_db is not None and options.median_snr_db is not None:
+        raise InvalidInputError("median_snr_db takes the place of snr_db; give only one of them")
+    stated = options.snr_db if options.median_snr_db is None else options.median_snr_db
+    levels = tuple(
+        sorted({float(level) for level in np.atleast_1d(0 if stated is None else stated)})
+    )
     if not levels:
         raise InvalidInputError("snr_db is empty; give at least one SNR")
     for level in (*levels, options.estimation_snr_db or 0):
@@ -130,9 +147,10 @@ def check_settings(shape: Sequence[int], options: FitOptions) -> FitSettings:
         raise InvalidInputError(f"seed is {options.seed}; give 0 or more")
     if options.scheme == "tuned" and options.rx_bits:
         raise InvalidInputError("the tuned scheme spends no bits on the receiver; drop rx_bits")
+    check_link(options.link)
     panel = _checked_panel(options, n_rx, n_tx)
     pilots, learn_pilots = _checked_pilots(options, panel)
-    check_refinement(shape, options.refine, options.layers)
+    check_refinement(shape, options.refine, options.layers, options.link)
     check_sample_count(terminals * slots, 2**bits)
     return FitSettings(
         scheme=options.scheme,
@@ -140,6 +158,8 @@ def check_settings(shape: Sequence[int], options: FitOptions) -> FitSettings:
         pilots=pilots,
         learn_pilots=learn_pilots,
         snr_db=_checked_snrs(options),
+        of_median=options.median_snr_db is not None,
+        link=options.link,
         panel=panel,
         components=split_bits(bits, n_rx, options.rx_bits),
         seed=options.seed,

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bs_server.design.codebook import Cluster, clusters_from_scores
+from bs_server.design.codebook import PGD_STEPS, Cluster, clusters_from_scores, design_codebook
 from common.channels.grids import bands_of
 from common.gmm.kronecker import Gmm
 from common.gmm.scoring import Scorer
+from common.link.merit import band_throughputs, expected_table
+from common.link.names import Link
 from common.mimo.pilots import noise_variance, observe
 from common.mimo.rates import band_rates, capacity_from_gains, channel_gains
 from common.parallel import blocks
@@ -31,8 +33,20 @@ class Estimates(NamedTuple):
     noise_variance: float
 
 
+class Marks(NamedTuple):
+    """What held-out terminals reach, with the terminals on the last axis.
+
+    Attributes:
+        nse: Shannon's rate as a share of the capacity.
+        merit: what the fit maximises: the nSE, or NR's throughput over the set's mean capacity.
+    """
+
+    nse: Real
+    merit: Real
+
+
 class TrainingSet:
-    """A grid at unit power, for a model with `entries` indices.
+    """A grid at unit power, for a model with `entries` indices whose precoders are for `link`.
 
     Attributes:
         channels: its bands.
@@ -47,10 +61,12 @@ class TrainingSet:
         entries: int,
         rng: np.random.Generator,
         estimates: Estimates | None = None,
+        link: Link = "shannon",
     ) -> None:
         self.channels = bands_of(grid)
         self.entries = entries
         self.estimates = estimates
+        self.link = link
         self.terminals, self.slots = grid.shape[:2]
         self.everything = np.arange(len(self.channels))
 
@@ -76,6 +92,29 @@ class TrainingSet:
             self._capacities[snr_db] = np.maximum(by_subband.mean(axis=1), 1e-30)
         return self._capacities[snr_db]
 
+    def merit_units(self, snr_db: float) -> Real:
+        """Return the rate that counts as a merit of 1, for each sample."""
+        capacities = self.capacities(snr_db)
+        return capacities if self.link == "shannon" else np.full_like(capacities, capacities.mean())
+
+    def merit_table(self, codebook: Complex, snr_db: float) -> Real:
+        """Return every sample's merit under every entry, (samples, entries)."""
+        table = expected_table(self.channels, codebook, noise_variance(snr_db), self.link)
+        table /= self.merit_units(snr_db)[:, None]
+        return table
+
+    def design(
+        self,
+        clusters: Sequence[Cluster],
+        snr_db: float,
+        start: Complex | None = None,
+        steps: int = PGD_STEPS,
+    ) -> Complex:
+        """Design an entry for each cluster, for the link."""
+        return design_codebook(
+            self.channels, clusters, noise_variance(snr_db), "pgd", start, steps, self.link
+        )
+
     def scores(self, gmm: Gmm, snr_db: float, members: Integers, rng: np.random.Generator) -> Real:
         """Return a terminal's scores (members, entries), on one draw of noise."""
         scorer = Scorer(gmm.observed(), noise_variance(snr_db))
@@ -91,18 +130,26 @@ class TrainingSet:
         """Return the clusters of `members`, given their scores (members, entries)."""
         return [Cluster(members[cluster.members]) for cluster in clusters_from_scores(scores)]
 
-    def check_entry(self, precoders: Complex, snr_db: float) -> Real:
-        """Return each held-out terminal's nSE under one precoder for all samples, or one each."""
-        per_band = np.broadcast_to(precoders, (len(self._checked), *precoders.shape[-2:]))[:, None]
-        rates = band_rates(self.channels[self._checked], per_band, noise_variance(snr_db))
-        return (rates / self.capacities(snr_db)[self._checked]).reshape(-1, self.slots).mean(axis=1)
+    def check_entry(self, precoders: Complex, snr_db: float) -> Marks:
+        """Mark each held-out terminal under one precoder for all samples, or one each."""
+        bands = self.channels[self._checked]
+        per_band = np.broadcast_to(precoders, (len(bands), *precoders.shape[-2:]))[:, None]
+        noise = noise_variance(snr_db)
+        nse = merit = band_rates(bands, per_band, noise) / self.capacities(snr_db)[self._checked]
+        if self.link == "nr":
+            merit = (
+                band_throughputs(bands, per_band, noise) / self.merit_units(snr_db)[self._checked]
+            )
+        return Marks(
+            nse.reshape(-1, self.slots).mean(axis=1), merit.reshape(-1, self.slots).mean(axis=1)
+        )
 
-    def check(self, gmm: Gmm, codebooks: Sequence[Complex], snr_db: Sequence[float]) -> Real:
-        """Return the nSE from pilots, (n_snr, held-out terminals), always on the same noise."""
+    def check(self, gmm: Gmm, codebooks: Sequence[Complex], snr_db: Sequence[float]) -> list[Marks]:
+        """Mark the held-out terminals from their pilots at each SNR, always on the same noise."""
         rng = np.random.default_rng(self._check_seed)
-        means = []
+        by_level = []
         for codebook, snr in zip(codebooks, snr_db, strict=True):
-            draws = (self.scores(gmm, snr, self._checked, rng) for _ in range(_CHECK_DRAWS))
-            nse = [self.check_entry(codebook[scores.argmax(axis=1)], snr) for scores in draws]
-            means.append(np.mean(nse, axis=0))
-        return np.array(means)
+            draws = [self.scores(gmm, snr, self._checked, rng) for _ in range(_CHECK_DRAWS)]
+            marks = [self.check_entry(codebook[scores.argmax(axis=1)], snr) for scores in draws]
+            by_level.append(Marks(*np.mean(marks, axis=0)))
+        return by_level

@@ -9,6 +9,7 @@ from typing import Any
 from sqlalchemy.dialects.sqlite import insert
 
 from bs_server.credentials import new_secret
+from bs_server.design.scheduling.outer_loop import OuterLoop
 from bs_server.errors import ConflictError, NotFoundError
 from bs_server.logs import log_event
 from bs_server.station.drift import IndexWindow
@@ -42,6 +43,7 @@ class Cell:
         members: its terminals, by id.
         slots: how many have been scheduled since the server started.
         last_slot: the latest of them, and its time.
+        outer_loop: what link adaptation has learned on the active model, since the server started.
     """
 
     id: str
@@ -54,6 +56,7 @@ class Cell:
     members: dict[str, Any] = field(default_factory=dict)
     slots: int = 0
     last_slot: tuple[float, messages.Slot] | None = None
+    outer_loop: OuterLoop = field(default_factory=OuterLoop)
     history: deque[tuple[float, int]] = field(default_factory=lambda: deque(maxlen=_RATE_SAMPLES))
 
     @property
@@ -126,6 +129,7 @@ class Cells:
         await self._database.write(row.on_conflict_do_update(["id"], set_=changes))
         if cell.model != model:
             cell.window = IndexWindow(new)
+            cell.outer_loop = OuterLoop()
         cell.model = model
         cell.served = served
         cell.attach_key = key

@@ -64,11 +64,14 @@ def settings_for(request: FitRequest, dataset: Dataset, limits: Settings) -> Fit
             "GMMFB_MAX_BITS"
         )
     order = request.element_order or dataset.element_order
+    own_fields = set(_OWN_FIELDS)
+    if request.median_snr_db is not None and request.snr_db == 0:  # That is only the default.
+        own_fields.add("snr_db")
     options = FitOptions(
         pilots=_pilots(request, dataset.n_tx, order),
         element_order=order,
         estimation_snr_db=dataset.estimation_snr_db,
-        **request.model_dump(exclude=_OWN_FIELDS),
+        **request.model_dump(exclude=own_fields),
     )
     settings = check_settings(dataset.shape, options)
     if not limits.scheduler:  # A worker knows its own memory, and checks it.

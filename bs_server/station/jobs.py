@@ -12,6 +12,7 @@ import numpy as np
 
 from bs_server.design.exports import gmm_arrays, write_arrays
 from bs_server.design.model import FeedbackModel
+from bs_server.design.scheduling.outer_loop import OuterLoop
 from bs_server.design.scheduling.reports import Report, Schedule
 from bs_server.design.settings import FitSettings
 from bs_server.executors import cluster_module
@@ -23,7 +24,7 @@ from common.channels.reader import ReadOptions, read_quietly
 from common.channels.variables import Limits
 from common.errors import InvalidInputError
 from common.mimo.hermitian import adjoint
-from common.protocol.messages import MOST_LEVELS, FitRequest, ModelDescription
+from common.protocol.messages import MOST_LEVELS, FitRequest, ModelDescription, ScheduleRequest
 from common.types import Complex, Progress
 
 
@@ -76,7 +77,9 @@ def ready_row(model: FeedbackModel, path: Path) -> dict[str, Any]:
         dataset="imported",
         snr_db=list(model.snr_db),
         refine=description.refinement.use if description.refinement else None,
-        **description.model_dump(include={"scheme", "bits", "pilots", "array", "element_order"}),
+        **description.model_dump(
+            include={"scheme", "link", "bits", "pilots", "array", "element_order"}
+        ),
     )
     return {
         "id": model.gmm.model,
@@ -117,7 +120,8 @@ def export_codebook(
     """Write the transmit covariances `Q` and their factors `V`, beside the GMM."""
     model = FeedbackModel.load(file.verified())
     factors = model.codebooks.astype(complex)
-    arrays = gmm_arrays(model) | {"Q": factors @ adjoint(factors), "V": factors}
+    ranks = np.count_nonzero(factors.any(axis=-2), axis=-1).astype(float)
+    arrays = gmm_arrays(model) | {"Q": factors @ adjoint(factors), "V": factors, "ranks": ranks}
     with target.open("wb") as out:
         write_arrays(out, arrays, kind)
 
@@ -134,8 +138,7 @@ def decode(
 
 def design_jointly(
     file: StoredFile,
-    bodies: list[bytes],
-    snr_db: list[float],
+    reports: list[Report],
     method: Literal["wmmse", "rci"],
     by_subband: bool,
     progress: Progress,
@@ -143,7 +146,14 @@ def design_jointly(
     """Return joint precoders, and their expected sum rate."""
     from bs_server.design.multi_user import joint_precoders
 
-    result = joint_precoders(load_model(file), bodies, snr_db, method, subbands=by_subband)
+    result = joint_precoders(
+        load_model(file),
+        [report.body for report in reports],
+        [report.snr_db for report in reports],
+        method,
+        subbands=by_subband,
+        gains=[report.gain for report in reports],
+    )
     return result.precoders, result.expected_sum_rate
 
 
@@ -151,12 +161,14 @@ def schedule(
     file: StoredFile,
     reports: dict[str, Report],
     averages: dict[str, float],
-    caution: float,
+    outer_loop: OuterLoop,
+    request: ScheduleRequest,
     progress: Progress,
-) -> tuple[Schedule, dict[str, float]]:
-    """Return the next slot, and the terminals' average rates after it."""
+) -> tuple[Schedule, dict[str, float], OuterLoop]:
+    """Return the next slot, and the terminals' average rates and the outer loop after it."""
     from bs_server.design.scheduling.scheduler import Scheduler
 
-    scheduler = Scheduler(load_model(file), caution)
+    scheduler = Scheduler(load_model(file), request.caution)
     scheduler.averages = averages
-    return scheduler.next_slot(reports), scheduler.averages
+    scheduler.outer_loop = outer_loop
+    return scheduler.next_slot(reports, request.acks), scheduler.averages, scheduler.outer_loop

@@ -4,7 +4,6 @@ import asyncio
 import time
 from collections import Counter
 
-from bs_server.design.scheduling.reports import Report
 from bs_server.errors import ConflictError
 from bs_server.station import jobs
 from bs_server.station.cells import Cell
@@ -12,11 +11,8 @@ from bs_server.station.models import Models
 from bs_server.station.processes import Worker
 from bs_server.station.terminals import Terminal, Terminals
 from common.errors import InvalidInputError
-from common.protocol.messages import JointRequest, ScheduleRequest, Slot
+from common.protocol.messages import MOST_CANDIDATES, JointRequest, ScheduleRequest, Slot
 from common.types import Complex
-
-MOST_CANDIDATES = 256
-"""The most terminals that compete for one slot, which bounds its cost."""
 
 
 def _obstacle(terminal: Terminal, cell: Cell) -> str | None:
@@ -81,11 +77,10 @@ class Precoding:
         for terminal in terminals:
             if obstacle := _obstacle(terminal, cell):
                 raise ConflictError(f"terminal {terminal.id} {obstacle}; wait or leave it out")
-        bodies = [terminal.body for terminal in terminals]
-        snrs = [terminal.snr_db for terminal in terminals]
+        reports = [terminal.last_report(age=0) for terminal in terminals]
         file = await self._models.sound_file(cell.model)
         method = request.method or "wmmse"
-        return await self.worker.run(jobs.design_jointly, file, bodies, snrs, method, by_subband)
+        return await self.worker.run(jobs.design_jointly, file, reports, method, by_subband)
 
     async def next_slot(self, cell: Cell, request: ScheduleRequest) -> tuple[Slot, Complex]:
         """Return whom to serve, and precoders (terminals, subbands, n_tx, layers)."""
@@ -102,26 +97,37 @@ class Precoding:
             reports = {}
             for terminal in ready[:MOST_CANDIDATES]:
                 age = request.delay + cell.slots - terminal.reported_in
-                assert terminal.body is not None
-                reports[terminal.id] = Report(
-                    terminal.body, terminal.snr_db, terminal.last_gain, age
+                reports[terminal.id] = terminal.last_report(age)
+
+            for name in request.acks.keys() - cell.members.keys():
+                left_out[name] = "is not attached to this cell, so its ack was ignored"
+            cell.outer_loop.keep_only(cell.members)
+
+            # Reports that come from here on are for the next slot.
+            model = cell.model
+            if request.acks and self._models.description(model).link != "nr":
+                raise InvalidInputError(
+                    f"acks are for link adaptation, which model {model} does not have; fit one "
+                    "with link=nr, or leave them out"
                 )
             if not request.preview:
                 cell.slots += 1
-
-            file = await self._models.sound_file(cell.model)
-            schedule, averages = await self.worker.run(
-                jobs.schedule, file, reports, averages, request.caution
+            file = await self._models.sound_file(model)
+            schedule, averages, outer_loop = await self.worker.run(
+                jobs.schedule, file, reports, averages, cell.outer_loop, request
             )
             slot = Slot(
                 terminals=schedule.terminals,
                 layers=schedule.layers,
                 expected_rates=schedule.expected_rates,
                 expected_sum_rate=schedule.expected_sum_rate,
+                mcs=schedule.mcs,
                 left_out=left_out,
             )
             if not request.preview:
                 cell.last_slot = (time.monotonic(), slot.model_copy(update={"left_out": {}}))
+                if cell.model == model:  # A new model starts with a new outer loop.
+                    cell.outer_loop = outer_loop
                 for terminal in ready:
                     terminal.average_rate = averages.get(terminal.id)
         return slot, schedule.precoders

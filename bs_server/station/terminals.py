@@ -8,6 +8,7 @@ from typing import Any
 
 from bs_server.credentials import digest, new_secret
 from bs_server.design.model import nearest_level
+from bs_server.design.scheduling.reports import Report
 from bs_server.errors import BusyError, ConflictError, NotFoundError
 from bs_server.logs import log_event
 from bs_server.settings import Settings
@@ -71,6 +72,11 @@ class Terminal:
     def warnings(self) -> list[str]:
         """The `doubt`, as a list."""
         return [self.doubt] if self.doubt else []
+
+    def last_report(self, age: int) -> Report:
+        """Return its last report, `age` slots old. It must have sent one."""
+        assert self.body is not None
+        return Report(self.body, self.snr_db, self.last_gain, age)
 
     def describe(self) -> messages.Terminal:
         """Describe the terminal as it is now."""

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.channels.grids import folded
+from common.channels.path_loss import has_path_loss
 from common.channels.scaling import sample_powers
 from common.channels.variables import Variable
 from common.errors import ChannelFileError
@@ -13,7 +14,6 @@ from common.parallel import blocks
 from common.types import Booleans, Complex, Integers, Real
 
 Normalize: TypeAlias = Literal["dataset", "sample"]
-_PATH_LOSS_SPREAD_DB = 20  # Fading and antenna gain alone spread terminals' powers less than this.
 _ENOUGH_SIGNS = 24  # So many values are all positive by chance once in 16 million sets.
 _SINGLE_PRECISION_SPAN = 1e-60  # Beside the strongest sample, a weaker power than this is zero.
 _BLOCK_ELEMENTS = 2**20
@@ -81,13 +81,6 @@ def _live_parts(is_live: Booleans, notes: list[str]) -> tuple[Integers, Integers
     return terminals, slots, subbands
 
 
-def _has_path_loss(terminal_powers: Real) -> bool:
-    """Tell whether the powers spread widely, or a few terminals dominate their mean."""
-    low_db, high_db = 10 * np.log10(np.percentile(terminal_powers, [5, 95]))
-    dominance_db = 10 * np.log10(terminal_powers.mean() / np.median(terminal_powers))
-    return bool(max(high_db - low_db, 2 * dominance_db) > _PATH_LOSS_SPREAD_DB)
-
-
 def scaled(raw: Complex, normalize: Normalize, notes: list[str]) -> tuple[Complex, float]:
     """Drop a grid's zeros, and scale the rest to unit power in single precision.
 
@@ -103,10 +96,12 @@ def scaled(raw: Complex, normalize: Normalize, notes: list[str]) -> tuple[Comple
     weakest = _SINGLE_PRECISION_SPAN * powers.max() if normalize == "dataset" else 0
     terminals, slots, subbands = _live_parts(powers > weakest, notes)
     terminal_powers = powers[np.ix_(terminals, slots, subbands)].mean(axis=(1, 2))
-    if normalize == "dataset" and _has_path_loss(terminal_powers):
+    if normalize == "dataset" and has_path_loss(terminal_powers):
         notes.append(
             f"the samples' powers span {10 * np.ptp(np.log10(terminal_powers)):.0f} dB, as if path "
-            "loss were left in, and the strongest will dominate a fit; consider normalize=sample"
+            "loss were left in. Studies, and fits with median_snr_db or link=nr, serve each "
+            "terminal at its own SNR; in another fit the strongest dominate, unless you pass "
+            "normalize=sample"
         )
 
     # Dividing first keeps the sum from overflowing.

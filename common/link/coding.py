@@ -15,17 +15,34 @@ from scipy.special import ndtr
 
 from common.lanes import kernel
 from common.link.information import SINRS, information_slopes, information_table, mean_information
-from common.link.mcs import BITS_PER_SYMBOL, EFFICIENCIES, MODULATIONS
+from common.link.mcs import BITS_PER_SYMBOL, EFFICIENCIES, MODULATIONS, TARGET_ERRORS
 from common.types import Integers, Real
 
-TARGET_ERRORS = 0.1
-"""The block error rate that link adaptation aims at."""
 _MODULATION_OF = np.searchsorted(MODULATIONS, BITS_PER_SYMBOL)
 
 # The smooth throughput takes an SINR to be uncertain by about the distance between two MCSs.
 _UNCERTAINTY_DB = 0.8
 _SMOOTH_POINTS = 1024  # For each modulation, evenly spaced in information.
 _LEAST_SLOPE = 1e-3  # Keeps more information better, also beyond the lowest and the highest MCS.
+
+
+class Approximation(NamedTuple):
+    """A link's rate in closed form, for a search that cannot afford a table look-up.
+
+    A layer carries the mean of `log(1 + min(sinr / gap, most))` over the subbands, in nats; or
+    nothing, if that is below `least`.
+    """
+
+    gap: float
+    most: float
+    least: float
+
+
+APPROXIMATIONS = {
+    "shannon": Approximation(gap=1.0, most=np.inf, least=0.0),
+    # The curves lie about 2.3 dB from Shannon's limit, with the mean loss between two MCSs.
+    "nr": Approximation(gap=1.7, most=2 ** EFFICIENCIES[-1] - 1, least=EFFICIENCIES[0] * np.log(2)),
+}
 
 
 class Curves(NamedTuple):

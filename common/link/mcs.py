@@ -17,3 +17,7 @@ BITS_PER_SYMBOL = np.array([bits for bits, rates in _CODE_RATES.items() for _ in
 """(28,): each MCS's modulation order."""
 EFFICIENCIES = BITS_PER_SYMBOL * np.concatenate(list(_CODE_RATES.values())) / 1024
 """(28,): each MCS's information bits per symbol and layer."""
+
+
+TARGET_ERRORS = 0.1
+"""The block error rate that link adaptation aims at."""

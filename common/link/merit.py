@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from common.channels.grids import as_bands
 from common.errors import InvalidInputError
 from common.link.coding import best_throughput, smooth_throughput
 from common.link.names import MOST_LAYERS, Link
 from common.link.receiver import layer_sinrs
+from common.mimo.fast_rates import rate_table
 from common.mimo.hermitian import adjoint
 from common.mimo.pilots import noise_variance
 from common.mimo.rates import as_band_pairs
@@ -13,6 +15,7 @@ from common.parallel import blocks, parallel_map
 from common.types import Complex, Integers, Real
 
 _BLOCK = 256
+_TABLE_ELEMENTS = 2**18  # A block's effective channels under all entries stay in the cache.
 
 
 def layer_counts(precoders: Complex) -> Integers:
@@ -32,6 +35,36 @@ def expected_rates(effective: Complex, link: Link) -> Real:
         return smooth_throughput(layer_sinrs(effective), layers)
     log_dets = np.linalg.slogdet(adjoint(effective) @ effective + np.eye(layers))[1]
     return log_dets.mean(axis=-1) / np.log(2)
+
+
+def expected_table(channels: Complex, codebook: Complex, noise_variance: float, link: Link) -> Real:
+    """Return `expected_rates` of every channel under every entry, (samples, entries).
+
+    Args:
+        channels: (samples, n_rx, n_tx), or bands.
+        codebook: (entries, n_tx, rank), with any zero columns last.
+        noise_variance: for a transmit power of 1.
+        link: `shannon` or `nr`.
+    """
+    if link == "shannon":
+        return rate_table(channels, codebook, noise_variance)
+    bands = as_bands(channels)
+    _, subbands, n_rx, n_tx = bands.shape
+    ranks = layer_counts(codebook[:, None])
+    scaled = (codebook / noise_variance**0.5).astype(np.complex64)
+    table = np.empty((len(bands), len(codebook)), np.float32)
+
+    def fill(block: slice) -> None:
+        rows = bands[block].reshape(-1, n_tx)
+        for rank in np.unique(ranks):
+            # One product for all entries of a rank, to (bands, entries, subbands, n_rx, rank).
+            entries = np.flatnonzero(ranks == rank)
+            columns = scaled[entries, :, :rank].transpose(1, 0, 2).reshape(n_tx, -1)
+            effective = (rows @ columns).reshape(-1, subbands, n_rx, len(entries), rank)
+            table[block, entries] = expected_rates(effective.transpose(0, 3, 1, 2, 4), link)
+
+    parallel_map(fill, blocks(len(bands), _TABLE_ELEMENTS // (subbands * n_rx * ranks.sum())))
+    return table
 
 
 def band_throughputs(bands: Complex, precoders: Complex, noise_variance: float) -> Real:

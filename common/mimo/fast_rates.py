@@ -50,10 +50,17 @@ def real_form(precoder: Complex) -> Real:
     return matrix.reshape(2 * rank, 2 * n_tx)
 
 
-def _rate_blocks(
-    channels: Complex, codebook: Complex, noise_variance: float, best_only: bool
-) -> Real:
-    """Return the table of rates, or with `best_only` each channel's best entry."""
+def rate_table(channels: Complex, codebook: Complex, noise_variance: float) -> Real:
+    """Compute the rate of every channel under every entry, averaged over its subbands.
+
+    Args:
+        channels: (samples, n_rx, n_tx), or bands.
+        codebook: (entries, n_tx, rank). Columns that are zero cost nothing.
+        noise_variance: for a transmit power of 1.
+
+    Returns:
+        (samples, entries), in bit/s/Hz and single precision.
+    """
     bands = as_bands(channels)
     # For each group of entries: the matrix of all their non-zero columns, and their ranks.
     is_used = np.count_nonzero(codebook, axis=1) > 0
@@ -70,28 +77,9 @@ def _rate_blocks(
             rate_kernels.log_dets(matrix.astype(tiles.dtype) @ tiles, ranks, nats[entries])
         # Drop the padding, and average over the subbands: (entries, count).
         nats = nats[:, : count * subbands].reshape(-1, count, subbands).mean(axis=2)
-        return nats.argmax(axis=0) if best_only else (nats.T / np.log(2)).astype(np.float32)
+        return (nats.T / np.log(2)).astype(np.float32)
 
     return np.concatenate(parallel_map(rate_block, blocks(len(channels), _block_size(channels))))
-
-
-def rate_table(channels: Complex, codebook: Complex, noise_variance: float) -> Real:
-    """The rate of every channel under every entry, averaged over its subbands.
-
-    Args:
-        channels: (samples, n_rx, n_tx), or bands.
-        codebook: (entries, n_tx, rank). Columns that are zero cost nothing.
-        noise_variance: for a transmit power of 1.
-
-    Returns:
-        (samples, entries), in bit/s/Hz and single precision.
-    """
-    return _rate_blocks(channels, codebook, noise_variance, best_only=False)
-
-
-def best_entries(channels: Complex, codebook: Complex, noise_variance: float) -> Integers:
-    """Return the entry that gives each channel, true or estimated, its highest rate."""
-    return _rate_blocks(channels, codebook, noise_variance, best_only=True)
 
 
 class MeanRate:

@@ -11,6 +11,10 @@ from common.types import Complex
 
 DftColumns: TypeAlias = Literal["even", "first"]
 SNR_LIMIT_DB = 60.0
+LOWEST_LEVEL_DB = -10
+"""Below this SNR one stream is best, so a codebook for it serves all lower ones."""
+HIGHEST_LEVEL_DB = 30
+"""Above this SNR all streams are used, so a codebook for it serves all higher ones."""
 _NEAR_DB = 6  # A codebook still has about the right number of streams this far from its SNR.
 
 
@@ -158,7 +162,10 @@ def scale_observation(samples: Complex, noise_power: float, snr_db: float) -> Co
 
 def doubt_about_snr(snr_db: float | None, levels: Sequence[float]) -> str | None:
     """Return a warning if a terminal's SNR is far from all that a model was fitted for."""
-    if snr_db is None or min((abs(snr_db - level) for level in levels), default=0) <= _NEAR_DB:
+    if snr_db is None or not levels:
+        return None
+    in_range = min(max(snr_db, LOWEST_LEVEL_DB), HIGHEST_LEVEL_DB)
+    if min(min(abs(snr_db - level), abs(in_range - level)) for level in levels) <= _NEAR_DB:
         return None
     return (
         f"the terminal's SNR of {snr_db:g} dB is far from the model's "

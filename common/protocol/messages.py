@@ -4,10 +4,13 @@ from typing import Annotated, ClassVar, Generic, Literal, TypeAlias, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, Strict
 
+from common.link.names import Link
 from common.mimo.pilots import SNR_LIMIT_DB
 
 MOST_LEVELS = 16
 """The most SNRs that a base station's model has codebooks for."""
+MOST_CANDIDATES = 256
+"""The most terminals that compete for one slot, which bounds its cost."""
 Item = TypeVar("Item")
 Snr: TypeAlias = Annotated[float, Strict(), Field(ge=-SNR_LIMIT_DB, le=SNR_LIMIT_DB)]
 Count: TypeAlias = Annotated[int, Strict(), Field(ge=1, le=2**20)]
@@ -94,6 +97,10 @@ class FitRequest(_Request):
         Snr
         | Annotated[list[Snr], Field(min_length=1, max_length=MOST_LEVELS), Field(fail_fast=True)]
     ) = 0.0
+    median_snr_db: Snr | None = Field(
+        None, description="The median terminal's, in place of snr_db."
+    )
+    link: Link = Field("shannon", description="What the precoders are designed for.")
     array: Array | None = Field(None, description="[n_h, n_v] or [n_h, n_v, 2]; default a line.")
     element_order: Annotated[str, Field(max_length=8)] | None = Field(
         None, description="p, h and v, slowest first; by default the dataset's, or phv."
@@ -116,24 +123,33 @@ class OperatingPoint(BaseModel):
     expected_nse: float
     margin: float | None = Field(None, description="Half of expected_nse's 95% interval.")
     no_feedback_nse: float
+    expected_throughput: float | None = Field(None, description="In bit/s/Hz, under the nr link.")
     index_use: list[float]
 
 
 class Refining(BaseModel):
-    """A model's refinement. `errors` is the share of a stack that each of `report_bytes` misses."""
+    """A model's refinement, and the errors that it left on held-out uplink channels."""
 
     use: Use
-    layers: int
+    layers: int = Field(description="Of every report; under the nr link, the most.")
     download_bytes: int
     fit_seconds: float
     report_bytes: list[int]
-    errors: list[float]
+    errors: list[float] = Field(
+        description="The share of a stack that each of report_bytes misses."
+    )
+    estimation_snr_db: list[float] = []
+    estimation_errors: list[float] = Field(
+        default=[],
+        description="The share that a channel estimate misses at each estimation_snr_db.",
+    )
 
 
 class ModelDescription(BaseModel):
     """A fitted model in figures."""
 
     scheme: str
+    link: Link = "shannon"
     bits: int
     pilots: int
     n_rx: int
@@ -154,6 +170,10 @@ class ModelDescription(BaseModel):
     download_bytes: int
     fit_seconds: float
     operating_points: list[OperatingPoint]
+    median_snr_db: float | None = Field(
+        default=None,
+        description="Set if terminals are near and far, and each works at its own SNR.",
+    )
     refinement: Refining | None = None
     warnings: list[str] = []
 
@@ -204,6 +224,7 @@ class Slot(BaseModel):
     layers: list[int]
     expected_rates: list[float]
     expected_sum_rate: float
+    mcs: list[int] | None = Field(default=None, description="Of each terminal, under the nr link.")
     left_out: dict[str, str]
 
 
@@ -272,6 +293,9 @@ class JointRequest(_Request):
 class ScheduleRequest(_Request):
     """How to choose the next slot's terminals."""
 
+    max_bytes: ClassVar[int] = 2**13
+    max_strings: ClassVar[int] = 16 + MOST_CANDIDATES
+
     max_age: Annotated[float, Strict(), Field(gt=0)] = Field(
         default=30, description="Seconds after which a report is stale."
     )
@@ -281,5 +305,9 @@ class ScheduleRequest(_Request):
     caution: Annotated[float, Strict(), Field(gt=0, le=1000)] = Field(
         default=1,
         description="A factor on the interference that a report's error is expected to cause.",
+    )
+    acks: Annotated[dict[Id, Annotated[bool, Strict()]], Field(max_length=MOST_CANDIDATES)] = Field(
+        default={},
+        description="Under the nr link: by terminal, whether it received its last block.",
     )
     preview: bool = Field(default=False, description="Only look: do not count the slot as served.")

@@ -14,3 +14,7 @@ COST_UNITS_PER_BIT = 256
 """Expected costs are whole numbers, so that both ends add them up alike."""
 HEADER_BITS = 4
 """What a plan sets aside for the component's symbol."""
+
+
+PHASE_STEPS = 256
+"""A steering vector's phases are whole numbers of so many steps to a turn."""

@@ -1,17 +1,21 @@
 """What a terminal downloads to refine its reports, and how a body is decoded with it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from common.link.names import Link
+from common.mimo.estimator import ChannelPrior
 from common.mimo.hermitian import adjoint
 from common.refine.constants import (
     CLASSES,
     COST_UNITS_PER_BIT,
     FINEST_CLASS,
     HEADER_BITS,
+    PHASE_STEPS,
+    TOTAL,
     UNIT_CLASS,
 )
 from common.refine.stacks import Use, stack_precoders
@@ -39,15 +43,20 @@ def unit_columns(values: Integers) -> Complex:
     return matrices / np.maximum(np.linalg.norm(matrices, axis=-2, keepdims=True), 1)
 
 
+def phasors(phases: Integers) -> Complex:
+    """Turn phases in `PHASE_STEPS` of a turn into complex numbers of magnitude 1."""
+    return np.exp(2j * np.pi * phases / PHASE_STEPS).astype(np.complex64)
+
+
 def _starts(frequencies: Integers) -> Integers:
     """Return the running sums of frequencies along the last axis, with a 0 in front."""
     return np.cumsum(np.insert(frequencies, 0, 0, axis=-1), axis=-1)
 
 
 class Plan(NamedTuple):
-    """How the coefficients of one component are sent in a body of one size.
+    """How the coefficients of one component and rank are sent in a body of one size.
 
-    A stack has (subbands, layers, n_tx, 2) real coefficients, which are taken in that order.
+    A stack has (subbands, rank, n_tx, 2) real coefficients, which are taken in that order.
 
     Attributes:
         sent: the positions of the coefficients that are sent.
@@ -62,27 +71,49 @@ class Plan(NamedTuple):
     means: Real
 
 
+class Header(NamedTuple):
+    """What a report says before its levels.
+
+    Attributes:
+        rank: the layers of its stack.
+        direction: the steering vector that its stack is multiplied by.
+        beam: its component over the antennas.
+    """
+
+    rank: int
+    direction: int
+    beam: int
+
+
 @dataclass(frozen=True, eq=False)
 class Refinement:
     """What both ends need for refined reports: a Kronecker mixture over stacks, in integers.
 
-    A stack, (subbands, layers, n_tx), holds a terminal's weighted beams in every subband. The
-    mixture has k components over the antennas, which share one over the subbands. A size class c
-    stands for a deviation of 2^(c / 4). Get one from `fit(..., refine=...).refinement` or
-    `unpack_refinement`.
+    A stack, (subbands, rank, n_tx), holds a terminal's weighted beams in every subband. The mixture
+    has k components over the antennas, which share one over the subbands. A size class c stands for
+    a deviation of 2^(c / 4). Get one from `fit(..., refine=...).refinement` or `unpack_refinement`.
 
-    Attributes:
+    Under the `shannon` link there is one rank and no steering, which is format 1 of the download.
+
+    Args:
         use: `single-user` or `multi-user`: how a stack's layers are weighted.
         beam_bases: (k, n_tx, n_tx, 2): each component's eigenvectors, as columns.
         beam_classes: (k, n_tx): the size class of each eigenvector.
         beam_frequencies: (contexts, k): how often each component follows an index. The index modulo
             the number of contexts gives the row.
         band_basis: (subbands, subbands, 2): the eigenvectors over the subbands, as columns.
-        band_classes: (subbands, layers, n_tx, 2): size classes to add to the eigenvector's.
+        band_classes: (subbands, rows, n_tx, 2): size classes to add to the eigenvector's. The rows
+            are the layers of each of the `ranks` in turn.
         band_means: the same shape: each coefficient's mean, in sixteenths of its deviation.
         frequencies: (classes, magnitudes): how often each magnitude occurs in each class.
         class_bits: (classes,): what a coefficient is expected to cost, in 256ths of a bit.
         model: the id of the model on the base station.
+        link: `shannon` or `nr`: what the precoders are for.
+        rank_frequencies: (ranks,): how often each rank is sent. Several stand for ranks from 1.
+        steering_phases: (directions, n_tx): each steering vector's phases, in 256ths of a turn. By
+            default there is one direction, which changes nothing.
+        steering_frequencies: (contexts, directions): how often each direction follows an index.
+        prior: for the terminal's channel estimator. Without one it shrinks eigenvalues.
     """
 
     use: Use
@@ -95,11 +126,24 @@ class Refinement:
     frequencies: Integers
     class_bits: Integers
     model: str = ""
+    link: Link = "shannon"
+    rank_frequencies: Integers = field(default_factory=lambda: np.array([TOTAL]))
+    steering_phases: Integers = field(default_factory=lambda: np.zeros((1, 1), np.int64))
+    steering_frequencies: Integers = field(default_factory=lambda: np.array([[TOTAL]]))
+    prior: ChannelPrior | None = None
+
+    @cached_property
+    def ranks(self) -> tuple[int, ...]:
+        """The ranks that a report may have, rising."""
+        if len(self.rank_frequencies) == 1:
+            return (self.band_classes.shape[1],)
+        return tuple(range(1, len(self.rank_frequencies) + 1))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of a stack: (subbands, layers, n_tx)."""
-        return self.band_classes.shape[:3]
+        """The shape of a stack of the highest rank: (subbands, layers, n_tx)."""
+        subbands, _, n_tx, _ = self.band_classes.shape
+        return subbands, self.ranks[-1], n_tx
 
     @cached_property
     def beams(self) -> Complex:
@@ -112,31 +156,46 @@ class Refinement:
         return unit_columns(self.band_basis)
 
     @cached_property
-    def beam_starts(self) -> Integers:
-        """(contexts, k + 1): the running sums of `beam_frequencies`, for the range coder."""
-        return _starts(self.beam_frequencies)
+    def steering(self) -> Complex:
+        """(directions, n_tx): the steering vectors, with elements of magnitude 1."""
+        return np.broadcast_to(
+            phasors(self.steering_phases), (len(self.steering_phases), self.shape[2])
+        )
 
     @cached_property
-    def magnitude_starts(self) -> Integers:
-        """(classes, magnitudes + 1): the running sums of `frequencies`, for the range coder."""
-        return _starts(self.frequencies)
-
-    @property
     def starts(self) -> list[Integers]:
-        """`beam_starts` and `magnitude_starts`, as a list."""
-        return [self.beam_starts, self.magnitude_starts]
+        """The running sums of `beam_frequencies` and of `frequencies`, for the range coder."""
+        return [_starts(self.beam_frequencies), _starts(self.frequencies)]
 
-    def plan(self, beam: int, size: int) -> Plan:
+    @cached_property
+    def _leading_starts(self) -> tuple[Integers, Integers]:
+        return _starts(self.rank_frequencies), _starts(self.steering_frequencies)
+
+    def header_starts(self, index: int) -> tuple[Integers, Integers, Integers]:
+        """Return the range coder's tables for the rank, the direction and the component.
+
+        Args:
+            index: the report's index.
+        """
+        by_rank, by_direction = self._leading_starts
+        by_beam, _ = self.starts
+        return by_rank, by_direction[index % len(by_direction)], by_beam[index % len(by_beam)]
+
+    def plan(self, beam: int, size: int, rank: int | None = None) -> Plan:
         """Work out the finest quantisation that is expected to fit in a body.
 
         Args:
             beam: the component, from 0 to k - 1.
             size: the number of bytes after the index.
+            rank: one of the `ranks`; by default the highest.
 
         Returns:
             Which coefficients are sent, and with which step.
         """
-        classes = (self.band_classes + self.beam_classes[beam, :, None]).ravel()
+        rank = rank or self.ranks[-1]
+        first_row = sum(lower for lower in self.ranks if lower < rank)
+        rows = slice(first_row, first_row + rank)
+        classes = (self.band_classes[:, rows] + self.beam_classes[beam, :, None]).ravel()
         highest = classes.max()
         # costs[d] is the expected cost of sending all coefficients down to d classes below the
         # highest.
@@ -148,10 +207,35 @@ class Refinement:
         sent = np.flatnonzero(classes >= lowest)
         step = 2 ** ((lowest + UNIT_CLASS) / 4)
         sixteenths = np.exp2(classes / 4 - 4, dtype=np.float32)
-        return Plan(sent, classes[sent] - lowest, step, self.band_means.ravel() * sixteenths)
+        return Plan(
+            sent, classes[sent] - lowest, step, self.band_means[:, rows].ravel() * sixteenths
+        )
+
+    def symbols(self, index: int, further: bytes) -> tuple[Header, Plan, Integers]:
+        """Decode the symbols of a report.
+
+        Args:
+            index: the report's index.
+            further: the bytes after the index. Any bytes are valid.
+
+        Returns:
+            The header, its plan, and a level for each coefficient that the plan sends.
+        """
+        from common.refine.coder import new_coder, read_levels, read_symbol  # Loads Numba.
+
+        coder = new_coder()
+        body = np.frombuffer(further, np.uint8).astype(np.int64)
+        # A symbol that has only one value leaves the coder as it is, and so costs nothing.
+        place, direction, beam = (
+            read_symbol(coder, body, starts) for starts in self.header_starts(index)
+        )
+        header = Header(self.ranks[place], direction, beam)
+        plan = self.plan(beam, len(further), header.rank)
+        _, by_class = self.starts
+        return header, plan, read_levels(coder, body, plan.classes, by_class)
 
     def read(self, index: int, further: bytes) -> tuple[int, Plan, Integers]:
-        """Decode the symbols of a report.
+        """Do what `symbols` does, but give only the component of the header.
 
         Args:
             index: the report's index.
@@ -160,27 +244,36 @@ class Refinement:
         Returns:
             The component, its plan, and a level for each coefficient that the plan sends.
         """
-        from common.refine.coder import new_coder, read_levels, read_symbol  # Loads Numba.
-
-        coder = new_coder()
-        body = np.frombuffer(further, np.uint8).astype(np.int64)
-        beam = read_symbol(coder, body, self.beam_starts[index % len(self.beam_starts)])
-        plan = self.plan(beam, len(further))
-        return beam, plan, read_levels(coder, body, plan.classes, self.magnitude_starts)
+        header, plan, levels = self.symbols(index, further)
+        return header.beam, plan, levels
 
     def rebuilt(self, plan: Plan, levels: Integers) -> Complex:
         """Rebuild a stack from its levels, in its component's basis over the antennas.
 
         Args:
-            plan: as from `read`.
+            plan: as from `symbols`.
             levels: (sent coefficients,).
 
         Returns:
-            (subbands, layers, n_tx).
+            (subbands, rank, n_tx).
         """
+        subbands, _, n_tx = self.shape
         values = plan.means.copy()
         values[plan.sent] += plan.step * levels
-        return along_band(self.band, joined(values.reshape(*self.shape, 2)))
+        return along_band(self.band, joined(values.reshape(subbands, -1, n_tx, 2)))
+
+    def on_antennas(self, header: Header, rebuilt: Complex) -> Complex:
+        """Take a stack from its component's basis to the antennas, and steer it.
+
+        Args:
+            header: as from `symbols`.
+            rebuilt: (subbands, rank, n_tx), as from `rebuilt`.
+
+        Returns:
+            The same shape.
+        """
+        rows = rebuilt.reshape(-1, rebuilt.shape[2]) @ adjoint(self.beams[header.beam])
+        return (rows * self.steering[header.direction]).reshape(rebuilt.shape).astype(complex)
 
     def stack(self, index: int, further: bytes) -> Complex:
         """Decode the stack that a report describes.
@@ -190,11 +283,10 @@ class Refinement:
             further: the bytes after the index. Any bytes are valid.
 
         Returns:
-            (subbands, layers, n_tx), at an arbitrary scale.
+            (subbands, rank, n_tx), at an arbitrary scale.
         """
-        beam, plan, levels = self.read(index, further)
-        rows = self.rebuilt(plan, levels).reshape(-1, self.shape[2])
-        return (rows @ adjoint(self.beams[beam])).reshape(self.shape).astype(complex)
+        header, plan, levels = self.symbols(index, further)
+        return self.on_antennas(header, self.rebuilt(plan, levels))
 
     def precoders(self, index: int, further: bytes) -> Complex:
         """Decode the precoders for a terminal that is served alone.
@@ -204,6 +296,6 @@ class Refinement:
             further: the bytes after the index. Any bytes are valid.
 
         Returns:
-            (subbands, n_tx, layers), of power 1 in each subband.
+            (subbands, n_tx, rank), of power 1 in each subband.
         """
-        return stack_precoders(self.stack(index, further))
+        return stack_precoders(self.stack(index, further), self.link)

@@ -1,19 +1,27 @@
 """The terminal's side: find the bytes whose decoded stack is nearest to its own."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from common.link.merit import expected_rates
 from common.mimo.hermitian import adjoint, flatten, from_eigen
 from common.refine.coder import new_coder, new_digits, write_symbol
 from common.refine.constants import MAGNITUDES, TOTAL
 from common.refine.quantiser import fill
-from common.refine.refinement import Plan, Refinement, along_band, parts
+from common.refine.refinement import Header, Plan, Refinement, along_band, parts
 from common.refine.rotations import rotated, smoothed, triangular
-from common.types import Complex, Real
+from common.refine.stacks import as_stacks, stack_precoders, weighted_layers
+from common.types import Complex, Integers, Real
 
 _EIGENVALUE_FLOOR = 2  # Stands for what is too weak to be sent, where a stack has mean |x|^2 = 1.
 _CANDIDATES_PER_ROUND = (4, 2, 1)
+
+
+def strongest_direction(rows: Complex, steering: Complex) -> Integers:
+    """Return the steering vector along which rows (..., rows, n_tx) have most energy."""
+    return (np.abs(rows @ adjoint(steering)) ** 2).sum(axis=-2).argmax(axis=-1)
 
 
 class BeamScorer:
@@ -39,14 +47,16 @@ class BeamScorer:
 
 
 class _Candidate(NamedTuple):
-    """A component, the stack in its basis, and the best bytes found for it so far."""
+    """A way to send a stack: its header, the stack in that basis, and the best bytes so far."""
 
-    beam: int
+    header: Header
     plan: Plan
     stack: Complex
     further: bytes
+    decoded: Complex | None = None
     likeness: float = -np.inf
     effort: float = 1.0
+    rounds: int = 0
 
 
 class Search:
@@ -55,48 +65,67 @@ class Search:
     def __init__(self, refinement: Refinement) -> None:
         self.refinement = refinement
         eigenvalues = np.exp2(refinement.beam_classes / 2)
-        self._scorer = BeamScorer(eigenvalues, refinement.beams, layers=refinement.shape[1])
+        self._scorers = {
+            rank: BeamScorer(eigenvalues, refinement.beams, rank) for rank in refinement.ranks
+        }
         sign_bits = np.where(np.arange(MAGNITUDES) > 0, 1, 0)
         with np.errstate(divide="ignore"):
             self._beam_bits = -np.log2(refinement.beam_frequencies / TOTAL)
             self._level_bits: Real = sign_bits - np.log2(refinement.frequencies / TOTAL)
 
-    def _candidates(self, stack: Complex, context: int, size: int) -> list[_Candidate]:
+    def _candidates(self, stack: Complex, index: int, size: int) -> list[_Candidate]:
         """Start a candidate in each of the likeliest components."""
-        rows = stack.reshape(-1, stack.shape[-1])  # (subbands * layers, n_tx)
-        log_priors = -np.log(2) * self._beam_bits[context]
-        scores = self._scorer(adjoint(rows) @ rows / len(rows)) + log_priors
+        refinement = self.refinement
+        _, rank, n_tx = stack.shape
+        # Turn the stack's strongest beam to the boresight, so that components describe only shapes.
+        direction = int(strongest_direction(stack.reshape(-1, n_tx), refinement.steering))
+        stack = stack * refinement.steering[direction].conj()
+
+        rows = stack.reshape(-1, n_tx)
+        log_priors = -np.log(2) * self._beam_bits[index % len(self._beam_bits)]
+        scores = self._scorers[rank](adjoint(rows) @ rows / len(rows)) + log_priors
         beams = np.argsort(-scores)[: _CANDIDATES_PER_ROUND[0]].tolist()
 
         # Express the stack in each component's basis, and spend its free rotations there.
-        in_bases = smoothed(stack).reshape(rows.shape) @ self.refinement.beams[beams]
+        in_bases = smoothed(stack).reshape(rows.shape) @ refinement.beams[beams]
         stacks = triangular(in_bases.reshape(-1, *stack.shape))
         return [
-            _Candidate(beam, self.refinement.plan(beam, size), in_basis, bytes(size))
+            _Candidate(
+                Header(rank, direction, beam),
+                refinement.plan(beam, size, rank),
+                in_basis,
+                bytes(size),
+            )
             for beam, in_basis in zip(beams, stacks, strict=True)
         ]
 
-    def _improved(self, candidate: _Candidate, context: int) -> _Candidate:
+    def _improved(self, candidate: _Candidate, index: int) -> _Candidate:
         """Quantise a candidate's stack, then rotate the stack towards the result."""
         refinement = self.refinement
+        header = candidate.header
         plan = candidate.plan
         size = len(candidate.further)
+        candidate = candidate._replace(rounds=candidate.rounds + 1)
 
-        # The component comes first, and the levels get the bits that are left.
+        # The header comes first, and the levels get the bits that are left.
         coder = new_coder()
         digits = new_digits(size)
-        write_symbol(coder, digits, refinement.beam_starts[context], candidate.beam)
-        room = 8 * size - self._beam_bits[context, candidate.beam]
+        room = 8.0 * size
+        symbols = (refinement.ranks.index(header.rank), header.direction, header.beam)
+        for starts, symbol in zip(refinement.header_starts(index), symbols, strict=True):
+            write_symbol(coder, digits, starts, symbol)
+            room += math.log2((starts[symbol + 1] - starts[symbol]) / TOTAL)
 
         coefficients = parts(along_band(adjoint(refinement.band), candidate.stack)).ravel()
         values = coefficients[plan.sent].astype(float) / plan.step
         means = plan.means[plan.sent].astype(float) / plan.step
+        _, by_class = refinement.starts
         levels, digits, effort = fill(
             values,
             means,
             plan.classes,
             self._level_bits,
-            refinement.magnitude_starts,
+            by_class,
             coder,
             digits,
             room,
@@ -112,13 +141,58 @@ class Search:
         if likeness <= candidate.likeness:
             return candidate
         further = digits[:size].astype(np.uint8).tobytes()
-        return candidate._replace(stack=stack, further=further, likeness=likeness, effort=effort)
+        return candidate._replace(
+            stack=stack, further=further, decoded=decoded, likeness=likeness, effort=effort
+        )
+
+    def _best(self, candidates: list[_Candidate], index: int) -> _Candidate:
+        """Improve ever fewer of the candidates in rounds. One that is ahead of a round waits."""
+        for done, count in enumerate(_CANDIDATES_PER_ROUND):
+            improved = [
+                candidate if candidate.rounds > done else self._improved(candidate, index)
+                for candidate in candidates[:count]
+            ]
+            candidates = sorted(improved, key=lambda candidate: -candidate.likeness)
+        return candidates[0]
 
     def encode(self, stack: Complex, index: int, size: int) -> bytes:
-        """Return the `size` bytes that follow `index`, for a stack (subbands, layers, n_tx)."""
-        context = index % len(self._beam_bits)
-        candidates = self._candidates(stack, context, size)
-        for count in _CANDIDATES_PER_ROUND:
-            improved = [self._improved(candidate, context) for candidate in candidates[:count]]
-            candidates = sorted(improved, key=lambda candidate: -candidate.likeness)
-        return candidates[0].further
+        """Return the `size` bytes that follow `index`, for a stack (subbands, rank, n_tx)."""
+        return self._best(self._candidates(stack, index, size), index).further
+
+    def encode_band(self, band: Complex, noise_variance: float, index: int, size: int) -> bytes:
+        """Return the `size` bytes that follow `index`, for a channel (subbands, n_rx, n_tx).
+
+        Of several ranks it takes the one whose decoded precoders give most on that channel.
+        """
+        refinement = self.refinement
+        ranks = refinement.ranks
+        rows = weighted_layers(band, refinement.use, refinement.link, ranks[-1], noise_variance)
+        if len(ranks) == 1:
+            return self.encode(as_stacks(rows, ranks[0]), index, size)
+
+        def rate(precoders: Complex) -> float:
+            return float(expected_rates(band @ precoders / noise_variance**0.5, refinement.link))
+
+        def decoded_rate(candidate: _Candidate) -> float:
+            if candidate.decoded is None:
+                return 0.0
+            stack = refinement.on_antennas(candidate.header, candidate.decoded)
+            return rate(stack_precoders(stack, refinement.link))
+
+        # Quantising costs a high rank most. So start at the rank that is best without it, and go
+        # down until the rate falls. One try in the likeliest component is enough to judge a rank.
+        beams = adjoint(rows / np.maximum(np.linalg.norm(rows, axis=2, keepdims=True), 1e-30))
+        exact_rates = [rate(beams[..., :rank] / rank**0.5) for rank in ranks]
+        best_rate = -np.inf
+        best_candidates: list[_Candidate] = []
+        for rank in range(ranks[np.argmax(exact_rates)], 0, -1):
+            if exact_rates[rank - 1] <= best_rate:
+                break
+            likeliest, *others = self._candidates(as_stacks(rows, rank), index, size)
+            likeliest = self._improved(likeliest, index)
+            rank_rate = decoded_rate(likeliest)
+            if rank_rate <= best_rate:
+                break
+            best_rate = rank_rate
+            best_candidates = [likeliest, *others]
+        return self._best(best_candidates, index).further

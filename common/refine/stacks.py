@@ -7,47 +7,66 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
+from common.link.names import Link
 from common.mimo.hermitian import adjoint, strongest_eigen
 from common.mimo.rates import water_filling
-from common.types import Complex, Real
+from common.types import Complex
 
 Use: TypeAlias = Literal["single-user", "multi-user"]
 USES = ("single-user", "multi-user")
 _WEAKEST_SHARE = 1e-3  # A layer this far below the strongest is mostly quantisation error.
 
 
-def layer_stacks(bands: Complex, use: Use, layers: int, noise_variance: float | Real) -> Complex:
-    """Turn channels into the stacks that their reports describe.
+def weighted_layers(
+    bands: Complex, use: Use, link: Link, layers: int, noise_variance: float
+) -> Complex:
+    """Return a channel's strongest right singular vectors as rows, weighted by what they matter.
 
-    A row is a right singular vector. For several users its weight is the singular value, since that
-    says how much interference along it hurts. For one user it follows water-filling.
+    For several users the weight is the singular value, since that says how much interference along
+    a row hurts. For one user with an ideal receiver it follows water-filling. For one with a linear
+    receiver it is the value's square root: unequal enough to keep the layers apart, and equal
+    enough to describe the weak ones well.
 
     Args:
         bands: (..., subbands, n_rx, n_tx).
         use: `single-user` or `multi-user`.
-        layers: how many of the strongest singular vectors to keep.
+        link: `shannon` or `nr`.
+        layers: how many rows to keep.
         noise_variance: for a transmit power of 1.
 
     Returns:
-        (..., subbands, layers, n_tx), each stack at mean |x|^2 = 1.
+        (..., subbands, layers, n_tx), strongest first.
     """
     # With H = U S V^H, the rows of U^H H are the right singular vectors times their values.
     gains, left_vectors = strongest_eigen(bands @ adjoint(bands), layers)
     rows = adjoint(left_vectors) @ bands
-    if use == "single-user":
-        gains = np.maximum(gains, 1e-30)
+    if use == "multi-user":
+        return rows
+    gains = np.maximum(gains, 1e-30)
+    if link == "nr":
+        factors = gains**-0.25
+    else:
         powers = water_filling(gains.astype(float) / noise_variance, 1.0)
-        rows *= np.sqrt(powers / (gains + layers * noise_variance))[..., None].astype(np.float32)
+        factors = np.sqrt(powers / (gains + layers * noise_variance))
+    return rows * factors[..., None].astype(np.float32)
+
+
+def as_stacks(rows: Complex, rank: int) -> Complex:
+    """Return the first `rank` of the weighted layers as stacks, each at mean |x|^2 = 1."""
+    rows = rows[..., :rank, :]
     mean_power = np.mean(np.abs(rows) ** 2, axis=(-3, -2, -1), keepdims=True)
     return (rows / np.sqrt(np.maximum(mean_power, 1e-30))).astype(np.complex64)
 
 
-def stack_precoders(stacks: Complex) -> Complex:
+def stack_precoders(stacks: Complex, link: Link) -> Complex:
     """Turn stacks (..., layers, n_tx) into precoders (..., n_tx, layers) of power 1.
 
-    The columns are a stack's right singular vectors, with power in proportion to its singular
-    values.
+    The columns are a stack's right singular vectors. NR gives them equal power, and Shannon's link
+    power in proportion to the singular values.
     """
+    if link == "nr":
+        _, _, rows = np.linalg.svd(stacks, full_matrices=False)
+        return adjoint(rows) / stacks.shape[-2] ** 0.5
     # X^H U is V S. Dividing by the root of S leaves V sqrt(S), and the floor damps weak layers.
     squared_values, left_vectors = strongest_eigen(stacks @ adjoint(stacks), stacks.shape[-2])
     floor = _WEAKEST_SHARE * squared_values[..., :1] + 1e-30

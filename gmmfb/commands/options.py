@@ -66,7 +66,16 @@ Samples = Annotated[int | None, Option(min=1, help="Use or generate this many ch
 Scheme = Annotated[str, Option(help="`gmm`, the paper's, or `tuned`, which is trained for rate.")]
 Bits = Annotated[int, Option(help="The bits of an index, B.")]
 Pilots = Annotated[int | None, Option(help="Number of pilots; default: 8, or n_tx if fewer.")]
-Snr = Annotated[float, Option(help="The SNR of a channel of mean power, in dB.")]
+Snr = Annotated[float | None, Option(help="The SNR of a channel of mean power, in dB; default: 0.")]
+MedianSnr = Annotated[
+    float | None,
+    Option(
+        help="The median terminal's SNR in dB, in place of --snr-db. For near and far terminals."
+    ),
+]
+Link = Annotated[
+    str, Option(help="What to optimise: `shannon`, or `nr` for a linear receiver and NR's coding.")
+]
 Refine = Annotated[
     str | None,
     Option(help="Also learn longer reports, for `single-user` or `multi-user` precoding."),

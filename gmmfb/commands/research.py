@@ -101,7 +101,9 @@ def demo(
     scheme: options.Scheme = "gmm",
     bits: options.Bits = 6,
     pilots: options.Pilots = None,
-    snr_db: options.Snr = 0.0,
+    snr_db: options.Snr = None,
+    median_snr_db: options.MedianSnr = None,
+    link: options.Link = "shannon",
     refine: options.Refine = None,
     layers: options.Layers = None,
     report_bytes: options.ReportBytes = None,
@@ -114,9 +116,15 @@ def demo(
 
     if flags["eval_file"] is None and flags["scenario"] != "nr":
         flags["eval_samples"] = flags["eval_samples"] or _DEMO_REPORTS
-    unchecked: dict[str, Any] = {"scheme": scheme, "refine": refine}
+    unchecked: dict[str, Any] = {"scheme": scheme, "link": link, "refine": refine}
     fit_options = FitOptions(
-        bits=bits, pilots=pilots, snr_db=snr_db, seed=flags["seed"], layers=layers, **unchecked
+        bits=bits,
+        pilots=pilots,
+        snr_db=snr_db,
+        median_snr_db=median_snr_db,
+        seed=flags["seed"],
+        layers=layers,
+        **unchecked,
     )
     run_demo(options.channels_from(flags), fit_options, report_bytes, plot)
 
@@ -134,10 +142,13 @@ def _sweep_from(flags: dict[str, Any]) -> dict[str, Any]:
 
 def _print_results(results: dict[str, dict[str, Any]]) -> None:
     from gmmfb.console import note, print_table
-    from gmmfb.study.metrics import METRICS
+    from gmmfb.study.metrics import LOOP, METRICS
     from gmmfb.study.spec import DEFAULT_THRESHOLD
 
     titles = {name: metric.title(DEFAULT_THRESHOLD) for name, metric in METRICS.items()}
+    if any("cell_throughput" in figures for figures in results.values()):
+        # Shannon's rates would only crowd the table. The JSON has them.
+        titles = {name: titles[name] for name in LOOP.usual_for_nr}
     titles |= {"mean_bits": "Bits", "pilots": "Pilots"}
     columns = [name for name in titles if any(name in figures for figures in results.values())]
 
@@ -183,30 +194,44 @@ def _tabulate(flags: dict[str, Any], settings: dict[str, Any], url: str | None =
 
 @_with_flags(_method_flags, _channel_flags)
 def compare(
-    snr_db: options.Snr = 0.0,
+    snr_db: options.Snr = None,
+    median_snr_db: options.MedianSnr = None,
+    link: options.Link = "shannon",
     metric: Annotated[
-        str | None, Option(help="What --plot draws: mean_nse, p_above, sgcs or nmse.")
+        str | None, Option(help="What --plot draws: mean_nse, p_above, throughput, sgcs or nmse.")
     ] = None,
     **flags: Any,
 ) -> None:
     """Compare methods at one operating point."""
-    _tabulate(flags, {"snr_db": snr_db, "metric": metric.split(",") if metric else None})
+    settings = {
+        "snr_db": snr_db,
+        "median_snr_db": median_snr_db,
+        "link": link,
+        "metric": metric.split(",") if metric else None,
+    }
+    _tabulate(flags, settings)
 
 
 @_with_flags(_method_flags, _channel_flags)
 def simulate(
-    snr_db: options.Snr = 0.0,
+    snr_db: options.Snr = None,
+    median_snr_db: options.MedianSnr = None,
+    link: options.Link = "shannon",
     terminals: Annotated[int, Option(min=1, help="Terminals in each cell.")] = 10,
     delay: Annotated[int, Option(min=0, help="Slots from a report to its use.")] = 0,
     url: Annotated[str | None, Option(help="Run through this base station.")] = None,
     **flags: Any,
 ) -> None:
     """Simulate a scheduled cell over time: its rate and edge rate in bit/s/Hz, and the bits."""
+    from gmmfb.study.tables import loop_metrics
+
     settings = {
         "snr_db": snr_db,
+        "median_snr_db": median_snr_db,
+        "link": link,
         "terminals": terminals,
         "delay": delay,
-        "metric": ["cell_rate", "edge_rate"],
+        "metric": loop_metrics(link),
     }
     _tabulate(flags, settings, url)
 

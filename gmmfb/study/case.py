@@ -1,17 +1,24 @@
 """What a method is given, and how it asks for a fit that other points may share."""
 
+import copy
 import hashlib
 import inspect
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bs_server.design.model import FeedbackModel
+from bs_server.design.model import FeedbackModel, nearest_level
 from common.channels.grids import bands_of, folded
+from common.channels.path_loss import (
+    has_path_loss,
+    own_snrs_db,
+    snr_levels,
+    terminal_powers,
+)
 from common.mimo.antennas import Panel, parse_array
 from common.mimo.pilots import dft_pilots, noise_variance, observe
 from common.types import Complex, Integers, Real
@@ -61,11 +68,12 @@ class MissingFit(BaseException):
 
 @dataclass(frozen=True, eq=False)
 class Sent:
-    """The reports of terminals that hold a model of the service: a body and a gain level each."""
+    """The reports of terminals that hold a model of the service: each one's body, gain and SNR."""
 
     model: FeedbackModel
     bodies: list[bytes]
     gains: Integers
+    snrs_db: Real
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +122,11 @@ class Training:
         self._downlink = downlink
         self._fits = fits
 
-    def fit(self, function: Callable[..., Arrays], **settings: float | str | bool | None) -> Arrays:
+    def fit(
+        self,
+        function: Callable[..., Arrays],
+        **settings: float | str | bool | tuple[float, ...] | None,
+    ) -> Arrays:
         """Get the result of a fit, which is computed once per study and kept on disk.
 
         The caller is started again once the fit is there, so ask before doing anything slow.
@@ -144,7 +156,9 @@ def named_dft_pilots(panel: Panel, count: int, pilot_set: str) -> Complex:
 class Case(Training):
     """One operating point, as a method sees it. A study makes it.
 
-    It also has all that `Training` has.
+    It also has all that `Training` has. If terminals are near and far, a single-user method is
+    called once for each of their SNRs, on the terminals that work at it, scaled to about unit
+    power.
 
     Attributes:
         bands: the true downlink channels, (samples, subbands, n_rx, n_tx). A practical method only
@@ -153,6 +167,9 @@ class Case(Training):
         channels: the same, folded to (samples, n_rx, n_tx), for a method that knows no subbands.
         point: the settings: `snr_db`, `pilots`, `bits`, `terminals` and so on.
         noise_variance: that of the point's SNR, for a transmit power of 1.
+        levels: the SNRs in dB that a model needs codebooks for: the point's, or several if
+            terminals are near and far.
+        own_snrs_db: if the case's terminals are near and far, the SNR of each; otherwise None.
         pilots_seen: the most pilots that the method has observed.
         url: the base station that a closed loop runs through, if any.
     """
@@ -168,30 +185,77 @@ class Case(Training):
         url: str | None = None,
     ) -> None:
         super().__init__(data, point.seed, downlink, fits)
+        self.url = url
+        self._data = data
+        self._learned_pilots = learned_pilots
+        self._noise_streams = [_NOISE_STREAM]
+        powers = terminal_powers(grid)
+        if point.of_median:
+            grid = grid / np.float32(np.median(powers) ** 0.5)
+            powers = powers / np.median(powers)
+        self._median_power = float(np.median(powers))
+        self.levels: tuple[float, ...] = (point.snr_db,)
+        self._is_near_and_far = has_path_loss(powers)
+        if self._is_near_and_far:
+            spread = powers if data.train_powers is None else data.train_powers
+            self.levels = snr_levels(spread, point.snr_db + 10 * np.log10(self._median_power))
+        self._take(point, grid)
+
+    def _take(self, point: Point, grid: Complex) -> None:
         self.point = point
         self.noise_variance = noise_variance(point.snr_db)
         self.grid = grid
         self.bands = bands_of(grid)
         self.channels = folded(grid)
-        self.url = url
         self.pilots_seen: int | None = None
-        self._data = data
-        self._learned_pilots = learned_pilots
+        self.own_snrs_db = (
+            own_snrs_db(terminal_powers(grid), point.snr_db) if self._is_near_and_far else None
+        )
+
+    @property
+    def design_snr_db(self) -> float:
+        """The one of `levels` that is nearest to the point's SNR. Fit for this, in dB."""
+        return self.levels[nearest_level(self.levels, self.point.snr_db)]
+
+    def by_snr(self) -> Iterator[tuple[Integers, float, "Case"]]:
+        """Split near and far terminals into cases that each have one SNR.
+
+        Returns:
+            For each SNR: its terminals, the factor that their channels were scaled by, and the
+                case.
+        """
+        assert self.own_snrs_db is not None
+        for stream, snr_db in enumerate(np.unique(self.own_snrs_db).tolist()):
+            terminals = np.flatnonzero(self.own_snrs_db == snr_db)
+            factor = 10 ** ((self.point.snr_db - snr_db) / 20)
+            part = copy.copy(self)
+            part._is_near_and_far = False
+            part._noise_streams = [*self._noise_streams, stream + 1]
+            part._take(
+                replace(self.point, snr_db=snr_db), self.grid[terminals] * np.float32(factor)
+            )
+            yield terminals, factor, part
 
     def uplink_tracks(self) -> Complex:
-        """Return an uplink grid to tune on. If it is generated, it moves like the point's."""
-        return self._data.tracks(self.point.speed, uplink=True)
+        """Return an uplink grid to tune on, with terminals as far and as fast as the case's."""
+        grid = self._data.tracks(self.point.speed, uplink=True)
+        if not self._is_near_and_far:
+            return self.train_grid if self._data.generator is None else grid
+        return grid * np.float32((self._median_power / np.median(terminal_powers(grid))) ** 0.5)
 
     def on(self, grid: Complex) -> "Case":
         """Move the case to other channels.
 
         Args:
-            grid: (terminals, slots, subbands, n_rx, n_tx), at mean |h|^2 = 1.
+            grid: (terminals, slots, subbands, n_rx, n_tx), at the scale of the case's own.
 
         Returns:
             A case with the same point and the same fits.
         """
-        return Case(self._data, self.point, self._downlink, self._fits, grid, self._learned_pilots)
+        moved = copy.copy(self)
+        moved.url = None
+        moved._take(self.point, grid)
+        return moved
 
     @cached_property
     def pilots(self) -> Complex:
@@ -212,7 +276,10 @@ class Case(Training):
         sent = self.pilots if pilots is None else pilots
         self.pilots_seen = max(self.pilots_seen or 0, sent.shape[1])
         return observe(
-            self.bands, sent, self.point.snr_db, np.random.default_rng([self.seed, _NOISE_STREAM])
+            self.bands,
+            sent,
+            self.point.snr_db,
+            np.random.default_rng([self.seed, *self._noise_streams]),
         )
 
     def observe(self, pilots: Complex | None = None) -> Complex:

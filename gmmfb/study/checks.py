@@ -40,6 +40,17 @@ def setting_for(sweep: Sweep) -> Setting:
                 f"{name} is a metric of {METRICS[name].setting.name}, but {sweep.name} is of "
                 f"{setting.name}; use {' or '.join(setting.usual)}"
             )
+    if "nr" not in sweep.link and (
+        needs_nr := [name for name in metrics if name in LOOP.usual_for_nr]
+    ):
+        raise InvalidInputError(
+            f"{needs_nr[0]} needs link adaptation; give link=nr, or use cell_rate"
+        )
+    if setting is TOGETHER and "nr" in sweep.link:
+        raise InvalidInputError(
+            f"{sweep.name}: multi-user methods have only Shannon's sum rate; drop link=nr, or use "
+            "`gmmfb simulate`"
+        )
     if sweep.plot == "ccdf" and setting is not ALONE:
         raise InvalidInputError(f"{sweep.name} has sum rates, not an nSE; choose another plot")
     if setting is not LOOP and (is_over_time or any(method.takes_turns for method in methods)):

@@ -13,11 +13,12 @@ from bs_server.settings import ReadLimits
 from common import ChannelSet, generate_channels, unit_power
 from common.channels.generator import SPEEDS_KMH, find_scenario
 from common.channels.grids import as_grid, evenly_spaced, whole_terminals
+from common.channels.path_loss import has_path_loss, scaled_terminals, terminal_powers
 from common.channels.reader import ReadOptions, read_quietly
 from common.channels.structure import doubt_about_links
 from common.errors import InvalidInputError, warn
 from common.mimo.antennas import Panel, Sizes
-from common.types import Complex
+from common.types import Complex, Real
 from gmmfb.study.spec import Channels, Source
 
 # What a closed loop generates by default.
@@ -42,6 +43,14 @@ def _check_alike(train: Complex, other: Complex) -> None:
         )
 
 
+def _without_path_loss(grid: Complex) -> tuple[Complex, Real | None]:
+    """Scale near and far terminals to unit power, and return their powers. Leave others alone."""
+    powers = terminal_powers(grid)
+    if not has_path_loss(powers):
+        return grid, None
+    return scaled_terminals(grid, powers**-0.5), powers
+
+
 def _doubts(train: Complex, evaluation: Complex, panel: Panel) -> list[str]:
     doubts = doubts_about_channels(train, panel)
     if links_doubt := doubt_about_links(train, evaluation):
@@ -63,6 +72,8 @@ class StudyData:
         notes: how files were read, for the user to see.
         warnings: reasons to think that the sets are not what they are taken for.
         generator: for generated channels, what gives their `tracks`.
+        train_powers: if the training set had path loss, its terminals' powers. Each terminal of
+            `train` is then at unit power.
     """
 
     train: Complex
@@ -72,6 +83,7 @@ class StudyData:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     generator: "partial[Complex] | None" = None
+    train_powers: Real | None = None
 
     @classmethod
     def of(
@@ -93,7 +105,18 @@ class StudyData:
         doubts = _doubts(train, evaluation, panel)
         for doubt in doubts:
             warn(doubt)
-        return cls(train, evaluation, panel, train_downlink, warnings=doubts)
+        train, train_powers = _without_path_loss(train)
+        if train_downlink is not None:
+            train_downlink, _ = _without_path_loss(train_downlink)
+        return cls(
+            train, evaluation, panel, train_downlink, warnings=doubts, train_powers=train_powers
+        )
+
+    def uplink(self) -> Complex:
+        """Return the training grid as it came, with any path loss."""
+        if self.train_powers is None:
+            return self.train
+        return scaled_terminals(self.train, self.train_powers**0.5)
 
     def tracks(self, speed: float | None, uplink: bool = False) -> Complex:
         """Return the grid to evaluate on, or an `uplink` one to tune on.
@@ -101,14 +124,14 @@ class StudyData:
         Generated terminals all move at `speed`, in km/h, if that is given.
         """
         if self.generator is None:
-            return self.train if uplink else self.eval
+            return self.uplink() if uplink else self.eval
         if speed is None:
             return self.generator(uplink=uplink)
         return self.generator(uplink=uplink, speeds=speed)
 
     def fingerprint(self) -> str:
         """Return a hash that changes when the uplink or the evaluation channels do."""
-        return digest_of(self.train, self.eval, np.array(self.panel.sizes), self.panel.ports)
+        return digest_of(self.uplink(), self.eval, np.array(self.panel.sizes), self.panel.ports)
 
 
 def digest_of(*arrays: Complex) -> str:

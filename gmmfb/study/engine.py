@@ -27,7 +27,7 @@ from gmmfb.study.metrics import setting_of
 from gmmfb.study.registry import Method, find_method
 from gmmfb.study.spec import Point
 
-_RESULTS_FORMAT = 2  # What a kept point holds. Those of another number are computed again.
+_RESULTS_FORMAT = 3  # What a kept point holds. Those of another number are computed again.
 
 
 @single_threaded_blas()

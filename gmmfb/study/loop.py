@@ -1,90 +1,75 @@
-"""The closed loop, slot by slot: report, delay, schedule, true rate."""
+"""The closed loop, slot by slot: report, delay, schedule, send, acknowledge."""
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
 from functools import cache
-from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from bs_server.design.scheduling.beliefs import Belief, belief_from_precoders, belief_from_report
+from bs_server.design.scheduling.beliefs import Belief
 from bs_server.design.scheduling.reports import Schedule
-from bs_server.design.scheduling.scheduler import FairShares, alone
+from bs_server.design.scheduling.scheduler import FairShares
 from common.channels.grids import evenly_spaced
 from common.errors import InvalidInputError
+from common.link.coding import block_errors
+from common.link.mcs import EFFICIENCIES
+from common.link.receiver import shared_sinrs
 from common.mimo.rates import terminal_rates
-from common.protocol.index import GAIN_BITS, gain_level, gain_power
 from common.types import Complex, Integers, Real
-from gmmfb.study.case import Arrays, Case, Feedback
-from gmmfb.study.live import live_cells
+from gmmfb.study.case import Arrays, Case
+from gmmfb.study.knowledge import USUAL_ERRORS, Errors, beliefs_of, learn_errors
+from gmmfb.study.live import Acks, Cells, Decide, live_cells
 from gmmfb.study.outputs import costs, feedback_of
 from gmmfb.study.registry import Method
 
-Decide: TypeAlias = Callable[[Integers], Schedule]
-"""From the samples that each terminal has just reported on, to a slot, with positions for names."""
-Cells: TypeAlias = Callable[[], AbstractContextManager[Decide]]
-"""Opens a cell of new terminals."""
-
-# Fairness takes time to settle, so a cell runs for at least this long.
-_SLOTS_PER_TERMINAL = 4
+# Fairness takes time to settle, and the outer loop longer, so a cell runs for at least this long.
+_SLOTS_PER_TERMINAL = {"shannon": 4, "nr": 8}
 _FEWEST_SLOTS = 40
+_ACK_STREAM = 6  # Beside the seed.
 
 _TUNING_TERMINALS = 100
 _CAUTIONS = 2.0 ** np.arange(-3, 6)
 _RATE_FLOOR = 1e-3  # In bit/s/Hz, so that a terminal that got nothing has a finite logarithm.
+_THROUGHPUT_FLOOR = 1e-2  # The same under NR's link, where one out of coverage gets nothing.
 
 
-class _Rates(NamedTuple):
-    """Each terminal's mean rate in bit/s/Hz, (cells, terminals): true, and as was expected."""
+@dataclass(frozen=True, eq=False)
+class _Totals:
+    """Each terminal's means over the slots, (cells, terminals). Rates are in bit/s/Hz.
 
-    true: Real
+    Attributes:
+        rate: Shannon's.
+        expected: what the scheduler expected.
+        throughput: NR's, under the MCS that the scheduler chose.
+        ideal: NR's, under the best MCS.
+        blocks: those sent.
+        lost_blocks: those expected to be lost.
+    """
+
+    rate: Real
     expected: Real
-
-
-def _belief_from_precoders(band: Complex, padded: Complex, noise_variance: float) -> Belief:
-    """Read a terminal's precoders, with a gain level for each layer that it measures on `band`."""
-    precoders = padded[..., padded.any(axis=(0, 1))]
-    beams = precoders / np.maximum(np.linalg.norm(precoders, axis=1, keepdims=True), 1e-30)
-    # A level stands for a layer's |H v|^2 as a share of the energy of a channel of mean power.
-    mean_energy = band[0].size
-    layer_gains = (np.abs(band @ beams) ** 2).sum(axis=1).mean(axis=0) / mean_energy
-    levels = np.array([gain_level(gain) for gain in layer_gains])
-    return belief_from_precoders(precoders, gain_power(levels) * mean_energy / noise_variance)
-
-
-def _beliefs(case: Case, feedback: Feedback) -> tuple[list[Belief], float]:
-    """Return what the base station makes of each sample's report, and the mean bits for gains."""
-    if sent := feedback.sent:
-        beliefs = [
-            belief_from_report(sent.model, body, case.point.snr_db, gain)
-            for body, gain in zip(sent.bodies, sent.gains.tolist(), strict=True)
-        ]
-        return beliefs, GAIN_BITS
-
-    known_bands = case.bands if feedback.estimates is None else feedback.estimates
-    beliefs = [
-        _belief_from_precoders(band, precoders, case.noise_variance)
-        for band, precoders in zip(known_bands, feedback.precoders, strict=True)
-    ]
-    mean_rank = float(np.mean([belief.alone.shape[2] for belief in beliefs]))
-    return beliefs, GAIN_BITS * mean_rank
+    throughput: Real
+    ideal: Real
+    blocks: Real
+    lost_blocks: Real
 
 
 def _local_cells(case: Case, beliefs: list[Belief], delay: int, caution: float | None) -> Cells:
     """Return what opens cells in this process. Without a `caution`, the terminals take turns."""
-    subbands = case.bands.shape[1]
 
     @contextmanager
-    def cell() -> Iterator[Decide]:
-        turns = itertools.cycle(range(case.point.terminals))
-        scheduler = FairShares(subbands, caution or 1)
+    def cell(first_samples: Integers) -> Iterator[Decide]:
+        turns = itertools.cycle(range(len(first_samples)))
+        scheduler = FairShares(case.bands.shape[1], caution or 1, case.point.link)
 
-        def decide(samples: Integers) -> Schedule:
+        def decide(samples: Integers, acks: Acks) -> Schedule:
+            scheduler.outer_loop.acknowledge(acks)
             if caution is None:
                 terminal = next(turns)
-                return alone(terminal, beliefs[samples[terminal]], subbands)
+                return scheduler.serve_alone(terminal, beliefs[samples[terminal]])
             reported = {terminal: beliefs[sample] for terminal, sample in enumerate(samples)}
             return scheduler.serve(reported, ages=dict.fromkeys(reported, delay))
 
@@ -93,7 +78,36 @@ def _local_cells(case: Case, beliefs: list[Belief], delay: int, caution: float |
     return cell
 
 
-def _run(case: Case, cells: Cells, delay: int) -> _Rates:
+def _send(
+    schedule: Schedule,
+    bands: Complex,
+    noise_variance: float,
+    totals: _Totals,
+    cell: int,
+    rng: np.random.Generator,
+) -> Acks:
+    """Send a slot over the served terminals' `bands`, add it to `totals`, and return the acks."""
+    served = (cell, schedule.terminals)
+    noise_variances = np.full(len(bands), noise_variance)
+    rates = terminal_rates(bands.swapaxes(0, 1), schedule.precoders.swapaxes(0, 1), noise_variances)
+    totals.rate[served] += rates.mean(axis=0)
+    totals.expected[served] += schedule.expected_rates
+    if schedule.mcs is None:
+        return {}
+
+    layers = np.array(schedule.layers)
+    errors = block_errors(shared_sinrs(bands, schedule.precoders, noise_variance), layers)
+    throughputs = layers[:, None] * EFFICIENCIES * (1 - errors)  # (served, every MCS)
+    chosen = (np.arange(len(layers)), schedule.mcs)
+    totals.throughput[served] += throughputs[chosen]
+    totals.ideal[served] += throughputs.max(axis=1)
+    totals.blocks[served] += 1
+    totals.lost_blocks[served] += errors[chosen]
+    is_received = rng.random(len(layers)) >= errors[chosen]
+    return dict(zip(schedule.terminals, is_received.tolist(), strict=True))
+
+
+def _run(case: Case, cells: Cells, delay: int) -> _Totals:
     """Fill as many cells as the tracks allow, and run each.
 
     Fairness needs more slots than a track has, so the tracks are played several times.
@@ -102,28 +116,32 @@ def _run(case: Case, cells: Cells, delay: int) -> _Rates:
     terminals = case.point.terminals
     usable_slots = track_length - delay
     # A whole number of rounds, so that terminals which take turns get equal shares.
-    rounds = max(_SLOTS_PER_TERMINAL, math.ceil(max(_FEWEST_SLOTS, usable_slots) / terminals))
+    rounds = max(
+        _SLOTS_PER_TERMINAL[case.point.link],
+        math.ceil(max(_FEWEST_SLOTS, usable_slots) / terminals),
+    )
     slots = rounds * terminals
 
-    true, expected = np.zeros((2, tracks // terminals, terminals))
-    for cell, members in enumerate(np.arange(true.size).reshape(true.shape)):
-        with cells() as decide:
+    sums = np.zeros((len(fields(_Totals)), tracks // terminals, terminals))
+    totals = _Totals(*sums)
+    rng = np.random.default_rng([case.seed, _ACK_STREAM])
+    for cell, members in enumerate(np.arange(sums[0].size).reshape(-1, terminals)):
+        acks: Acks = {}
+        with cells(members * track_length) as decide:
             for reported_slot in np.arange(slots) % usable_slots:
-                schedule = decide(members * track_length + reported_slot)
-                served = schedule.terminals
-                # The precoders meet the channel `delay` slots later: (subbands, served, ...).
-                channels = case.grid[members[served], reported_slot + delay].swapaxes(0, 1)
-                precoders = schedule.precoders.swapaxes(0, 1)
-                rates = terminal_rates(
-                    channels, precoders, np.full(len(served), case.noise_variance)
+                schedule = decide(members * track_length + reported_slot, acks)
+                # The precoders meet the channel `delay` slots after it was reported.
+                bands = case.grid[members[schedule.terminals], reported_slot + delay]
+                acks = (
+                    _send(schedule, bands, case.noise_variance, totals, cell, rng)
+                    if len(bands)
+                    else {}
                 )
-                true[cell, served] += rates.mean(axis=0) / slots
-                expected[cell, served] += np.array(schedule.expected_rates) / slots
-    return _Rates(true, expected)
+    return _Totals(*(sums / slots))
 
 
-def _tuned_caution(case: Case, method: Method) -> float:
-    """Find the caution that is proportionally fairest on uplink channels, by climbing from 1."""
+def _tuning_case(case: Case) -> tuple[Case, int] | None:
+    """Return uplink cells that are like the case's, and their delay; None if there are none."""
     grid = case.uplink_tracks()
     terminals = case.point.terminals
     delay = case.point.delay or 0
@@ -131,14 +149,19 @@ def _tuned_caution(case: Case, method: Method) -> float:
         delay = 0
     whole_cells = min(max(_TUNING_TERMINALS, terminals), len(grid)) // terminals
     if not whole_cells or grid.shape[2] != case.grid.shape[2]:
-        return 1.0
-    uplink = case.on(grid[evenly_spaced(len(grid), whole_cells * terminals), : delay + 1])
-    beliefs, _ = _beliefs(uplink, feedback_of(uplink, method))
+        return None
+    return case.on(grid[evenly_spaced(len(grid), whole_cells * terminals), : delay + 1]), delay
+
+
+def _tuned_caution(uplink: Case, beliefs: list[Belief], delay: int) -> float:
+    """Find the caution that is proportionally fairest on uplink channels, by climbing from 1."""
 
     @cache
     def fairness(step: int) -> float:
-        rates = _run(uplink, _local_cells(uplink, beliefs, delay, _CAUTIONS[step]), delay)
-        return float(np.log(rates.true + _RATE_FLOOR).mean())
+        totals = _run(uplink, _local_cells(uplink, beliefs, delay, _CAUTIONS[step]), delay)
+        if uplink.point.link == "nr":
+            return float(np.log(totals.throughput + _THROUGHPUT_FLOOR).mean())
+        return float(np.log(totals.rate + _RATE_FLOOR).mean())
 
     step = int(np.searchsorted(_CAUTIONS, 1))
     while True:
@@ -149,29 +172,51 @@ def _tuned_caution(case: Case, method: Method) -> float:
         step = best
 
 
+def _learned_on_uplink(case: Case, method: Method) -> tuple[Errors, float | None]:
+    """Return a method's errors, and the scheduler's caution for it unless it takes turns."""
+    tuning = _tuning_case(case)
+    if tuning is None:
+        return USUAL_ERRORS, None if method.takes_turns else 1.0
+    uplink, delay = tuning
+    feedback = feedback_of(uplink, method)
+    errors = learn_errors(uplink, feedback)
+    if method.takes_turns:
+        return errors, None
+    beliefs, _ = beliefs_of(uplink, feedback, errors)
+    return errors, _tuned_caution(uplink, beliefs, delay)
+
+
 def measure_loop(case: Case, method: Method) -> Arrays:
     """Run the closed loop. Return each cell's rate and each terminal's, with what they cost."""
     delay = case.point.delay or 0
-    caution = None if method.takes_turns else _tuned_caution(case, method)
+    errors, caution = _learned_on_uplink(case, method)
     feedback = feedback_of(case, method)
-    beliefs, gain_bits = _beliefs(case, feedback)
+    beliefs, gain_bits = beliefs_of(case, feedback, errors)
     if case.url and caution:
         if feedback.sent is None:
             raise InvalidInputError(
                 f"a base station does not take the reports of {case.point.method}; drop --url, or "
                 "use the methods gmm, tuned and refined-y or refined-h"
             )
-        with live_cells(case.url, feedback.sent, case.point, caution) as cells:
-            rates = _run(case, cells, delay)
+        with live_cells(case.url, feedback.sent, delay, caution) as cells:
+            totals = _run(case, cells, delay)
     else:
-        rates = _run(case, _local_cells(case, beliefs, delay, caution), delay)
+        totals = _run(case, _local_cells(case, beliefs, delay, caution), delay)
 
     values = costs(feedback)
-    values["cell_rate"] = rates.true.sum(axis=1)
-    values["terminal_rate"] = rates.true.ravel()
-    values["expected_rate"] = rates.expected.sum(axis=1)
+    values["cell_rate"] = totals.rate.sum(axis=1)
+    values["terminal_rate"] = totals.rate.ravel()
+    values["expected_rate"] = totals.expected.sum(axis=1)
+    if case.point.link == "nr":
+        values["cell_throughput"] = totals.throughput.sum(axis=1)
+        values["terminal_throughput"] = totals.throughput.ravel()
+        values["ideal_throughput"] = totals.ideal.sum(axis=1)
+        values["block_errors"] = totals.lost_blocks.sum(axis=1) / np.maximum(
+            totals.blocks.sum(axis=1), 1e-30
+        )
     if caution:
         values["caution"] = np.array([caution])
-        if "mean_bits" in values:  # Only a scheduler needs the gains.
-            values["mean_bits"] = values["mean_bits"] + gain_bits
+    # Only a scheduler and link adaptation need the gains.
+    if "mean_bits" in values and (caution or case.point.link == "nr"):
+        values["mean_bits"] = values["mean_bits"] + gain_bits
     return values

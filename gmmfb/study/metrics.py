@@ -8,6 +8,8 @@ import numpy as np
 from scipy import stats
 
 from common.channels.grids import bands_of
+from common.link.merit import band_throughputs, layer_counts
+from common.link.names import MOST_LAYERS, Link
 from common.mimo.rates import band_rates, capacity, sgcs, terminal_rates
 from common.types import Complex, Real
 from gmmfb.study.case import Arrays, Case
@@ -68,6 +70,8 @@ def _measure_alone(case: Case, method: Method) -> Arrays:
         "nse": band_rates(bands, feedback.precoders, noise) / capacity(bands, noise),
         "sgcs": sgcs(bands, feedback.precoders),
     }
+    if layer_counts(feedback.precoders).max() <= MOST_LAYERS:
+        values["throughput"] = band_throughputs(bands, feedback.precoders, noise)
     if feedback.estimates is not None:
         errors = np.abs(np.reshape(feedback.estimates, bands.shape) - bands) ** 2
         values["nmse"] = errors.mean(axis=(1, 2, 3)) / np.mean(np.abs(bands) ** 2)
@@ -112,19 +116,35 @@ class Setting:
         channels: gives the grid that a method is run on.
         measure: runs a method, and returns the values that metrics sum up.
         usual: the metrics that are always reported.
+        usual_for_nr: those that come before them under NR's link.
     """
 
     name: str
     channels: Callable[[StudyData, Point], Complex]
     measure: Callable[[Case, Method], Arrays]
     usual: tuple[str, ...]
+    usual_for_nr: tuple[str, ...] = ()
+
+    def usual_for(self, link: Link) -> tuple[str, ...]:
+        """Return the metrics that are always reported under a link, the main one first."""
+        return self.usual_for_nr + self.usual if link == "nr" else self.usual
 
 
 ALONE = Setting(
-    "single-user methods", lambda data, point: data.eval, _measure_alone, ("mean_nse", "p_above")
+    "single-user methods",
+    lambda data, point: data.eval,
+    _measure_alone,
+    ("mean_nse", "p_above"),
+    ("throughput",),
 )
 TOGETHER = Setting("multi-user methods", _random_groups, _measure_together, ("sum_rate",))
-LOOP = Setting("a closed loop", _tracks, measure_loop, ("cell_rate", "edge_rate"))
+LOOP = Setting(
+    "a closed loop",
+    _tracks,
+    measure_loop,
+    ("cell_rate", "edge_rate"),
+    ("cell_throughput", "edge_throughput", "ideal_throughput", "block_errors"),
+)
 
 
 def setting_of(point: Point, method: Method) -> Setting:
@@ -164,10 +184,17 @@ class Metric:
 METRICS = {
     "mean_nse": Metric(ALONE, "nse", "Mean nSE"),
     "p_above": Metric(ALONE, "nse", "P(nSE > {threshold:g})", summary=_share_above),
+    "throughput": Metric(ALONE, "throughput", "Throughput", "bit/s/Hz"),
     "sgcs": Metric(ALONE, "sgcs", "SGCS"),
     "nmse": Metric(ALONE, "nmse", "NMSE"),
     "sum_rate": Metric(TOGETHER, "sum_rate", "Sum rate", "bit/s/Hz"),
     "cell_rate": Metric(LOOP, "cell_rate", "Cell rate", "bit/s/Hz"),
     "edge_rate": Metric(LOOP, "terminal_rate", "Edge rate", "bit/s/Hz", _fifth_percentile),
     "expected_rate": Metric(LOOP, "expected_rate", "Expected cell rate", "bit/s/Hz"),
+    "cell_throughput": Metric(LOOP, "cell_throughput", "Cell throughput", "bit/s/Hz"),
+    "edge_throughput": Metric(
+        LOOP, "terminal_throughput", "Edge throughput", "bit/s/Hz", _fifth_percentile
+    ),
+    "ideal_throughput": Metric(LOOP, "ideal_throughput", "Ideal throughput", "bit/s/Hz"),
+    "block_errors": Metric(LOOP, "block_errors", "Block errors"),
 }

@@ -1,12 +1,14 @@
 """Run a method, and check what it returns."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from common.errors import InvalidInputError
-from common.types import Complex
-from gmmfb.study.case import Arrays, Case, Feedback
+from common.types import Complex, Integers
+from gmmfb.study.case import Arrays, Case, Feedback, Sent
 from gmmfb.study.registry import Method
 
 _MOST_POWER = 1.001  # Leaves room for single precision.
@@ -35,21 +37,14 @@ def _per_group(expected_shape: tuple[int, ...], precoders: Complex) -> Complex |
     return None
 
 
-def feedback_of(case: Case, method: Method) -> Feedback:
-    """Run a method, and check its precoders.
-
-    Returns:
-        Its feedback, with precoders (samples, subbands or 1, n_tx, rank), or for a multi-user
-        method (slots, groups, terminals, n_tx, streams).
-    """
-    result = method.function(case)
+def _checked(case: Case, result: Complex | Feedback, multi_user: bool) -> Feedback:
     feedback = result if isinstance(result, Feedback) else Feedback(result)
     returned = np.asarray(feedback.precoders)
     samples, _, _, n_tx = case.bands.shape
 
     expected_shape: tuple[int, ...]
     power_axes: tuple[int, ...]
-    if method.multi_user:
+    if multi_user:
         expected_shape = (samples // case.point.terminals, case.point.terminals, n_tx)
         precoders = _per_group(expected_shape, returned)
         power_axes = (-3, -2, -1)
@@ -70,6 +65,72 @@ def feedback_of(case: Case, method: Method) -> Feedback:
         )
     pilots = case.pilots_seen if feedback.pilots is None else feedback.pilots
     return replace(feedback, precoders=precoders, pilots=pilots)
+
+
+def _joined(parts: list[Feedback], samples: list[Integers]) -> Feedback:
+    """Join the feedback of groups into that of all. `samples` says whose each group's is."""
+    order = np.argsort(np.concatenate(samples))
+
+    def in_order(by_part: list[Any]) -> Any:
+        """Join one value for each sample, if every part has them."""
+        if any(values is None for values in by_part):
+            return None
+        return np.concatenate(by_part)[order]
+
+    subbands, _, rank = np.max([part.precoders.shape[1:] for part in parts], axis=0)
+    precoders = []
+    bits = []
+    for part in parts:
+        count, _, n_tx, part_rank = part.precoders.shape
+        on_all_subbands = np.broadcast_to(part.precoders, (count, subbands, n_tx, part_rank))
+        precoders.append(np.pad(on_all_subbands, ((0, 0), (0, 0), (0, 0), (0, rank - part_rank))))
+        bits.append(None if part.bits is None else np.broadcast_to(part.bits, count))
+
+    sent = None
+    if reports := [part.sent for part in parts if part.sent]:
+        bodies = [body for part in reports for body in part.bodies]
+        sent = Sent(
+            model=reports[0].model,
+            bodies=[bodies[sample] for sample in order],
+            gains=in_order([part.gains for part in reports]),
+            snrs_db=in_order([part.snrs_db for part in reports]),
+        )
+    estimates = in_order([part.estimates for part in parts])
+    return Feedback(in_order(precoders), in_order(bits), parts[0].pilots, estimates, sent)
+
+
+def single_user_feedback(case: Case, function: Callable[[Case], Complex | Feedback]) -> Feedback:
+    """Run a single-user method, for near and far terminals at each one's own SNR.
+
+    Returns:
+        Its feedback, with precoders (samples, subbands or 1, n_tx, rank).
+    """
+    if case.own_snrs_db is None:
+        return _checked(case, function(case), multi_user=False)
+    sample_numbers = np.arange(len(case.bands)).reshape(case.grid.shape[:2])
+    parts = []
+    samples = []
+    for terminals, factor, part in case.by_snr():
+        feedback = single_user_feedback(part, function)
+        if feedback.estimates is not None:
+            estimates = np.reshape(feedback.estimates, part.bands.shape) / factor
+            feedback = replace(feedback, estimates=estimates)
+        parts.append(feedback)
+        samples.append(sample_numbers[terminals].ravel())
+    case.pilots_seen = parts[0].pilots
+    return _joined(parts, samples)
+
+
+def feedback_of(case: Case, method: Method) -> Feedback:
+    """Run a method, and check its precoders.
+
+    Returns:
+        Its feedback, with precoders (samples, subbands or 1, n_tx, rank), or for a multi-user
+        method (slots, groups, terminals, n_tx, streams).
+    """
+    if method.multi_user:
+        return _checked(case, method.function(case), multi_user=True)
+    return single_user_feedback(case, method.function)
 
 
 def costs(feedback: Feedback) -> Arrays:

@@ -35,6 +35,7 @@ _TEXTS = {
     "max_rank": "rank {}",
     "delay": "delay {}",
     "speed": "{:g} km/h",
+    "link": "{} link",
 }
 _SIZES = {"bits", "report_bytes", "combination"}  # Against bits, these all move along one curve.
 _DASHES = ("-", "--", ":", "-.")
@@ -193,7 +194,11 @@ def _draw(axes: Axes, sweep: Sweep, metric: str, outcomes: list[Outcome]) -> Non
 
     if x_axis != "ccdf":
         _scale_x_axis(axes, x_axis, sorted(ticks))
-        axes.set(xlabel=_X_LABELS[x_axis], ylabel=METRICS[metric].label(sweep.threshold))
+        is_of_median = x_axis == "snr_db" and sweep.median_snr_db
+        axes.set(
+            xlabel="The median terminal's SNR (dB)" if is_of_median else _X_LABELS[x_axis],
+            ylabel=METRICS[metric].label(sweep.threshold),
+        )
     axes.set_title(_title(sweep, outcomes[0], varying))
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, columnspacing=1)
 
@@ -203,7 +208,7 @@ def save_plot(results: list[tuple[Sweep, list[Outcome]]], *paths: Path) -> None:
     panels = [
         (sweep, metric, outcomes)
         for sweep, outcomes in results
-        for metric in sweep.metric or outcomes[0].setting.usual[:1]
+        for metric in sweep.metric or outcomes[0].setting.usual_for(outcomes[0].point.link)[:1]
     ]
     columns = min(len(panels), 2)
     rows = (len(panels) + 1) // 2

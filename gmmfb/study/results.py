@@ -13,6 +13,7 @@ from gmmfb.study.metrics import ALONE, LOOP, METRICS, Interval, Setting
 from gmmfb.study.spec import LOOP_KEYS, METHOD_KEYS, Point, Sweep
 
 _DECIMALS = 6
+_LAST_KEYS = ("link", "of_median")  # Their columns come last, so that the others keep their places.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ def _settings_columns(sweep: Sweep, outcome: Outcome) -> dict[str, Any]:
     """Return the columns before the metric: the sweep, the point, and how much was measured."""
     columns: dict[str, Any] = {"sweep": sweep.name}
     for key, value in asdict(outcome.point).items():
-        if key not in ("seed", *METHOD_KEYS, *LOOP_KEYS):
+        if key not in ("seed", *METHOD_KEYS, *LOOP_KEYS, *_LAST_KEYS):
             columns[key] = value
     if outcome.setting is ALONE:
         columns["terminals"] = 1
@@ -53,17 +54,16 @@ def _settings_columns(sweep: Sweep, outcome: Outcome) -> dict[str, Any]:
 def _cost_columns(outcome: Outcome) -> dict[str, Any]:
     """Return the columns after the metric: settings that only some points have, and the costs."""
     columns = {key: getattr(outcome.point, key) for key in (*METHOD_KEYS, *LOOP_KEYS)}
-    return columns | {
-        "mean_bits": outcome.figure("mean_bits"),
-        "pilots_sent": outcome.figure("pilots"),
-    }
+    columns["mean_bits"] = outcome.figure("mean_bits")
+    columns["pilots_sent"] = outcome.figure("pilots")
+    return columns | {key: getattr(outcome.point, key) for key in _LAST_KEYS}
 
 
 def rows_of(sweep: Sweep, outcomes: list[Outcome]) -> list[dict[str, Any]]:
     """Make one row for each method, point and metric: the usual metrics, and those asked for."""
     rows = []
     for outcome in outcomes:
-        wanted = {*outcome.setting.usual, *(sweep.metric or ())}
+        wanted = {*outcome.setting.usual_for(outcome.point.link), *(sweep.metric or ())}
         for metric, (value, low, high) in outcome.metrics(sweep.threshold).items():
             if metric not in wanted:
                 continue

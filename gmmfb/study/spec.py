@@ -22,6 +22,7 @@ from pydantic import (
 )
 
 from common.errors import InvalidInputError, unknown_name
+from common.link.names import Link
 from common.mimo.antennas import parse_array
 from common.protocol.messages import Snr, Use
 from common.text import detect_encoding
@@ -35,7 +36,7 @@ Axis: TypeAlias = Annotated[
 ]
 Speed: TypeAlias = Annotated[float, Field(ge=0, le=1000)]
 MixtureKind: TypeAlias = Literal["kronecker", "kronecker-means", "full", "full-means"]
-AXES = ("snr_db", "pilots", "bits", "terminals", "pilot_set", "mixture", "scheme")
+AXES = ("snr_db", "pilots", "bits", "terminals", "pilot_set", "mixture", "scheme", "link")
 METHOD_KEYS = ("report_bytes", "combination", "max_rank", "refine")
 """Settings that only some methods have. A method runs once for all values of those it has not."""
 LOOP_KEYS = ("delay", "speed")
@@ -67,7 +68,7 @@ def _pilot_set(text: str) -> str:
 
 @dataclass(frozen=True)
 class Point:
-    """One method at one operating point, with one seed."""
+    """One method at one operating point, with one seed. If `of_median`, so is `snr_db`."""
 
     method: str
     snr_db: float
@@ -84,6 +85,8 @@ class Point:
     refine: Use | None = None
     delay: int | None = None
     speed: float | None = None
+    link: Link = "shannon"
+    of_median: bool = False
 
     @property
     def in_loop(self) -> bool:
@@ -159,6 +162,8 @@ class Sweep(_Table):
     title: str = ""
     methods: Axis[str]
     snr_db: Axis[Snr] = Field(default_factory=lambda: [0.0])
+    median_snr_db: Axis[Snr] | None = None
+    link: Axis[Link] = Field(["shannon"])
     pilots: Axis[PositiveInt] = Field(default_factory=lambda: [8])
     bits: Axis[Annotated[int, Field(ge=1, le=16)]] = Field(default_factory=lambda: [6])
     seeds: Axis[NonNegativeInt] = Field(default_factory=lambda: [0])
@@ -178,6 +183,16 @@ class Sweep(_Table):
     ) = None
     metric: Axis[str] | None = None
     threshold: Annotated[float, Field(gt=0, lt=1)] = DEFAULT_THRESHOLD
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_snr(cls, values: Any) -> Any:
+        """Let the median's SNRs stand in `snr_db`, which is what gets swept and plotted."""
+        if not isinstance(values, dict) or values.get("median_snr_db") is None:
+            return values
+        if "snr_db" in values:
+            raise ValueError("median_snr_db takes the place of snr_db; give only one of them")
+        return values | {"snr_db": values["median_snr_db"]}
 
     @property
     def size(self) -> int:
@@ -201,6 +216,7 @@ class Sweep(_Table):
             settings = dict(zip(names, values, strict=True))
             if settings["terminals"] is None:
                 settings["terminals"] = _CELL_TERMINALS if in_loop else _GROUP_TERMINALS
+            settings["of_median"] = self.median_snr_db is not None
             yield [Point(method=method, **settings, seed=seed) for seed in self.seeds]
 
 

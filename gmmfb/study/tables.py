@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 from bs_server.design.settings import DEFAULT_PILOTS
 from bs_server.executors import open_executor
+from common.link.names import Link
 from common.mimo.antennas import Sizes
 from common.types import Complex, Progress, no_progress
 from gmmfb.study.data import StudyData
@@ -81,6 +82,11 @@ def tabulate(
     return {_row_name(outcome, sweep): _row(outcome, sweep) for outcome in outcomes}
 
 
+def loop_metrics(link: str | None) -> list[str]:
+    """Return the two metrics that `simulate` plots: the cell's, and its edge's."""
+    return list(LOOP.usual_for("nr" if link == "nr" else "shannon")[:2])
+
+
 def compare(
     train: Complex,
     evaluation: Complex,
@@ -88,7 +94,9 @@ def compare(
     array: Sizes | None = None,
     element_order: str | None = None,
     bits: int = 6,
-    snr_db: float = 0.0,
+    snr_db: float | None = None,
+    median_snr_db: float | None = None,
+    link: Link = "shannon",
     pilots: int | None = None,
     methods: Sequence[str] | None = None,
     seed: int = 0,
@@ -113,7 +121,11 @@ def compare(
             line.
         element_order: of the channels' antennas: `p`, `h` and `v`, slowest first; `phv` by default.
         bits: B, the bits of an index.
-        snr_db: the SNR of a channel of the set's mean power, in dB.
+        snr_db: the SNR of a channel of the set's mean power, in dB; 0 by default.
+        median_snr_db: that of the median terminal, in place of `snr_db`. Under either, terminals
+            whose powers differ by tens of dB each work at their own SNR.
+        link: what the methods optimise: `shannon`, an ideal receiver; or `nr`, a linear MMSE
+            receiver with NR's modulation and coding.
         pilots: how many an index is chosen from; by default 8, or n_tx if that is fewer. NR's and
             refined `-y` methods always observe all ports.
         methods: their names, which `gmmfb compare --help` lists. By default the paper's, and on an
@@ -128,13 +140,15 @@ def compare(
         max_rank: the most layers in NR's and in refined reports.
         refine: `single-user` (the default) or `multi-user`: what refined reports are made for.
         train_downlink: downlink channels to fit on, for methods whose names end in `-dl`.
-        plot: a .png, .pdf or .svg file for the mean nSE against bits.
+        plot: a .png, .pdf or .svg file for the mean nSE, or NR's throughput, against bits.
         scheduler: the address of a Dask scheduler; by default the work is local.
         progress: called with the share of the methods that are done, from 0 to 1.
 
     Returns:
         For each method, a dict of `mean_nse` (the rate as a share of capacity), `p_above` (the
-        share of channels with an nSE above 0.8), `sgcs`, `mean_bits`, `pilots`, and `nmse` if the
+        share of channels with an nSE above 0.8),
+        `throughput` (NR's, in bit/s/Hz, if there are at most 4 layers), `sgcs`, `mean_bits`,
+        `pilots`, and `nmse` if the
         method estimates the channel. Where sizes vary, a row's name says which it is.
 
     Example:
@@ -152,6 +166,8 @@ def compare(
         "methods": None if methods is None else list(methods),
         "bits": bits,
         "snr_db": snr_db,
+        "median_snr_db": median_snr_db,
+        "link": link,
         "pilots": pilots,
         "pilot_set": pilot_set,
         "seeds": seed,
@@ -192,12 +208,14 @@ def simulate(
         url: send the reports and get the schedules through the base station at this address.
         plot: a .png, .pdf or .svg file for the rates against bits.
         progress: called with the share of the methods that are done, from 0 to 1.
-        **settings: `methods`, `snr_db`, `report_bytes` and the other settings of `compare`.
+        **settings: `methods`, `snr_db`, `link`, `report_bytes` and the other settings of `compare`.
 
     Returns:
         For each method, a dict of `cell_rate` (the mean sum rate), `edge_rate` (the 5th percentile
         of the terminals' mean rates) and `expected_rate` (the scheduler's own guess at the first),
-        all in bit/s/Hz; and `mean_bits`, `pilots` and the scheduler's `caution`.
+        all in bit/s/Hz; and `mean_bits`, `pilots` and the scheduler's `caution`. Under the `nr`
+        link also `cell_throughput`, `edge_throughput` and `block_errors` under the scheduler's
+        choice of MCS, and `ideal_throughput` under the best.
 
     Example:
         >>> import numpy as np
@@ -211,5 +229,10 @@ def simulate(
         8.0
     """
     data = StudyData.of(train, tracks, array, element_order=element_order)
-    loop = {"terminals": terminals, "delay": delay, "seeds": seed, "metric": list(LOOP.usual)}
+    loop = {
+        "terminals": terminals,
+        "delay": delay,
+        "seeds": seed,
+        "metric": loop_metrics(settings.get("link")),
+    }
     return tabulate(data, settings | loop, plot, progress=progress, url=url)

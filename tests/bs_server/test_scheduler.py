@@ -29,7 +29,10 @@ def test_the_expected_rates_are_those_of_explicit_inversion(rng):
         rng.uniform(0, 1, 6),
         np.arange(6) // 2,
     )
-    streams, rates = choose_streams(directions, gains, loadings, leaks, owners, np.ones(6))
+    ones = np.ones(6)
+    streams, rates = choose_streams(
+        directions, gains, loadings, leaks, owners, ones, ones, np.inf, 0.0
+    )
     rows, others = directions[0, streams], np.not_equal.outer(owners[streams], owners[streams])
     beams = rows.conj().T @ np.linalg.inv(rows @ rows.conj().T + np.diag(loadings[0, streams]))
     heard = (

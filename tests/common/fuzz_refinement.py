@@ -45,7 +45,7 @@ def main(path, rounds):
             continue
         accepted += 1
         size, index = int(rng.integers(1, 128)), int(rng.integers(2**16))
-        sent = Search(refinement).encode(gaussian(rng, *refinement.shape).astype("c8"), index, size)
+        sent = Search(refinement).encode_band(gaussian(rng, *refinement.shape), 0.1, index, size)
         for further in (sent, rng.bytes(size), bytes(size), b"\xff" * size):
             assert np.allclose(np.linalg.norm(refinement.precoders(index, further), axis=(1, 2)), 1)
     print(accepted)

@@ -16,7 +16,7 @@ from common import (
     sum_rate,
 )
 from common.mimo.antennas import azimuth_pattern, dft_beams
-from common.mimo.fast_rates import MeanRate, best_entries, rate_table
+from common.mimo.fast_rates import MeanRate, rate_table
 from common.mimo.rates import water_filling
 from tests.twins import gaussian, plain_rate
 
@@ -62,8 +62,6 @@ def test_fast_rates_are_the_plain_formula(seed, n_rx, n_tx, rank, count, snr_db)
     )
     tolerance = 2e-3 * expected.max()
     assert_allclose(rate_table(channels, codebook, noise), expected, atol=tolerance)
-    chosen = expected[np.arange(count), best_entries(channels, codebook, noise)]
-    assert_allclose(chosen, expected.max(axis=1), atol=tolerance)
     assert_allclose(spectral_efficiency(channels, codebook[1], noise), expected[:, 1], rtol=1e-5)
 
 

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 
+import msgpack
 import numpy as np
 import pytest
 from hypothesis import given
@@ -54,8 +55,14 @@ def test_narrowband_single_polarised_and_fewer_pilots_than_ports(uplink, downlin
     assert reached(model, downlink[:100, None], 6) > reached(model, downlink[:100, None], 1) + 0.05
 
 
+@pytest.fixture(scope="module", params=["refined", "nr_model"])
+def of_each_format(request):
+    return request.getfixturevalue(request.param)
+
+
 @given(st.integers(0, 15), st.binary(min_size=1, max_size=127))
-def test_any_bytes_decode_to_a_precoder_as_the_docs_say(refined, index, further):
+def test_any_bytes_decode_to_a_precoder_as_the_docs_say(of_each_format, index, further):
+    refined = of_each_format
     body = bytes([index]) + further
     assert_allclose(np.linalg.norm(refined.subband_precoders(body), axis=(1, 2)), 1)
     assert np.linalg.norm(refined.precoder(body)) == pytest.approx(1)
@@ -65,12 +72,11 @@ def test_any_bytes_decode_to_a_precoder_as_the_docs_say(refined, index, further)
     )
 
 
-def test_the_published_vectors_decode():
-    download = (VECTORS / "refinement-1.msgpack").read_bytes()
-    refinement, vectors = (
-        unpack_refinement(download),
-        json.loads((VECTORS / "reports-1.json").read_text()),
-    )
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_published_vectors_decode(version):
+    download = (VECTORS / f"refinement-{version}.msgpack").read_bytes()
+    refinement = unpack_refinement(download)
+    vectors = json.loads((VECTORS / f"reports-{version}.json").read_text())
     assert len(vectors) >= 8
     for vector in vectors:
         index, *further = bytes.fromhex(vector["body"])
@@ -81,6 +87,7 @@ def test_the_published_vectors_decode():
             if level
         ]
         assert (component, sent) == (vector["component"], vector["levels"])
+        assert decode(download, index, further)[:2] == (component, dict(sent))
         expected = np.array(vector["stack"]).view(complex)
         assert_allclose(
             refinement.stack(index, bytes(further)).ravel(),
@@ -90,8 +97,8 @@ def test_the_published_vectors_decode():
 
 
 @pytest.mark.slow
-def test_fuzzing_under_bounds_checks(refined, tmp_path):
-    (path := tmp_path / "download").write_bytes(pack_refinement(refined.refinement))
+def test_fuzzing_under_bounds_checks(of_each_format, tmp_path):
+    (path := tmp_path / "download").write_bytes(pack_refinement(of_each_format.refinement))
     checked = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-m", "tests.common.fuzz_refinement", path, "2000"]
     assert int(subprocess.check_output(command, cwd=ROOT, env=checked, timeout=600)) > 300
@@ -104,6 +111,26 @@ def test_a_rotation_is_unitary_and_comes_near_procrustes(rng, layers):
     assert_allclose(*(x.conj().swapaxes(1, 2) @ x for x in (turned, stack)), atol=1e-4)
     best = np.linalg.svd(stack @ target.conj().swapaxes(1, 2), compute_uv=False).sum()
     assert 0.97 * best < np.vdot(target, turned).real < 1.0001 * best
+
+
+def test_only_the_nr_link_needs_format_2(refined, nr_model):
+    downloads = [pack_refinement(model.refinement) for model in (refined, nr_model)]
+    assert [msgpack.unpackb(download)["format"] for download in downloads] == [1, 2]
+    assert [unpack_refinement(download).ranks for download in downloads] == [(2,), (1, 2)]
+
+
+def test_a_terminal_sends_more_layers_at_a_higher_snr(nr_model, wide):
+    def mean_rank(snr_db):
+        encoder = RefinedEncoder(nr_model.gmm, nr_model.refinement, snr_db)
+        bodies = [encoder.encode_channel(band, 8) for band in wide[1][:40, 0]]
+        precoders = [nr_model.subband_precoders(body) for body in bodies]
+        for band in precoders:  # Orthogonal layers of equal power.
+            rank = band.shape[2]
+            assert_allclose(band.conj().mT @ band * rank, [np.eye(rank)] * len(band), atol=1e-5)
+        return np.mean([band.shape[2] for band in precoders])
+
+    assert mean_rank(-20) < 1.2
+    assert mean_rank(15) > 1.8
 
 
 def test_a_saved_model_keeps_its_refinement(refined, refined_file):

@@ -1,23 +1,38 @@
-"""What the base station takes a terminal's channel to be, whatever kind of report it came from."""
+"""What the scheduler takes a terminal's channel to be, whatever kind of report it came from."""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from bs_server.design.model import FeedbackModel
+from bs_server.design.reading import read_report
+from common.link.merit import expected_rates
+from common.link.names import Link
+from common.link.receiver import layer_sinrs
 from common.mimo.hermitian import adjoint, strongest_eigen
 from common.mimo.pilots import noise_variance
-from common.mimo.rates import band_rates, channel_gains
-from common.protocol.index import gain_power, index_size
-from common.refine.stacks import stack_precoders
 from common.types import Complex, Real
 
 SHARED_LAYERS = 2
 """The most that a terminal gets while it shares a slot."""
-_CODEBOOK_ERROR = 0.25  # The share of a layer's energy that NR's precoders are taken to miss.
-_SHARE_EXAMPLES = 32  # Channels on which the share of the energy in a report's layers is measured.
 _CACHED_BELIEFS = 2048
+
+
+class Alone(NamedTuple):
+    """How a terminal would be served in a slot of its own.
+
+    Attributes:
+        precoders: (subbands or 1, n_tx, rank).
+        rate: what they are expected to give, in bit/s/Hz.
+        sinrs: (matrices, rank): what a linear receiver is expected to see, over subbands or over
+            likely channels.
+    """
+
+    precoders: Complex
+    rate: float
+    sinrs: Real
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,50 +45,45 @@ class Belief:
         rows: (subbands or 1, layers, n_tx): the known part of the strongest layers.
         unknown: the energy of each layer's unknown part.
         fades: whether the known part follows the fast fading, and so ages within slots.
-        alone: (subbands or 1, n_tx, rank): the precoders for a slot of its own.
-        alone_rate: what those are expected to give, in bit/s/Hz.
+        alone: how it would be served alone.
     """
 
     rows: Complex
     unknown: float
     fades: bool
-    alone: Complex
-    alone_rate: float
+    alone: Alone
 
 
-def _from_rows(rows: Complex, error: float, alone: Complex) -> Belief:
-    """Split `rows`, which have the channel's energy but miss its direction by the share `error`."""
-    known = rows * (1 - error) ** 0.5
-    alone_rate = float(band_rates(known[None], alone[None], 1)[0])
-    n_tx = rows.shape[2]
-    unknown = error * float(np.mean(np.abs(rows[:, :SHARED_LAYERS]) ** 2)) * n_tx
-    return Belief(known[:, :SHARED_LAYERS], unknown, fades=True, alone=alone, alone_rate=alone_rate)
+def _alone(channels: Complex, precoders: Complex, link: Link) -> Alone:
+    effective = channels @ precoders
+    return Alone(precoders, float(expected_rates(effective, link)), layer_sinrs(effective))
 
 
-def belief_from_precoders(precoders: Complex, gains: Real) -> Belief:
+def _from_known_rows(known: Complex, error: float, precoders: Complex, link: Link) -> Belief:
+    """Add the unknown part to layers that hold all but the share `error` of their energy."""
+    shared = known[:, :SHARED_LAYERS]
+    known_energy = float(np.vecdot(shared, shared).real.mean())
+    return Belief(
+        shared, known_energy * error / (1 - error), fades=True, alone=_alone(known, precoders, link)
+    )
+
+
+def belief_from_precoders(precoders: Complex, gains: Real, error: float, link: Link) -> Belief:
     """Read a report that is a precoder, as NR's are.
 
     Args:
         precoders: (subbands, n_tx, rank).
-        gains: (rank,): each layer's `|H v|^2` over the noise, for a beam v of norm 1.
+        gains: (subbands or 1, rank): each layer's `|H v|^2` over the noise, for a beam v of norm 1.
+        error: the share of the strongest layers' energy that lies outside the precoders' span.
+        link: `shannon` or `nr`.
     """
     beams = precoders / np.maximum(np.linalg.norm(precoders, axis=1, keepdims=True), 1e-30)
-    strongest_first = np.argsort(-gains, kind="stable")
-    rows = adjoint(beams * np.sqrt(gains))[:, strongest_first]
-    return _from_rows(rows, _CODEBOOK_ERROR, precoders)
+    strongest_first = np.argsort(-gains.mean(axis=0), kind="stable")
+    known = adjoint(beams * np.sqrt(gains)[:, None])[:, strongest_first]
+    return _from_known_rows(known, error, precoders, link)
 
 
-def _likely_channels(model: FeedbackModel, index: int, snr_db: float, gain: int | None) -> Complex:
-    """Return the training channels behind an index, scaled to the terminal's gain and noise."""
-    examples = model.channels_behind(index, snr_db)
-    relative_gain: Real | float = 1
-    if gain is not None:  # It was measured on the pilots, so compare it with theirs.
-        usual_power = np.mean(np.abs(examples @ model.gmm.pilots) ** 2) + 1e-30
-        relative_gain = gain_power(gain) / usual_power
-    return examples * (relative_gain / noise_variance(snr_db)) ** 0.5
-
-
-def _from_index(examples: Complex, entry: Complex) -> Belief:
+def _from_examples(examples: Complex, alone: Alone) -> Belief:
     """Take the strongest eigenmodes of the likely channels for known, and the rest for unknown."""
     count, n_rx, n_tx = examples.shape
     all_rows = examples.reshape(-1, n_tx)
@@ -81,27 +91,7 @@ def _from_index(examples: Complex, entry: Complex) -> Belief:
     layers = min(SHARED_LAYERS, n_rx, n_tx)
     rows = adjoint(vectors[:, :layers] * np.sqrt(np.maximum(values[:layers], 0)))
     unknown = max(float(values[layers:].sum()), 0) / layers
-    return Belief(
-        rows[None], unknown, fades=False, alone=entry[None], alone_rate=_mean_rate(examples, entry)
-    )
-
-
-def _mean_rate(examples: Complex, entry: Complex) -> float:
-    return float(band_rates(examples[:, None], np.tile(entry, (len(examples), 1, 1, 1)), 1).mean())
-
-
-def _from_stack(stack: Complex, examples: Complex, error: float) -> Belief:
-    """Give a decoded stack, whose scale is arbitrary, the energy of the likely channels."""
-    subbands, layers, _ = stack.shape
-    # Rotate each subband's rows to its singular vectors, strongest first.
-    _, left_vectors = strongest_eigen(stack @ adjoint(stack), layers)
-    stack = adjoint(left_vectors) @ stack
-
-    sample = examples[:_SHARE_EXAMPLES]
-    share_in_layers = channel_gains(sample)[:, :layers].sum() / np.vdot(sample, sample).real
-    energy = share_in_layers * np.vdot(examples, examples).real / len(examples)
-    rows = stack * (energy * subbands / max(np.vdot(stack, stack).real, 1e-30)) ** 0.5
-    return _from_rows(rows, error, stack_precoders(stack))
+    return Belief(rows[None], unknown, fades=False, alone=alone)
 
 
 @lru_cache(maxsize=_CACHED_BELIEFS)
@@ -109,16 +99,15 @@ def belief_from_report(
     model: FeedbackModel, body: bytes | int, snr_db: float, gain: int | None
 ) -> Belief:
     """Read one of a model's own reports: an index or a body, and any gain level."""
-    index, further = model.split(body)
-    examples = _likely_channels(model, index, snr_db, gain)
-    entry = model.precoder(index, snr_db)
-    if not further:
-        return _from_index(examples, entry)
+    reading = read_report(model, body, snr_db, gain)
+    over_noise = noise_variance(snr_db) ** -0.5
+    examples = reading.examples * over_noise
+    with_entry = _alone(examples, reading.entry[None], model.link)
+    if reading.refined is None:
+        return _from_examples(examples, with_entry)
 
-    error = model.report_error(index_size(model.gmm.bits) + len(further))
-    belief = _from_stack(model.refining().stack(index, further), examples, error)
+    error = reading.refined.error
+    known = reading.refined.rows * over_noise * (1 - error) ** 0.5
+    belief = _from_known_rows(known, error, reading.refined.precoders, model.link)
     # A refinement for sharing has few layers, so the index's entry may do better alone.
-    entry_rate = _mean_rate(examples, entry)
-    if belief.alone_rate > entry_rate:
-        return belief
-    return replace(belief, alone=entry[None], alone_rate=entry_rate)
+    return belief if belief.alone.rate > with_entry.rate else replace(belief, alone=with_entry)

@@ -53,6 +53,8 @@ def _add_rates(
     gains: Real,
     loadings: Real,
     leaks: Real,
+    scales: Real,
+    most: float,
     powers: Real,
     rates: Real,
 ) -> None:
@@ -82,12 +84,21 @@ def _add_rates(
         signal = gains[stream] * powers[i] * (1 - loadings[stream] * inverse[i, i].real) ** 2
         through_known_part = gains[stream] * loadings[stream] ** 2 * overheard
         through_unknown_part = leaks[stream] * other_streams / count
-        rates[i] += np.log1p(signal / (1 + through_known_part + through_unknown_part))
+        sinr = signal / (1 + through_known_part + through_unknown_part)
+        rates[i] += np.log1p(min(scales[stream] * sinr, most))
 
 
 @kernel
 def choose_streams(
-    directions: Complex, gains: Real, loadings: Real, leaks: Real, owners: Integers, weights: Real
+    directions: Complex,
+    gains: Real,
+    loadings: Real,
+    leaks: Real,
+    owners: Integers,
+    weights: Real,
+    scales: Real,
+    most: float,
+    least: float,
 ) -> tuple[Integers, Real]:
     """Choose the streams of a slot from candidates, each a layer of a terminal.
 
@@ -98,6 +109,9 @@ def choose_streams(
         leaks: (candidates,): the interference over the noise if all power went to others.
         owners: (candidates,): each one's terminal.
         weights: (candidates,): what each one's rate counts.
+        scales: (candidates,): a factor on each one's SINR, for the link's gap and the outer loop.
+        most: the highest scaled SINR that the link can use.
+        least: the lowest rate that the link can carry, in nats. Less counts as nothing.
 
     Returns:
         The chosen candidates, and their expected rates in bit/s/Hz.
@@ -133,8 +147,18 @@ def choose_streams(
                     trial,
                 )
                 _add_rates(
-                    trial, group, owners, gains[subband], loadings[subband], leaks, powers, rates
+                    trial,
+                    group,
+                    owners,
+                    gains[subband],
+                    loadings[subband],
+                    leaks,
+                    scales,
+                    most,
+                    powers,
+                    rates,
                 )
+            rates[rates < least * subbands] = 0
             merit = (rates * weights[group]).sum()
             # One that does harm now would do more in a larger group, so it is not tried again.
             is_open[candidate] = merit > merit_before

@@ -33,12 +33,14 @@ class Schedule:
             with zero columns.
         layers: how many each terminal gets.
         expected_rates: what each terminal is expected to get, in bit/s/Hz.
+        mcs: under the `nr` link, each terminal's modulation and coding scheme, 0 to 27.
     """
 
     terminals: list[Any]
     precoders: Complex
     layers: list[int]
     expected_rates: list[float]
+    mcs: list[int] | None = None
 
     @property
     def expected_sum_rate(self) -> float:

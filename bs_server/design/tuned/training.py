@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from bs_server.design.codebook import Cluster, design_codebook
+from bs_server.design.codebook import Cluster
 from bs_server.design.paper import Design
 from bs_server.design.settings import FitSettings
 from bs_server.design.training_set import TrainingSet
@@ -13,15 +13,14 @@ from bs_server.design.tuned.objective import objective_and_gradient
 from bs_server.design.tuned.start import first_clusters, first_parameters, first_pilots
 from common.channels.grids import stacked
 from common.gmm.kronecker import Gmm
-from common.mimo.fast_rates import rate_table
 from common.mimo.pilots import complex_normal, noise_variance
-from common.types import Complex, Integers, Progress, Real, part_of
+from common.types import Complex, Integers, Progress, part_of
 
 # Chosen on held-out uplink channels and on generated cells; docs/tuned.md says how.
 _LLOYD_ROUNDS = 3  # On the first clusters, before the encoder is trained.
 _ROUNDS = 8  # Of training the encoder, then the entries.
 _PGD_STEPS = 4  # For an entry that starts near its best. Others get twice as many.
-_SLACK = 0.002  # The held-out nSE is noisy, so a round counts as worse only by more than this.
+_SLACK = 0.002  # The held-out merit is noisy, so a round counts as worse only by more than this.
 _PATIENCE = 2  # Worse rounds in a row that end the training.
 
 _EPOCHS_PER_ROUND = 8
@@ -49,13 +48,13 @@ _TRAINED = 0.95
 _STEPS_PER_PROGRESS = 50
 
 
-def _for_nse(
+def _for_merit(
     data: TrainingSet, clusters: list[Cluster], snr_db: float, start: Complex | None, steps: int
 ) -> Complex:
-    """Entries that maximise the mean nSE, which is the rate weighted by 1 / capacity."""
-    weights = 1 / data.capacities(snr_db)
+    """Design entries for the mean merit. For the nSE, that weights each rate by 1 / capacity."""
+    weights = 1 / data.merit_units(snr_db)
     weighted = [Cluster(cluster.members, weights[cluster.members]) for cluster in clusters]
-    return design_codebook(data.channels, weighted, noise_variance(snr_db), "pgd", start, steps)
+    return data.design(weighted, snr_db, start, steps)
 
 
 def redesign(
@@ -74,13 +73,7 @@ def redesign(
         Cluster(np.concatenate([cluster.members for cluster in of_entry]))
         for of_entry in zip(*by_draw, strict=True)
     ]
-    return _for_nse(data, clusters, snr_db, codebook, steps)
-
-
-def _nse_table(data: TrainingSet, codebook: Complex, snr_db: float) -> Real:
-    table = rate_table(data.channels, codebook, noise_variance(snr_db))
-    table /= data.capacities(snr_db)[:, None]
-    return table
+    return _for_merit(data, clusters, snr_db, codebook, steps)
 
 
 class _Training:
@@ -117,13 +110,13 @@ class _Training:
         data = self.data
         middle = self.levels[(len(self.levels) - 1) // 2]
         clusters = first_clusters(data.channels, data.kept, data.entries, self.rng)
-        codebook = _for_nse(data, clusters, middle, None, 2 * _PGD_STEPS)
+        codebook = _for_merit(data, clusters, middle, None, 2 * _PGD_STEPS)
         for round_ in range(_LLOYD_ROUNDS):
             self.progress(_STARTED * (round_ + 1) / (_LLOYD_ROUNDS + 1))
-            clusters = data.clusters(_nse_table(data, codebook, middle)[data.kept], data.kept)
-            codebook = _for_nse(data, clusters, middle, codebook, _PGD_STEPS)
+            clusters = data.clusters(data.merit_table(codebook, middle)[data.kept], data.kept)
+            codebook = _for_merit(data, clusters, middle, codebook, _PGD_STEPS)
         codebooks = [
-            codebook if snr == middle else _for_nse(data, clusters, snr, None, 2 * _PGD_STEPS)
+            codebook if snr == middle else _for_merit(data, clusters, snr, None, 2 * _PGD_STEPS)
             for snr in self.levels
         ]
         return clusters, codebooks
@@ -137,7 +130,7 @@ class _Training:
     def train_encoder(self, round_: int) -> Gmm:
         """Take one round of Adam's steps for the present codebooks, and return the GMM."""
         tables = [
-            _nse_table(self.data, codebook, snr_db)
+            self.data.merit_table(codebook, snr_db)
             for codebook, snr_db in zip(self.codebooks, self.levels, strict=True)
         ]
         for step in range(self.steps):
@@ -168,28 +161,29 @@ class _Training:
 
 
 def design_tuned_scheme(data: TrainingSet, settings: FitSettings, progress: Progress) -> Design:
-    """Train until the schedule ends or the held-out nSE falls, then let all channels in.
+    """Train until the schedule ends or the held-out merit falls, then let all channels in.
 
     The nSE to expect is measured before that last redesign of the entries.
     """
     training = _Training(data, settings, progress)
     accepted: list[Design] = []
-    best_nse = -np.inf
+    best_merit = -np.inf
     worse_rounds = 0
     for round_ in range(_ROUNDS):
         gmm = training.train_encoder(round_)
         training.redesign(gmm, data.kept, draws=1, steps=_PGD_STEPS)
-        nse = data.check(gmm, training.codebooks, settings.snr_db)
-        best_nse = max(best_nse, float(np.mean(nse)))
+        marks = data.check(gmm, training.codebooks, settings.snr_db)
+        merit = float(np.mean([level.merit for level in marks]))
+        best_merit = max(best_merit, merit)
         # A later round wins unless it is clearly worse.
-        if np.mean(nse) < best_nse - _SLACK:
+        if merit < best_merit - _SLACK:
             worse_rounds += 1
             if worse_rounds == _PATIENCE:
                 break
         else:
-            accepted.append(Design(gmm, training.codebooks, nse))
+            accepted.append(Design(gmm, training.codebooks, marks))
             worse_rounds = 0
 
-    gmm, training.codebooks, nse = accepted[-1]
+    gmm, training.codebooks, marks = accepted[-1]
     training.redesign(gmm, data.everything, draws=2, steps=2 * _PGD_STEPS)
-    return Design(gmm, training.codebooks, nse)
+    return Design(gmm, training.codebooks, marks)

@@ -1,5 +1,7 @@
 """The fits that the built-in methods share. Each returns plain arrays, to be kept on disk."""
 
+from typing import Any
+
 import numpy as np
 
 from bs_server.design.codebook import (
@@ -15,6 +17,7 @@ from common.channels.grids import bands_of, folded, thinned
 from common.gmm.full import FullMixture, fit_full, sample_covariance
 from common.gmm.kronecker import KroneckerMixture, split_bits
 from common.gmm.two_stage import fit_kronecker
+from common.link.names import Link
 from common.mimo.pilots import noise_variance
 from common.types import Complex, Real
 from gmmfb.study.case import Arrays, Case, Training, named_dft_pilots
@@ -55,23 +58,29 @@ def mixture_of(case: Case) -> KroneckerMixture | FullMixture:
 
 
 def fit_gmm_codebook(
-    training: Training, bits: int, kind: str, snr_db: float, update: Update
+    training: Training, bits: int, kind: str, snr_db: float, update: Update, link: Link
 ) -> Arrays:
     """Design one entry for each component of a mixture."""
     clusters = clusters_from_scores(training.fit(fit_mixture, bits=bits, kind=kind)["scores"])
-    return {"codebook": design_codebook(_bands(training), clusters, noise_variance(snr_db), update)}
+    return {
+        "codebook": design_codebook(
+            _bands(training), clusters, noise_variance(snr_db), update, link=link
+        )
+    }
 
 
-def fit_lloyd(training: Training, bits: int, snr_db: float, update: Update) -> Arrays:
+def fit_lloyd(training: Training, bits: int, snr_db: float, update: Update, link: Link) -> Arrays:
     """Design a codebook by Lloyd's algorithm."""
     rng = np.random.default_rng(training.seed)
-    result = lloyd_codebook(_bands(training), 2**bits, noise_variance(snr_db), rng, update)
+    result = lloyd_codebook(
+        _bands(training), 2**bits, noise_variance(snr_db), rng, update, link=link
+    )
     return {"codebook": result.codebook}
 
 
-def fit_single_entry(training: Training, snr_db: float) -> Arrays:
+def fit_single_entry(training: Training, snr_db: float, link: Link) -> Arrays:
     """Design one precoder for the whole cell."""
-    return {"entry": single_entry(_bands(training), noise_variance(snr_db))}
+    return {"entry": single_entry(_bands(training), noise_variance(snr_db), link=link)}
 
 
 def fit_sample_covariance(training: Training) -> Arrays:
@@ -79,8 +88,20 @@ def fit_sample_covariance(training: Training) -> Arrays:
     return vars(sample_covariance(training.train))
 
 
+def model_settings(case: Case) -> dict[str, Any]:
+    """Return the settings of `fit_model` that a point gives."""
+    point = case.point
+    return {"bits": point.bits, "pilots": point.pilots, "snr_db": case.levels, "link": point.link}
+
+
 def fit_model(
-    training: Training, scheme: Scheme, bits: int, pilots: int, pilot_set: str, snr_db: float
+    training: Training,
+    scheme: Scheme,
+    bits: int,
+    pilots: int,
+    pilot_set: str,
+    snr_db: tuple[float, ...],
+    link: Link,
 ) -> Arrays:
     """Run the service's own fit. `pilot_set` is `learned`, or names DFT pilots to keep."""
     count_or_matrix = (
@@ -92,6 +113,7 @@ def fit_model(
         bits=bits,
         pilots=count_or_matrix,
         snr_db=snr_db,
+        link=link,
         array=training.array,
         element_order=training.element_order,
         seed=training.seed,

@@ -2,7 +2,7 @@
 
 from bs_server.design.codebook import Update
 from common.gmm.full import FullMixture
-from common.mimo.fast_rates import best_entries
+from common.link.merit import expected_table
 from common.mimo.omp import estimate_omp
 from common.types import Complex
 from gmmfb.study.case import Case, Feedback
@@ -13,13 +13,17 @@ from gmmfb.study.registry import method
 
 def _codebook(case: Case, update: Update = "pgd") -> Complex:
     point = case.point
-    return case.fit(fits.fit_lloyd, bits=point.bits, snr_db=point.snr_db, update=update)["codebook"]
+    return case.fit(
+        fits.fit_lloyd, bits=point.bits, snr_db=case.design_snr_db, update=update, link=point.link
+    )["codebook"]
 
 
 def _searched(case: Case, codebook: Complex, estimates: Complex | None = None) -> Feedback:
     """Pick the entry with the highest rate on the estimates, or else on the true channels."""
     known = case.bands if estimates is None else estimates.reshape(case.bands.shape)
-    entries = codebook[best_entries(known, codebook, case.noise_variance)]
+    entries = codebook[
+        expected_table(known, codebook, case.noise_variance, case.point.link).argmax(axis=1)
+    ]
     return Feedback(entries, case.point.bits, estimates=None if estimates is None else known)
 
 

@@ -16,6 +16,7 @@ from common.types import Complex
 from gmmfb.study.case import Case, Feedback
 from gmmfb.study.methods.estimates import gmm_estimates
 from gmmfb.study.methods.schemes import model_of, plain_reports
+from gmmfb.study.outputs import single_user_feedback
 from gmmfb.study.registry import method
 
 _GAIN_SAMPLES = 2000
@@ -25,19 +26,20 @@ def _reports(case: Case) -> Feedback:
     """Return the terminals' plain reports, under the point's scheme."""
     point = case.point
     pilot_set = "learned" if point.scheme == "tuned" else point.pilot_set
-    return plain_reports(case, model_of(case, point.scheme, pilot_set))
+    model = model_of(case, point.scheme, pilot_set)
+    return single_user_feedback(case, lambda part: plain_reports(part, model))
 
 
 def _from_indices(case: Case, joint_method: JointMethod) -> Feedback:
     sent = _reports(case).sent
-    point = case.point
     assert sent is not None
-    groups = (sent.bodies[group] for group in blocks(len(sent.bodies), point.terminals))
     joint = [
-        joint_precoders(sent.model, bodies, point.snr_db, joint_method).precoders
-        for bodies in groups
+        joint_precoders(
+            sent.model, sent.bodies[group], sent.snrs_db[group].tolist(), joint_method
+        ).precoders
+        for group in blocks(len(sent.bodies), case.point.terminals)
     ]
-    return Feedback(np.array(joint), point.bits)
+    return Feedback(np.array(joint), case.point.bits)
 
 
 @method("mu-wmmse", "WMMSE from indices", multi_user=True)
@@ -55,7 +57,7 @@ def inversion(case: Case) -> Feedback:
 @method("mu-turns", "Taking turns", multi_user=True)
 def turns(case: Case) -> Feedback:
     """Give each terminal one time slot, with all the power and its own entry."""
-    entries = _reports(case).precoders
+    entries = _reports(case).precoders[:, 0]
     count = case.point.terminals
     slots = np.eye(count, dtype=np.float32)[:, None, :, None, None]
     return Feedback(slots * entries.reshape(-1, count, *entries.shape[1:]), case.point.bits)
@@ -76,15 +78,23 @@ def beam_codebook(panel: Panel, bits: int) -> Complex:
 def conventional(case: Case) -> Feedback:
     """Invert the DFT beams that are strongest on the terminals' GMM channel estimates."""
     beams = beam_codebook(case.panel, case.point.bits)
-    estimates = gmm_estimates(case).reshape(case.bands.shape)
-    reported = np.linalg.norm(stacked(estimates) @ beams, axis=1).argmax(axis=1)
-    groups = beams.T[reported].reshape(-1, case.point.terminals, case.panel.n_tx, 1)
 
-    # The base station knows no more of a channel's strength than the cell's mean beam gain.
+    def strongest_beams(part: Case) -> Complex:
+        estimates = gmm_estimates(part).reshape(part.bands.shape)
+        return beams.T[np.linalg.norm(stacked(estimates) @ beams, axis=1).argmax(axis=1), :, None]
+
+    reported = single_user_feedback(case, strongest_beams).precoders
+    groups = reported.reshape(-1, case.point.terminals, case.panel.n_tx, 1)
+
+    # The base station knows no more of a channel's strength than its SNR and the mean beam gain.
     sample = case.train[:: 1 + len(case.train) // _GAIN_SAMPLES]
-    gain = np.mean(np.linalg.norm(sample @ beams, axis=1).max(axis=1) ** 2) / case.noise_variance
-    joint = [regularised_inversion(group, gain * group @ adjoint(group)) for group in groups]
-    return Feedback(np.array(joint), case.point.bits)
+    beam_gain = np.mean(np.linalg.norm(sample @ beams, axis=1).max(axis=1) ** 2)
+    snrs_db = case.point.snr_db if case.own_snrs_db is None else case.own_snrs_db
+    gains = np.broadcast_to(beam_gain * 10 ** (snrs_db / 10), len(reported)).reshape(
+        *groups.shape[:2], 1, 1
+    )
+    joint = map(regularised_inversion, groups, gains * groups @ adjoint(groups))
+    return Feedback(np.array(list(joint)), case.point.bits)
 
 
 @method("mu-perfect", "WMMSE, perfect CSI", multi_user=True)

@@ -57,7 +57,12 @@ def _feedback(make_codebook: _MakeCodebook, from_pilots: bool, case: Case) -> Fe
     samples, subbands = case.bands.shape[:2]
     codebook = make_codebook(case, case.point, subbands)
     estimates = shared_estimates(case) if from_pilots else None
-    reports = codebook.select(case.bands if estimates is None else estimates, case.point.snr_db)
+    known_bands = case.bands if estimates is None else estimates
+    options: dict[str, Any] = {"link": case.point.link}
+    if isinstance(codebook, ETypeII):
+        # A study of one layer is usually one of the SGCS, for which the plain selection is best.
+        options["thorough"] = codebook.max_rank > 1
+    reports = codebook.select(known_bands, case.point.snr_db, **options)
 
     precoders = np.zeros((samples, subbands, case.panel.n_tx, codebook.max_rank), np.complex64)
     sizes = np.zeros(samples, int)

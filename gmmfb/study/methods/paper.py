@@ -17,7 +17,12 @@ from gmmfb.study.registry import method
 
 def _codebook(case: Case, update: Update) -> Complex:
     point = case.point
-    settings = {"bits": point.bits, "kind": point.mixture, "snr_db": point.snr_db}
+    settings = {
+        "bits": point.bits,
+        "kind": point.mixture,
+        "snr_db": case.design_snr_db,
+        "link": point.link,
+    }
     return case.fit(fits.fit_gmm_codebook, update=update, **settings)["codebook"]
 
 
@@ -74,9 +79,9 @@ def gmm_redesign_y(case: Case) -> Feedback:
             "gmm-redesign-y needs a Kronecker mixture; drop the method, or the full mixture"
         )
     rng = np.random.default_rng(case.seed)
-    data = TrainingSet(case.train_grid, len(codebook), rng)
+    data = TrainingSet(case.train_grid, len(codebook), rng, link=case.point.link)
     gmm = Gmm(mixture, pilots, "channel")
     better = redesign(
-        data, gmm, codebook, case.point.snr_db, data.everything, rng, draws=2, steps=PGD_STEPS
+        data, gmm, codebook, case.design_snr_db, data.everything, rng, draws=2, steps=PGD_STEPS
     )
     return _picked(case, better, from_pilots=True)

@@ -25,7 +25,7 @@ def _settings(training: Training, point: Point) -> dict[str, Any]:
     use = point.refine or ("multi-user" if point.in_loop else "single-user")
     _, n_rx, n_tx = training.train.shape
     layers = min(point.max_rank, n_rx, n_tx) if point.max_rank else None
-    check_refinement(training.train_grid.shape, use, layers)
+    check_refinement(training.train_grid.shape, use, layers, point.link)
     further_size(point.report_bytes, point.bits)
     return {"use": use, "layers": layers}
 
@@ -40,9 +40,8 @@ def fit_refined(training: Training, use: Any, layers: int | None, **settings: An
 
 
 def _model(case: Case) -> FeedbackModel:
-    point = case.point
-    settings = {"bits": point.bits, "pilots": point.pilots, "snr_db": point.snr_db}
-    return FeedbackModel.from_arrays(case.fit(fit_refined, **settings, **_settings(case, point)))
+    settings = fits.model_settings(case) | _settings(case, case.point)
+    return FeedbackModel.from_arrays(case.fit(fit_refined, **settings))
 
 
 def _feedback(case: Case, model: FeedbackModel, estimates: Complex | None) -> Feedback:
@@ -52,20 +51,24 @@ def _feedback(case: Case, model: FeedbackModel, estimates: Complex | None) -> Fe
     known_bands = case.bands if estimates is None else estimates
     bodies = [encoder.encode_channel(band, size) for band in known_bands]
 
-    decoded = [model.subband_precoders(body) for body in bodies]
+    decoded = [model.subband_precoders(body, case.point.snr_db) for body in bodies]
     rank = max(band.shape[2] for band in decoded)
     precoders = np.array(
         [np.pad(band, ((0, 0), (0, 0), (0, rank - band.shape[2]))) for band in decoded]
     )
     pilot_powers = np.mean(np.abs(known_bands @ model.gmm.pilots) ** 2, axis=(1, 2, 3))
     gains = np.array([gain_level(power) for power in pilot_powers])
-    return Feedback(precoders, 8 * size, estimates=estimates, sent=Sent(model, bodies, gains))
+    sent = Sent(model, bodies, gains, np.full(len(bodies), case.point.snr_db))
+    return Feedback(precoders, 8 * size, estimates=estimates, sent=sent)
 
 
 @method("refined-h", "Refined, h", keys=_KEYS, check=_settings)
 def refined_h(case: Case) -> Feedback:
     """Send refined reports of the true channel."""
-    return _feedback(case, _model(case), None)
+    model = _model(case)
+    assert model.description.refinement is not None
+    model.description.refinement.estimation_errors = []  # The scheduler need expect none.
+    return _feedback(case, model, None)
 
 
 @method("refined-y", "Refined, y", keys=_KEYS, check=_settings)

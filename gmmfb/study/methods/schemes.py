@@ -14,11 +14,10 @@ from mt_client import Encoder
 
 def model_of(case: Case, scheme: Scheme, pilot_set: str) -> FeedbackModel:
     """Return the service's model of a scheme, fitted for the case's point."""
-    point = case.point
-    settings = {"bits": point.bits, "pilots": point.pilots, "snr_db": point.snr_db}
-    return FeedbackModel.from_arrays(
-        case.fit(fits.fit_model, scheme=scheme, pilot_set=pilot_set, **settings)
+    arrays = case.fit(
+        fits.fit_model, scheme=scheme, pilot_set=pilot_set, **fits.model_settings(case)
     )
+    return FeedbackModel.from_arrays(arrays)
 
 
 def learned_pilots(case: Case) -> Complex:
@@ -32,8 +31,9 @@ def plain_reports(case: Case, model: FeedbackModel) -> Feedback:
     observations = case.observe_bands(model.gmm.pilots)
     indices = encoder.encode_batch(observations)
     bodies = [pack_index(index, model.gmm.bits) for index in indices]
-    sent = Sent(model, bodies, np.array([encoder.gain(band) for band in observations]))
-    return Feedback(model.codebook()[indices], model.gmm.bits, sent=sent)
+    gains = np.array([encoder.gain(band) for band in observations])
+    sent = Sent(model, bodies, gains, np.full(len(bodies), case.point.snr_db))
+    return Feedback(model.codebook(case.point.snr_db)[indices], model.gmm.bits, sent=sent)
 
 
 @method("gmm", "GMM")

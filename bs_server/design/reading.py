@@ -1,0 +1,87 @@
+"""What a report says of a terminal's channel. The scheduler and joint precoders both read it so."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bs_server.design.model import FeedbackModel
+from common.errors import InvalidInputError
+from common.mimo.hermitian import adjoint, strongest_eigen
+from common.mimo.rates import channel_gains
+from common.protocol.index import GAIN_BITS, gain_power, index_size
+from common.refine.stacks import stack_precoders
+from common.types import Complex
+
+_SHARE_EXAMPLES = 32  # Channels on which the share of the energy in a report's layers is measured.
+
+
+@dataclass(frozen=True, eq=False)
+class Refined:
+    """What the bytes after an index add.
+
+    Attributes:
+        rows: (subbands, rank, n_tx): the channel's strongest layers, first to last, at their likely
+            energy.
+        error: the share of that energy which lies in other directions than the rows.
+        precoders: (subbands, n_tx, rank): for a terminal that is served alone.
+    """
+
+    rows: Complex
+    error: float
+    precoders: Complex
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """A report, read. Channels are at the scale at which the terminal's SNR applies.
+
+    Attributes:
+        examples: (count, n_rx, n_tx): training channels of its index, at the terminal's gain.
+        entry: (n_tx, rank): its index's precoder.
+        refined: None for a plain report.
+    """
+
+    examples: Complex
+    entry: Complex
+    refined: Refined | None
+
+
+def _as_channel(model: FeedbackModel, stack: Complex, examples: Complex) -> Complex:
+    """Turn a decoded stack, whose scale is arbitrary, into layers with the examples' energy."""
+    subbands, rank, _ = stack.shape
+    # Rotate each subband's rows to its singular vectors, strongest first.
+    squared_values, left_vectors = strongest_eigen(stack @ adjoint(stack), rank)
+    rows = adjoint(left_vectors) @ stack
+    if (model.link, model.refining().use) == ("nr", "single-user"):
+        rows = rows * np.sqrt(np.maximum(squared_values, 0))[..., None]  # They were sent as roots.
+
+    sample = examples[:_SHARE_EXAMPLES]
+    share_in_layers = channel_gains(sample)[:, :rank].sum() / np.vdot(sample, sample).real
+    energy = share_in_layers * np.vdot(examples, examples).real / len(examples)
+    return rows * (energy * subbands / max(np.vdot(rows, rows).real, 1e-30)) ** 0.5
+
+
+def read_report(
+    model: FeedbackModel, report: bytes | int, snr_db: float, gain: int | None
+) -> Reading:
+    """Read an index or a body. Without a `gain` level, the terminal has its index's usual one."""
+    index, further = model.split(report)
+    examples = model.channels_behind(index, snr_db)
+    if gain is not None:
+        if not 0 <= gain < 2**GAIN_BITS:
+            raise InvalidInputError(f"the gain {gain} is out of range; give a level from 0 to 31")
+        # It was measured on the pilots, so compare it with the examples' power there.
+        usual_power = np.mean(np.abs(examples @ model.gmm.pilots) ** 2) + 1e-30
+        examples = examples * (gain_power(gain) / usual_power) ** 0.5
+    entry = model.precoder(index, snr_db)
+    if not further:
+        return Reading(examples, entry, None)
+
+    # A weak terminal refines a poor estimate, so the error depends on the SNR that it really has.
+    actual_snr_db = snr_db + 10 * np.log10(np.mean(np.abs(examples) ** 2) + 1e-30)
+    error = model.report_error(index_size(model.gmm.bits) + len(further), actual_snr_db)
+    stack = model.refining().stack(index, further)
+    refined = Refined(
+        _as_channel(model, stack, examples), error, stack_precoders(stack, model.link)
+    )
+    return Reading(examples, entry, refined)

@@ -1,0 +1,134 @@
+"""Fits for NR's link, and link adaptation in the library and over HTTP."""
+
+import io
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.io
+from numpy.testing import assert_allclose
+
+from bs_server import FeedbackModel, Report, Scheduler, fit, joint_precoders
+from bs_server.design.scheduling.outer_loop import OuterLoop
+from common import InvalidInputError, observe, throughput
+from mt_client import Encoder, RefinedEncoder, Terminal
+from tests.servers import WIDE_ARRAY, refusal
+
+
+@pytest.fixture(scope="module")
+def nr_id(server, nr_model, tmp_path_factory):
+    nr_model.save(path := tmp_path_factory.mktemp("nr") / "model.npz")
+    return server.operator.import_model(path)["id"]
+
+
+def index_throughput(model, bands, snr_db):
+    observations = observe(bands, model.gmm.pilots, snr_db, np.random.default_rng(0))
+    indices = Encoder(model.gmm, snr_db).encode_batch(observations)
+    return throughput(bands, model.codebook(snr_db)[indices], snr_db).mean()
+
+
+@pytest.mark.parametrize("scheme", ["gmm", "tuned"])
+def test_entries_for_nr_give_more_throughput_and_what_was_expected(wide, scheme):
+    settings = {"scheme": scheme, "bits": 4, "pilots": 4, "snr_db": 0, "array": WIDE_ARRAY}
+    model = fit(wide[0], link="nr", **settings)
+    reached = index_throughput(model, wide[1][:, 0], 0)
+    assert reached > 1.02 * index_throughput(fit(wide[0], **settings), wide[1][:, 0], 0)
+    [point] = model.description.operating_points
+    assert point.expected_throughput == pytest.approx(reached, rel=0.15)
+
+    for index in range(16):
+        powers = np.sum(np.abs(model.precoder(index)) ** 2, axis=0)
+        assert_allclose(powers, 1 / len(powers), rtol=1e-4)
+
+
+def test_a_saved_model_keeps_its_link(nr_model, tmp_path):
+    nr_model.save(path := tmp_path / "model.npz")
+    again = FeedbackModel.load(path)
+    assert again.link == "nr"
+    assert (again.subband_precoders(b"\x03abc") == nr_model.subband_precoders(b"\x03abc")).all()
+
+
+@pytest.mark.parametrize("true_offset_db", [-6, 4])
+def test_the_outer_loop_settles_at_a_tenth_of_errors(rng, true_offset_db):
+    loop = OuterLoop()
+    lost = []
+    for _ in range(2000):
+        loop.note_slot(["a"])
+        assumed_db = 10 * np.log10(loop.factor("a", is_alone=True))
+        lost.append(assumed_db > true_offset_db + rng.normal())
+        loop.acknowledge({"a": not lost[-1]})
+    assert np.mean(lost[200:]) == pytest.approx(0.1, abs=0.01)
+    assert assumed_db == pytest.approx(true_offset_db - 1.3, abs=1.2)
+
+
+def test_lost_blocks_lower_the_mcs_and_received_ones_raise_it(nr_model):
+    def mcs_after(is_received):
+        scheduler = Scheduler(nr_model)
+        reports = {"a": Report(3, 10)}
+        first = scheduler.next_slot(reports)
+        for _ in range(30 if is_received else 3):
+            last = scheduler.next_slot(reports, acks={"a": is_received})
+        return last.mcs[0] - first.mcs[0]
+
+    assert mcs_after(False) < 0 < mcs_after(True)
+
+
+def test_a_terminal_out_of_coverage_is_not_served(nr_model):
+    slot = Scheduler(nr_model).next_slot({"a": Report(3, 0, gain=0)})
+    assert (slot.terminals, slot.mcs) == ([], [])
+
+
+def test_a_model_for_shannon_has_no_mcs_and_refuses_acks(refined):
+    assert Scheduler(refined).next_slot({"a": Report(3, 10)}).mcs is None
+    with pytest.raises(InvalidInputError, match="fit one with link=nr"):
+        Scheduler(refined).next_slot({"a": Report(3, 10)}, acks={"a": True})
+
+
+def test_joint_precoders_give_a_weak_terminal_less_power(refined, wide):
+    encoder = RefinedEncoder(refined.gmm, refined.refinement, 0)
+    bodies = [encoder.encode_channel(band, 14) for band in wide[1][:2, 0]]
+
+    def power_of_first(gains):
+        return np.sum(np.abs(joint_precoders(refined, bodies, 0, gains=gains).precoders[0]) ** 2)
+
+    assert power_of_first([2, 16]) < 0.1 < 0.9 < power_of_first([16, 2])
+
+
+def test_the_route_adapts_as_the_library_does(server, nr_id, nr_model, wide, rng):
+    key = server.operator.activate("adapting", nr_id)["attach_key"]
+    reports = {}
+    for band in wide[1][:4, 0]:
+        terminal = Terminal(server.url, "adapting", 10, key, report_bytes=8, report_gain=True)
+        terminal.report(observe(band, terminal.pilots, 10, rng))
+        served = server.operator.precoder(terminal.id, subbands=True)
+        assert_allclose(served, nr_model.subband_precoders(terminal.last_body), atol=1e-6)
+        reports[terminal.id] = (terminal.last_body, 10, terminal.state()["gain"])
+        terminal.close(detach=False)
+
+    local = Scheduler(nr_model)
+    acks = {}
+    for age in range(6):
+        # Looking at the next slot, as the page does, must teach the outer loop nothing.
+        server.operator.schedule("adapting", max_age=600, acks=acks, preview=True)
+        slot = server.operator.schedule("adapting", max_age=600, acks=acks)
+        aged = {name: Report(*report, age) for name, report in reports.items()}
+        expected = local.next_slot(aged, acks)
+        assert (slot["terminals"], slot["mcs"]) == (expected.terminals, expected.mcs)
+        acks = dict.fromkeys(slot["terminals"], age % 2 == 1)
+
+    refusal(server.http.post("/v1/cells/adapting/schedule", json={"acks": {"a": "yes"}}), 422)
+    server.operator.delete("cells", "adapting", force=True)
+
+
+def test_matlab_gets_each_entrys_rank(server, nr_id, nr_model):
+    exported = server.http.get(f"/v1/models/{nr_id}/codebook?format=mat").content
+    arrays = scipy.io.loadmat(io.BytesIO(exported), squeeze_me=True)
+    assert arrays["link"] == "nr"
+    ranks = [[nr_model.precoder(at, snr_db).shape[1] for at in range(16)] for snr_db in (0, 10)]
+    assert arrays["ranks"].tolist() == ranks
+
+
+def test_the_api_process_loads_no_compiler():
+    code = "import sys, bs_server.api.app; print('numba' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"

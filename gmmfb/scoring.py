@@ -4,11 +4,13 @@ import tempfile
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from bs_server import FeedbackModel
-from common import GmmFeedbackWarning, normalized_se
+from common import GmmFeedbackWarning, normalized_se, throughput
+from common.link.names import MOST_LAYERS
 from common.types import Complex, Real
 from mt_client import Operator
 from mt_client.fleet import Recorded
@@ -22,21 +24,36 @@ def download_model(operator: Operator, model: str) -> FeedbackModel:
         return FeedbackModel.load(path)
 
 
-def recorded_nse(operator: Operator, bands: Complex, recorded: Sequence[Recorded]) -> Real:
-    """Return the nSE of each recorded report on the band that it was for."""
+class Scores(NamedTuple):
+    """Each band's nSE, and its throughput in bit/s/Hz: NaN if it has too many layers for NR."""
+
+    nse: Real
+    throughput: Real
+
+
+def score(bands: Complex, precoders: Complex, snr_db: float) -> Scores:
+    """Score bands under one precoder for all, or under one for each band and subband."""
+    nse = normalized_se(bands, precoders, snr_db)
+    if np.count_nonzero(precoders.any(axis=-2), axis=-1).max() > MOST_LAYERS:
+        return Scores(nse, np.full(len(nse), np.nan))
+    return Scores(nse, throughput(bands, precoders, snr_db))
+
+
+def recorded_scores(operator: Operator, bands: Complex, recorded: Sequence[Recorded]) -> Scores:
+    """Score each recorded report on the band that it was for."""
     models = {
         name: download_model(operator, name) for name in {report.model for report in recorded}
     }
 
-    def nse(report: Recorded) -> float:
+    def score_report(report: Recorded) -> Scores:
         model = models[report.model]
         _, further = model.split(report.body)
         if further:
-            precoders = model.subband_precoders(report.body, report.snr_db)
+            precoders = model.subband_precoders(report.body, report.snr_db)[None]
         else:  # An index serves any number of subbands, not only the model's.
             precoders = model.precoder(report.body, report.snr_db)
-        return normalized_se(bands[report.channel, None], precoders[None], report.snr_db)[0]
+        return score(bands[report.channel, None], precoders, report.snr_db)
 
     # The terminals have already warned of an SNR that is far from the model's.
     with warnings.catch_warnings(action="ignore", category=GmmFeedbackWarning):
-        return np.array([nse(report) for report in recorded])
+        return Scores(*np.hstack([score_report(report) for report in recorded]))

@@ -30,12 +30,13 @@ async function showSlot({ name, terminals, reports, last_slot }) {
     preview = { name, slot, time: Date.now() };
   }
   const slot = last_slot ?? (terminals && preview.name === name ? preview.slot : null);
-  const served = (slot?.terminals ?? []).map((id, at) => [id, slot.layers[at], slot.expected_rates[at].toFixed(1)]);
+  const served = (slot?.terminals ?? []).map((id, at) =>
+    [id, slot.layers[at], slot.mcs ? `, MCS ${slot.mcs[at]}` : "", slot.expected_rates[at].toFixed(1)]);
   byId("cell-rate").textContent = served.length ? slot.expected_sum_rate.toFixed(1) : "–";
   const heading = last_slot ? "Served in the last slot" : "Would be served in the next slot";
   byId("slot-title").textContent = served.length ? heading : "No terminal has a recent report, so none is served.";
-  render(byId("served"), served, () => served.map(([id, layers, rate]) =>
-    html("li", {}, html("code", {}, id), ` ${layers} layer(s), ${rate} bit/s/Hz`)));
+  render(byId("served"), served, () => served.map(([id, layers, mcs, rate]) =>
+    html("li", {}, html("code", {}, id), ` ${layers} layer(s)${mcs}, ${rate} bit/s/Hz`)));
 }
 
 function pick(index) {

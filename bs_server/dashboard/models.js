@@ -24,12 +24,15 @@ const announce = (name) => document.dispatchEvent(new CustomEvent("activated", {
 form.addEventListener("submit", action(errors, async () => {
   const { dataset, scheme, snr_db, array, ...rest } = Object.fromEntries(new FormData(form));
   const cell = byId("cell-name").value.trim();
+  const snrs = snr_db.split(",").map(Number);
+  if (rest.snr_of === "median" && snrs.length > 1) throw new Error("The median terminal has one SNR; give only one");
   await call("POST", "models", {
     dataset,
     scheme,
     bits: Number(rest.bits),
     pilots: Number(rest.pilots) || null,
-    snr_db: snr_db.split(",").map(Number),
+    ...(rest.snr_of === "median" ? { median_snr_db: snrs[0] } : { snr_db: snrs }),
+    link: rest.link,
     array: array ? array.split("x").map(Number).concat(array.includes("x") ? [] : [1]) : null,
     element_order: rest.element_order.trim() || null,
     refine: rest.refine || null,
@@ -40,19 +43,22 @@ form.addEventListener("submit", action(errors, async () => {
 }));
 
 export function title({ request, description }) {
-  const { scheme, bits, pilots, array } = description ?? request;
-  const parts = [scheme, `${bits} bits`, pilots && `${pilots} pilots`, array && `array ${array.join("x")}`];
+  const { scheme, bits, pilots, array, link } = description ?? request;
+  const parts = [scheme, `${bits} bits`, pilots && `${pilots} pilots`, array && `array ${array.join("x")}`,
+    link === "nr" && "NR link"];
   return parts.filter(Boolean).join(", ");
 }
 
 function figures(description) {
-  const { refinement, subbands, element_order, operating_points } = description;
+  const { refinement, subbands, element_order, operating_points, median_snr_db } = description;
   const kilobytes = ({ download_bytes }) => `${(download_bytes / 1000).toFixed(1)} kB download`;
   const notes = [`${subbands} subband(s)`, `order ${element_order}`, kilobytes(description)];
   return [
-    ...operating_points.map(({ snr_db, expected_nse, no_feedback_nse }) =>
+    ...operating_points.map(({ snr_db, expected_nse, no_feedback_nse, expected_throughput }) =>
       html("div", {}, `${snr_db} dB: expect nSE ${expected_nse.toFixed(3)}`,
-        ` (no feedback ${no_feedback_nse.toFixed(3)})`)),
+        ` (no feedback ${no_feedback_nse.toFixed(3)})`,
+        expected_throughput == null ? "" : `, ${expected_throughput.toFixed(1)} bit/s/Hz`)),
+    median_snr_db != null ? html("div", {}, `Near and far terminals, the median one at ${median_snr_db.toFixed(1)} dB`) : null,
     refinement && html("div", {}, `Refined: ${refinement.use}, ${refinement.layers} layer(s), ${kilobytes(refinement)}`),
     html("div", { class: "hint" }, `${notes.join(", ")}, fitted in ${description.fit_seconds} s`),
     ...warnings(description.warnings),

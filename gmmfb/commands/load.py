@@ -49,6 +49,7 @@ def fleet(
         str | None,
         Option(help="The terminals' SNRs in dB: 5, or 0,10,20, or 0:20. Default: the model's."),
     ] = None,
+    median_snr_db: options.MedianSnr = None,
     processes: Annotated[int, Option(min=1, help="Processes that share the terminals.")] = 1,
     connections: Annotated[int, Option(min=1, help="Connections in each process.")] = 2,
     channels: Annotated[Path | None, Option(help="Downlink channels; default: generated.")] = None,
@@ -89,9 +90,9 @@ def fleet(
 
     from common import InvalidInputError
     from gmmfb.console import print_json, progress_bar, warning
-    from gmmfb.fleet.channels import fleet_channels
+    from gmmfb.fleet.channels import fleet_channels, place_terminals
     from gmmfb.fleet.summary import SCORED_REPORTS, summarise
-    from gmmfb.fleet.target import find_cell, snr_choices
+    from gmmfb.fleet.target import find_cell
     from gmmfb.study.spec import Channels, Source
     from mt_client import Operator
     from mt_client.fleet import Plan, run_fleet
@@ -121,12 +122,17 @@ def fleet(
     )
     with Operator(url, retry_seconds=max(wait, 2)) as operator:
         target = find_cell(operator, url, cell, attach_key, wait)
+        grid, doubts = fleet_channels(target, source, wanted, sector, seed)
+        for doubt in doubts:
+            warning(doubt)
+        grid, snrs_db, own_gains_db = place_terminals(target, grid, snr_db, median_snr_db)
         plan = Plan(
             url=url,
             cell=cell,
             attach_key=target.attach_key,
             terminals=terminals,
-            snr_db=snr_choices(snr_db, target),
+            snr_db=snrs_db,
+            own_gains_db=own_gains_db,
             rate=rate,
             duration=duration,
             lifetime=lifetime,
@@ -138,9 +144,6 @@ def fleet(
             report_bytes=report_bytes,
             report_gain=report_gain,
         )
-        grid, doubts = fleet_channels(target, source, wanted, sector, seed)
-        for doubt in doubts:
-            warning(doubt)
         with progress_bar(f"{terminals} terminals") as progress:
             tally = run_fleet(plan, grid, progress)
         summary = summarise(operator, target, plan, grid, tally)

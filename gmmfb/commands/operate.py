@@ -10,7 +10,9 @@ from gmmfb.commands import options
 from gmmfb.commands.files import show_reading
 from gmmfb.commands.options import LOCAL_URL
 
-Levels = Annotated[str, Option("--snr-db", help="One SNR in dB or several, such as 0,10,20.")]
+Levels = Annotated[
+    str | None, Option("--snr-db", help="One SNR in dB or several, such as 0,10,20.")
+]
 _SETUP_RETRY_SECONDS = 30  # Under Compose, the base station may still be starting.
 
 
@@ -89,6 +91,8 @@ def _model_rows(model: dict[str, Any]) -> list[tuple[str, Any]]:
     for point in points:
         figures = "{expected_nse:.3f} (no feedback: {no_feedback_nse:.3f})".format(**point)
         rows.append((f"expected nSE at {point['snr_db']:g} dB", figures))
+        if (throughput := point.get("expected_throughput")) is not None:
+            rows.append(("  and throughput", f"{throughput:.2f} bit/s/Hz"))
     return rows
 
 
@@ -97,7 +101,9 @@ def fit(
     scheme: options.Scheme = "gmm",
     bits: options.Bits = 6,
     pilots: options.Pilots = None,
-    snr_db: Levels = "0",
+    snr_db: Levels = None,
+    median_snr_db: options.MedianSnr = None,
+    link: options.Link = "shannon",
     array: options.Array = None,
     element_order: options.ElementOrder = None,
     refine: options.Refine = None,
@@ -112,7 +118,7 @@ def fit(
     url: options.Url = LOCAL_URL,
     as_json: options.AsJson = False,
 ) -> None:
-    """Fit a model to a dataset."""
+    """Fit a model to a dataset, by default for 0 dB."""
     from common.mimo.antennas import parse_array
     from gmmfb.console import print_json, print_table, progress_bar
     from mt_client import Operator
@@ -122,6 +128,8 @@ def fit(
         "bits": bits,
         "pilots": _read_pilots(pilot_file) if pilot_file else pilots,
         "snr_db": options.numbers("--snr-db", snr_db),
+        "median_snr_db": median_snr_db,
+        "link": link,
         "array": parse_array(array) if array else None,
         "element_order": element_order,
         "refine": refine,
@@ -244,6 +252,9 @@ def setup(
     scheme: options.Scheme = "tuned",
     pilots: options.Pilots = 4,
     snr_db: Levels = "0,10",
+    link: Annotated[
+        str, Option(envvar="GMMFB_LINK", help="What to optimise: `shannon` or `nr`.")
+    ] = "shannon",
     scenario: Annotated[
         str | None, Option(envvar="GMMFB_SCENARIO", help="The generated cell: `paper` or `nr`.")
     ] = None,
@@ -271,6 +282,7 @@ def setup(
         "pilots": pilots,
         "array": layout["array"],
         "snr_db": options.numbers("--snr-db", snr_db),
+        "link": link,
         "refine": refine,
         "layers": layers,
     }

@@ -1,16 +1,19 @@
 """The downlink channels that a fleet's terminals observe: from a file, or generated to fit."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bs_server.design.settings import MOST_REFINED_SUBBANDS
-from common import generate_channels, unit_power
+from common import at_own_snrs, generate_channels, unit_power
 from common.channels.generator import SPEEDS_KMH, find_scenario
+from common.channels.path_loss import has_path_loss, terminal_powers
 from common.channels.structure import doubt_about_layout
 from common.errors import InvalidInputError
 from common.mimo.antennas import Panel
 from common.types import Complex
 from gmmfb.console import note
-from gmmfb.fleet.target import Target
+from gmmfb.fleet.target import Target, snr_choices
 from gmmfb.study.data import read_source
 from gmmfb.study.spec import Channels, Source
 
@@ -112,3 +115,35 @@ def fleet_channels(
         if doubt := doubt_about_layout(grid, panel):
             doubts.append(f"{source.file}: {doubt}")
     return grid, doubts
+
+
+class Placed(NamedTuple):
+    """A fleet's channels, the SNRs that terminals draw from, and what each track adds to those."""
+
+    grid: Complex
+    snr_db: tuple[float, ...]
+    own_gains_db: tuple[float, ...] = ()
+
+
+def place_terminals(
+    target: Target, grid: Complex, snr_db: str | None, median_snr_db: float | None
+) -> Placed:
+    """Give near and far terminals their own SNRs. The two SNRs are the flags of those names."""
+    if snr_db is not None and median_snr_db is not None:
+        raise InvalidInputError(
+            "--median-snr-db takes the place of --snr-db; give only one of them"
+        )
+    is_near_and_far = has_path_loss(terminal_powers(grid))
+    if snr_db is None and median_snr_db is None and is_near_and_far and target.description:
+        median_snr_db = target.description.median_snr_db
+
+    if median_snr_db is not None:
+        grid, own_snrs_db = at_own_snrs(grid, median_snr_db=median_snr_db)
+        choices: tuple[float, ...] = (median_snr_db,)
+    else:
+        choices = snr_choices(snr_db, target)
+        if not is_near_and_far:
+            return Placed(grid, choices)
+        grid, own_snrs_db = at_own_snrs(grid, choices[0])
+    gains_db = own_snrs_db - choices[0]
+    return Placed(grid, choices, tuple(gains_db.tolist()) if is_near_and_far else ())

@@ -8,13 +8,14 @@ import numpy as np
 
 from common import ETypeII, TypeI, pack_gmm
 from common.channels.grids import bands_of
+from common.channels.path_loss import scaled_terminals
 from common.errors import GmmFeedbackError, InvalidInputError
 from common.protocol.index import GAIN_BITS, further_size, index_size
 from common.protocol.messages import ModelDescription
 from common.types import Complex
 from gmmfb.console import note
 from gmmfb.fleet.target import Target
-from gmmfb.scoring import recorded_nse
+from gmmfb.scoring import recorded_scores
 from mt_client import Operator
 from mt_client.fleet import Plan, Tally
 
@@ -34,16 +35,19 @@ def _nr_codebooks(model: ModelDescription, subbands: int) -> Iterator[tuple[str,
         yield f"etype2_{combination}", codebook
 
 
-def _nr_costs(target: Target, grid: Complex, snr_db: float) -> dict[str, float]:
+def _nr_costs(target: Target, grid: Complex, plan: Plan) -> dict[str, float]:
     """Return what NR's terminals would send on some of the same channels."""
     costs: dict[str, float] = {}
     if target.description is None:
         return costs
     bands = grid[:_NR_TERMINALS, 0]
+    if plan.own_gains_db:  # Bring near and far terminals back to one noise level.
+        bands = scaled_terminals(bands, 10 ** (np.array(plan.own_gains_db[: len(bands)]) / 20))
     # The list ends at the first codebook that NR does not define for this array.
     with contextlib.suppress(InvalidInputError):
         for name, codebook in _nr_codebooks(target.description, bands.shape[1]):
-            sizes = [len(codebook.pack(report)) for report in codebook.select(bands, snr_db)]
+            reports = codebook.select(bands, plan.snr_db[0], link=target.description.link)
+            sizes = [len(codebook.pack(report)) for report in reports]
             costs[f"nr_{name}_bits_per_report"] = float(np.mean(sizes))
     if costs:
         costs["nr_pilots_per_report"] = target.gmm.n_tx
@@ -80,7 +84,7 @@ def _overhead(target: Target, plan: Plan, grid: Complex, tally: Tally) -> dict[s
     return {
         "pilots_per_report": gmm.pilots.shape[1],
         "payload_bits_per_report": payload_bits,
-        **_nr_costs(target, grid, plan.snr_db[0]),
+        **_nr_costs(target, grid, plan),
         "body_bytes_per_report": body_bytes,
         "http_bytes_up_per_report": tally.bytes_sent / reports,
         "http_bytes_down_per_report": tally.bytes_received / reports,
@@ -111,6 +115,7 @@ def summarise(
         "misread": tally.misread,
         "latency_ms": None,
         "mean_nse": None,
+        "mean_throughput": None,
         "scored_reports": 0,
         "overhead": None,
     }
@@ -120,8 +125,10 @@ def summarise(
         summary["overhead"] = _overhead(target, plan, grid, tally)
     if target.description and tally.recorded:
         try:
-            nse = recorded_nse(operator, bands_of(grid), tally.recorded)
+            nse, throughputs = recorded_scores(operator, bands_of(grid), tally.recorded)
             summary["mean_nse"] = float(nse.mean())
+            if not np.isnan(throughputs).any():
+                summary["mean_throughput"] = float(throughputs.mean())
             summary["scored_reports"] = len(nse)
         except GmmFeedbackError as error:
             note(f"The reports cannot be scored: {error}")

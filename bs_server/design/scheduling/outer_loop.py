@@ -22,10 +22,11 @@ class _Steps(NamedTuple):
     halfway_blocks: int
 
 
-_TERMINAL_STEPS = _Steps(first_db=1.0, last_db=0.5, halfway_blocks=12)
+_TERMINAL_STEPS = _Steps(first_db=2.5, last_db=0.5, halfway_blocks=8)
 # All of a slot's acknowledgements move the cell's correction. With first steps of 3 dB it falls so
 # far that the scheduler stops sharing slots, and then never learns better.
 _CELL_STEPS = _Steps(first_db=0.7, last_db=0.1, halfway_blocks=24)
+_FIRST_MARGIN_DB = 2  # An expected SINR is a mean, at which about half of the blocks would be lost.
 _LIMIT_DB = 20  # A terminal at the highest or lowest MCS must not wind its correction up for ever.
 # What is left of a terminal's handicap after a slot without it, so it gets another try.
 _RECOVERY = 0.99
@@ -56,8 +57,8 @@ class OuterLoop:
 
     def __init__(self) -> None:
         self._terminals: dict[Any, _Terminal] = {}
-        self._alone = _Correction(_CELL_STEPS)
-        self._shared = _Correction(_CELL_STEPS)
+        self._alone = _Correction(_CELL_STEPS, db=-_FIRST_MARGIN_DB)
+        self._shared = _Correction(_CELL_STEPS, db=-_FIRST_MARGIN_DB)
 
     def factor(self, name: Any, is_alone: bool) -> float:
         """Return the factor on a terminal's expected SINRs."""

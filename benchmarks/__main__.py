@@ -9,15 +9,17 @@ from pathlib import Path
 
 from benchmarks import harness
 
-SPEED = ["pairs", "scale", "service", "requests", "speed5g"]
+SPEED = ["pairs", "scale", "service", "requests", "speed5g", "speed_link"]
 QUALITY = ["generator", "methods", "tuned", "cells", "noisy", "joint", "drift"]
 QUALITY_5G = ["generator5g", "codebooks", "elsewhere", "scheduling"]
+QUALITY_LINK = ["throughput", "real_cell", "abstraction"]  # The last needs the `sionna` extra.
 NR_ROLES = {"train": "Uplink", "eval": "Downlink", "tracks": "Moving"}
+CITY_ROLES = {"train": "Uplink", "eval": "Downlink"}
 
 
 def parse_options():
     """Read the command line, and hand the channel files to the harness."""
-    others = QUALITY + QUALITY_5G
+    others = QUALITY + QUALITY_5G + QUALITY_LINK
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("suites", nargs="*", help=f"Default: {SPEED}. Also: {others}")
     parser.add_argument("--train", type=Path, help="Uplink channels of an 8x4 array")
@@ -25,6 +27,9 @@ def parse_options():
     for role, kind in NR_ROLES.items():
         help_text = f"{kind} channels of an 8x2x2 array, and their axes"
         parser.add_argument(f"--nr-{role}", nargs=2, metavar=("FILE", "AXES"), help=help_text)
+    for role, kind in CITY_ROLES.items():
+        help_text = f"{kind} channels of that array with path loss left in, and their axes"
+        parser.add_argument(f"--city-{role}", nargs=2, metavar=("FILE", "AXES"), help=help_text)
     options = parser.parse_args()
 
     if unknown := set(options.suites) - {*SPEED, *others}:
@@ -32,12 +37,17 @@ def parse_options():
     if (options.train is None) != (options.eval is None):
         parser.error("give both --train and --eval, or neither")
     harness.files.update(train=options.train, eval=options.eval)
-    for role in NR_ROLES:
-        if given := getattr(options, f"nr_{role}"):
-            file, axes = given
-            harness.nr_files[role] = {"file": file, "axes": axes}
-    if 0 < len(harness.nr_files) < len(NR_ROLES):
-        parser.error("give all of --nr-train, --nr-eval and --nr-tracks, or none")
+    for prefix, roles, tables in (
+        ("nr", NR_ROLES, harness.nr_files),
+        ("city", CITY_ROLES, harness.city_files),
+    ):
+        for role in roles:
+            if given := getattr(options, f"{prefix}_{role}"):
+                file, axes = given
+                tables[role] = {"file": file, "axes": axes}
+        if 0 < len(tables) < len(roles):
+            flags = ", ".join(f"--{prefix}-{role}" for role in roles)
+            parser.error(f"give all of {flags}, or none")
     return options
 
 

@@ -41,15 +41,8 @@ def against_bits():
             report(f"Refined, {size} bytes, {snr_db} dB", nse, at_least=least)
 
 
-def headline():
-    """Draw the README's plot, and measure what its table adds."""
-    methods = ["refined-y", "nr-etype2-y", "nr-type1-y", "tuned", "no-feedback"]
-    sweep = SIZES | {
-        "methods": methods,
-        "snr_db": 10,
-        "title": "A 5G cell, from noisy pilots at 10 dB",
-    }
-    study("headline", [sweep], nr_channels())
+def pilots():
+    """Measure one index from fewer pilots, and the shared estimator."""
     few_pilots = {"methods": "tuned", "pilots": 4, "snr_db": SNRS_DB}
     estimator = {"methods": ["refined-y", "nr-etype2-y"], "snr_db": SNRS_DB, "metric": "nmse"}
     study("pilots", [few_pilots, estimator], nr_channels())
@@ -84,5 +77,5 @@ def run():
     """Run all parts."""
     indices()
     against_bits()
-    headline()
+    pilots()
     similarity()

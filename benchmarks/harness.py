@@ -26,6 +26,7 @@ _EXTRA_COLUMNS = ("report_bytes", "combination", "max_rank", "delay", "speed", "
 # The command line's channel files, and the targets that this run has missed.
 files = {"train": None, "eval": None}
 nr_files = {}
+city_files = {}
 missed = []
 _scratch = tempfile.TemporaryDirectory()  # Suites share fits within a run, never between runs.
 

@@ -52,5 +52,5 @@ def warn(message: str, depth: int = 1) -> None:
 def unknown_name(kind: str, name: str, valid: Iterable[str]) -> str:
     """Word the error for a mistyped name: the nearest valid one, then all of them."""
     names = list(valid)
-    nearest = difflib.get_close_matches(name, names, n=1, cutoff=0.0)[0]
+    nearest = difflib.get_close_matches(name.lower(), names, n=1, cutoff=0.0)[0]
     return f"unknown {kind} {name!r}; did you mean {nearest!r}? Valid: {', '.join(names)}"

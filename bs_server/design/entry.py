@@ -5,14 +5,13 @@ from typing import Literal
 
 import numpy as np
 
+from bs_server.design.step_size import BACK_OFF, next_step_size
 from common.mimo.fast_rates import MeanRate
 from common.mimo.hermitian import adjoint, strongest_eigen
 from common.mimo.rates import project_to_simplex, water_filling
 from common.types import Complex
 
-# From one step to the next, the step size changes by no more than these factors.
-_MOST_GROWTH = 100
-_BACK_OFF = 4
+_MOST_GROWTH = 100  # Of the step size, from one step to the next.
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,17 +63,14 @@ def pgd_entry(
         next_covariance, next_rate, next_gradient = evaluate(candidate)
         gain = next_rate - rate
         if gain > 0:
-            # Barzilai and Borwein: the next step size is the inverse curvature along this move.
             move = next_covariance - covariance
-            curvature = np.vdot(move, gradient - next_gradient).real
-            secant = np.vdot(move, move).real / curvature if curvature > 0 else np.inf
-            step_size = min(secant, _MOST_GROWTH * step_size)
+            step_size = next_step_size(step_size, move, gradient - next_gradient, _MOST_GROWTH)
             precoder = candidate
             covariance = next_covariance
             rate = next_rate
             gradient = next_gradient
         else:
-            step_size /= _BACK_OFF
+            step_size /= BACK_OFF
         if abs(gain) <= tolerance * rate:
             return PgdResult(precoder, rate / np.log(2), "converged")
     return PgdResult(precoder, rate / np.log(2), "steps")

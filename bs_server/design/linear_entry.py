@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bs_server.design.step_size import BACK_OFF, next_step_size
 from common.channels.grids import as_bands, evenly_spaced
 from common.link.coding import smooth_throughput_and_slopes
 from common.link.names import MOST_LAYERS
@@ -10,9 +11,7 @@ from common.mimo.hermitian import adjoint, strongest_eigen
 from common.types import Complex, Integers
 
 _FIRST_STEP = 0.1  # The length of the first move, for an entry of norm 1.
-# From one step to the next, the step size changes by no more than these factors.
-_MOST_GROWTH = 10
-_BACK_OFF = 4
+_MOST_GROWTH = 10  # Of the step size, from one step to the next.
 _TOLERANCE = 1e-5
 _RANK_MATRICES = 512  # Ranks are compared on about so many of a cluster's matrices,
 _RANK_STEPS = 3  # after so many steps.
@@ -66,15 +65,14 @@ def _climb(objective: MeanThroughput, start: Complex, steps: int) -> tuple[float
         next_value, next_gradient = evaluate(candidate)
         gain = next_value - value
         if gain > 0:
-            move = candidate - precoder
-            curvature = float(np.vdot(move, gradient - next_gradient).real)
-            secant = float(np.vdot(move, move).real) / curvature if curvature > 0 else np.inf
-            step_size = min(secant, _MOST_GROWTH * step_size)
+            step_size = next_step_size(
+                step_size, candidate - precoder, gradient - next_gradient, _MOST_GROWTH
+            )
             precoder = candidate
             value = next_value
             gradient = next_gradient
         else:
-            step_size /= _BACK_OFF
+            step_size /= BACK_OFF
         if abs(gain) <= _TOLERANCE * value:
             break
     return value, precoder

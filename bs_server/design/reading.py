@@ -7,11 +7,13 @@ import numpy as np
 from bs_server.design.model import FeedbackModel
 from common.errors import InvalidInputError
 from common.mimo.hermitian import adjoint, strongest_eigen
+from common.mimo.pilots import noise_variance
 from common.mimo.rates import channel_gains
 from common.protocol.index import GAIN_BITS, gain_power, index_size
 from common.refine.stacks import stack_precoders
 from common.types import Complex
 
+_POWER_VARIANCE = 0.5  # Of terminals' powers about their index's usual one, which counts as 1.
 _SHARE_EXAMPLES = 32  # Channels on which the share of the energy in a report's layers is measured.
 
 
@@ -61,6 +63,19 @@ def _as_channel(model: FeedbackModel, stack: Complex, examples: Complex) -> Comp
     return rows * (energy * subbands / max(np.vdot(rows, rows).real, 1e-30)) ** 0.5
 
 
+def _power_factor(model: FeedbackModel, examples: Complex, snr_db: float, gain: int) -> float:
+    """Return a terminal's likely power over that of its index's examples, given its gain level."""
+    # The gain was measured on the pilots, so compare it with the examples' power there.
+    observations = examples @ model.gmm.pilots
+    usual_power = np.mean(np.abs(observations) ** 2) + 1e-30
+    measured = gain_power(gain) / usual_power
+    # Far below the noise a measured power is mostly noise, so it counts less against the usual one.
+    samples = observations[0].size * model.description.subbands
+    measuring_variance = (noise_variance(snr_db) / usual_power) ** 2 / samples
+    trust = _POWER_VARIANCE / (_POWER_VARIANCE + measuring_variance)
+    return float(1 + trust * (measured - 1))
+
+
 def read_report(
     model: FeedbackModel, report: bytes | int, snr_db: float, gain: int | None
 ) -> Reading:
@@ -70,9 +85,7 @@ def read_report(
     if gain is not None:
         if not 0 <= gain < 2**GAIN_BITS:
             raise InvalidInputError(f"the gain {gain} is out of range; give a level from 0 to 31")
-        # It was measured on the pilots, so compare it with the examples' power there.
-        usual_power = np.mean(np.abs(examples @ model.gmm.pilots) ** 2) + 1e-30
-        examples = examples * (gain_power(gain) / usual_power) ** 0.5
+        examples = examples * _power_factor(model, examples, snr_db, gain) ** 0.5
     entry = model.precoder(index, snr_db)
     if not further:
         return Reading(examples, entry, None)

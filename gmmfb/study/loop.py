@@ -32,6 +32,8 @@ _ACK_STREAM = 6  # Beside the seed.
 
 _TUNING_TERMINALS = 100
 _CAUTIONS = 2.0 ** np.arange(-3, 6)
+# A change of caution must raise the mean log rate by this much. Lost blocks make that noisy.
+_LEAST_GAINS = {"shannon": 0.0, "nr": 0.03}
 _RATE_FLOOR = 1e-3  # In bit/s/Hz, so that a terminal that got nothing has a finite logarithm.
 _THROUGHPUT_FLOOR = 1e-2  # The same under NR's link, where one out of coverage gets nothing.
 
@@ -167,7 +169,7 @@ def _tuned_caution(uplink: Case, beliefs: list[Belief], delay: int) -> float:
     while True:
         neighbours = range(max(step - 1, 0), min(step + 2, len(_CAUTIONS)))
         best = max(neighbours, key=fairness)
-        if best == step:
+        if fairness(best) <= fairness(step) + _LEAST_GAINS[uplink.point.link]:
             return float(_CAUTIONS[step])
         step = best
 

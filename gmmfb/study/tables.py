@@ -146,10 +146,9 @@ def compare(
 
     Returns:
         For each method, a dict of `mean_nse` (the rate as a share of capacity), `p_above` (the
-        share of channels with an nSE above 0.8),
-        `throughput` (NR's, in bit/s/Hz, if there are at most 4 layers), `sgcs`, `mean_bits`,
-        `pilots`, and `nmse` if the
-        method estimates the channel. Where sizes vary, a row's name says which it is.
+        share of channels with an nSE above 0.8), `throughput` (NR's, in bit/s/Hz, if there are at
+        most 4 layers), `sgcs`, `mean_bits`, `pilots`, and `nmse` if the method estimates the
+        channel. Where sizes vary, a row's name says which it is.
 
     Example:
         >>> import numpy as np

@@ -10,8 +10,9 @@ import scipy.io
 from numpy.testing import assert_allclose
 
 from bs_server import FeedbackModel, Report, Scheduler, fit, joint_precoders
+from bs_server.design.reading import read_report
 from bs_server.design.scheduling.outer_loop import OuterLoop
-from common import InvalidInputError, observe, throughput
+from common import GmmFeedbackWarning, InvalidInputError, observe, throughput
 from mt_client import Encoder, RefinedEncoder, Terminal
 from tests.servers import WIDE_ARRAY, refusal
 
@@ -77,6 +78,15 @@ def test_lost_blocks_lower_the_mcs_and_received_ones_raise_it(nr_model):
 def test_a_terminal_out_of_coverage_is_not_served(nr_model):
     slot = Scheduler(nr_model).next_slot({"a": Report(3, 0, gain=0)})
     assert (slot.terminals, slot.mcs) == ([], [])
+
+
+def test_a_gain_from_far_below_the_noise_counts_little(nr_model):
+    def power(snr_db, gain):
+        return np.mean(np.abs(read_report(nr_model, 3, snr_db, gain).examples) ** 2)
+
+    assert power(10, 20) / power(10, 16) == pytest.approx(4, rel=0.01)
+    with pytest.warns(GmmFeedbackWarning, match="far from the model's"):
+        assert power(-25, 20) / power(-25, 16) < 1.01
 
 
 def test_a_model_for_shannon_has_no_mcs_and_refuses_acks(refined):

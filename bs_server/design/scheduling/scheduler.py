@@ -20,7 +20,9 @@ from common.mimo.hermitian import adjoint
 from common.parallel import single_threaded_blas
 from common.types import Complex, Integers, Real
 
-_LEAK = 0.8  # What an unknown part hears of others' streams, relative to one spread over all ports.
+# What an unknown part hears of others' streams, relative to one spread over all ports. Under NR's
+# link the outer loop takes most of that over, and a larger value only keeps terminals from sharing.
+_LEAKS = {"shannon": 0.8, "nr": 0.15}
 _LOAD = 0.35  # The streams per port that the inversion is regularised for.
 _MOST_FADED = 0.1  # The share of an old report's energy that is treated as error.
 _SEARCHED_SUBBANDS = 13  # A wider band is searched on so many, evenly spaced.
@@ -49,7 +51,7 @@ class _Candidates(NamedTuple):
     owners: Integers
 
 
-def _candidates(beliefs: list[Belief], faded: Real, subbands: int, caution: float) -> _Candidates:
+def _candidates(beliefs: list[Belief], faded: Real, subbands: int, leak: float) -> _Candidates:
     owners = np.repeat(np.arange(len(beliefs)), [belief.rows.shape[1] for belief in beliefs])
     # (subbands, candidates, n_tx). An index has one row for the whole band.
     rows = np.concatenate(
@@ -64,7 +66,7 @@ def _candidates(beliefs: list[Belief], faded: Real, subbands: int, caution: floa
     gains = energies * (1 - faded[owners])
     unknown = np.array([belief.unknown for belief in beliefs])[owners]
     unknown = unknown + faded[owners] * energies.mean(axis=0)
-    leaks = _LEAK * caution * unknown / n_tx
+    leaks = leak * unknown / n_tx
     # As for an MMSE precoder: the streams, times noise and leakage over the signal.
     loadings = max(_LOAD * n_tx, 1) * (1 + leaks) / gains
     return _Candidates(directions, gains, loadings, leaks, owners)
@@ -214,8 +216,11 @@ class FairShares:
         weights = 1 / np.maximum([self.averages[name] for name in names], 1e-9)
 
         faded = np.array([_faded_share(beliefs[name], ages[name]) for name in names])
-        candidates = _candidates(list(beliefs.values()), faded, self.subbands, self.caution)
-        factors = np.array([self.outer_loop.factor(name, is_alone=False) for name in names])
+        leak = _LEAKS[self.link] * self.caution
+        candidates = _candidates(list(beliefs.values()), faded, self.subbands, leak)
+        factors = np.ones(len(names))
+        if self.link == "nr":
+            factors = np.array([self.outer_loop.factor(name, is_alone=False) for name in names])
         group, sinrs = _shared(candidates, weights, factors, self.link)
         merits_alone = weights * [self._rate_alone(name, beliefs[name]) for name in names]
         if (

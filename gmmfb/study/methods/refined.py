@@ -14,6 +14,7 @@ from gmmfb.study.methods import fits
 from gmmfb.study.methods.estimates import shared_estimates
 from gmmfb.study.registry import method
 from gmmfb.study.spec import Point
+from mt_client.encoder import Encoder
 from mt_client.refining import RefinedEncoder
 
 _KEYS = ("report_bytes", "max_rank", "refine")
@@ -56,8 +57,12 @@ def _feedback(case: Case, model: FeedbackModel, estimates: Complex | None) -> Fe
     precoders = np.array(
         [np.pad(band, ((0, 0), (0, 0), (0, rank - band.shape[2]))) for band in decoded]
     )
-    pilot_powers = np.mean(np.abs(known_bands @ model.gmm.pilots) ** 2, axis=(1, 2, 3))
-    gains = np.array([gain_level(power) for power in pilot_powers])
+    if estimates is None:
+        pilot_powers = np.mean(np.abs(case.bands @ model.gmm.pilots) ** 2, axis=(1, 2, 3))
+        gains = np.array([gain_level(power) for power in pilot_powers])
+    else:  # As a `Terminal` measures them. Pilots on all ports also show it the model's own.
+        measure = Encoder(model.gmm, case.point.snr_db).gain
+        gains = np.array([measure(band) for band in case.observe_bands(model.gmm.pilots)])
     sent = Sent(model, bodies, gains, np.full(len(bodies), case.point.snr_db))
     return Feedback(precoders, 8 * size, estimates=estimates, sent=sent)
 

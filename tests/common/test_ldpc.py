@@ -18,7 +18,7 @@ def sionna():
 def test_the_shipped_curves_are_the_decoders(mcs):
     from benchmarks.error_curves import white_noise_curve
 
-    half_db, _ = white_noise_curve(mcs, batches=6)
+    half_db, _ = white_noise_curve(mcs, batches=20)
     assert half_db == pytest.approx(curves().half_db[mcs], abs=0.25)
 
 

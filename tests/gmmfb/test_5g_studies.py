@@ -155,7 +155,7 @@ def test_a_study_sweeps_speed(tmp_path):
         "snr_db": 10,
         "delay": 1,
         "speed": [0, 60],
-        "channels": CHANNELS,
+        "channels": CHANNELS | {"eval_samples": 100},  # Two cells would be mostly chance.
     }
     still, _, fast, _ = run_study(study, tmp_path)
     assert (still["metric"], fast["speed"]) == ("cell_rate", 60)

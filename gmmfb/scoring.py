@@ -10,6 +10,7 @@ import numpy as np
 
 from bs_server import FeedbackModel
 from common import GmmFeedbackWarning, normalized_se, throughput
+from common.link.merit import layer_counts
 from common.link.names import MOST_LAYERS
 from common.types import Complex, Real
 from mt_client import Operator
@@ -34,7 +35,7 @@ class Scores(NamedTuple):
 def score(bands: Complex, precoders: Complex, snr_db: float) -> Scores:
     """Score bands under one precoder for all, or under one for each band and subband."""
     nse = normalized_se(bands, precoders, snr_db)
-    if np.count_nonzero(precoders.any(axis=-2), axis=-1).max() > MOST_LAYERS:
+    if layer_counts(precoders[None]).max() > MOST_LAYERS:
         return Scores(nse, np.full(len(nse), np.nan))
     return Scores(nse, throughput(bands, precoders, snr_db))
 

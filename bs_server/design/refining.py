@@ -9,6 +9,7 @@ import numpy as np
 from bs_server.design.model import MODEL_ID_LENGTH, FeedbackModel
 from bs_server.design.prior import fit_prior
 from bs_server.design.refinement_tables import Lesson, Outline, learn_refinement
+from bs_server.design.scheduling.beliefs import ERROR_RANGE, SHARED_LAYERS
 from common.gmm.scoring import Scorer
 from common.link.names import MOST_LAYERS
 from common.mimo.antennas import Panel, beam_grid
@@ -32,8 +33,7 @@ _BLOCK = 128
 _MOST_UNSTEERED_PORTS = 32  # A larger array has too many directions for the components to cover.
 _STEERING_OVERSAMPLING = 2
 
-_SHARED_LAYERS = 2  # A terminal that shares a slot gets no more.
-_CAPACITY_SHARE = 0.99  # One that is served alone gets the layers that hold this much.
+_CAPACITY_SHARE = 0.99  # A terminal that is served alone gets the layers that hold this much.
 _LAYER_SAMPLES = 200
 
 # The error is measured at these numbers of bytes after the index, and interpolated between them.
@@ -41,14 +41,13 @@ _MEASURED_SIZES = (1, 7, 25, 126)
 _MEASURED_REPORTS = 24
 # So is the error that a noisy estimate adds, at these SNRs.
 _MEASURED_SNRS_DB = (-30, -20, -15, -10, -5, 0, 10, 30)
-_ERROR_RANGE = (1e-4, 0.99)  # Neither the known nor the unknown part of a report may vanish.
 
 
 def _default_layers(model: FeedbackModel, bands: Complex, use: Use) -> int:
     gains = channel_gains(bands)
     rank = gains.shape[-1]
     if use == "multi-user":
-        return min(_SHARED_LAYERS, rank)
+        return min(SHARED_LAYERS, rank)
     if model.link == "nr":  # Each report chooses its own rank, up to this.
         return min(MOST_LAYERS, rank)
     noise = noise_variance(model.snr_db[-1])
@@ -93,7 +92,7 @@ def _missed_share(stack: Complex, decoded: Complex) -> float:
     overlap = np.vdot(decoded, rotated(stack, decoded)).real
     # A stack has mean |x|^2 = 1, so its energy is its size.
     explained = overlap**2 / (np.vdot(decoded, decoded).real * stack.size + 1e-30)
-    return float(np.clip(1 - explained, *_ERROR_RANGE))
+    return float(np.clip(1 - explained, *ERROR_RANGE))
 
 
 def _coding_error(search: Search, lesson: Lesson, size: int) -> float:
@@ -113,7 +112,7 @@ def _estimation_error(
     ports = np.eye(n_tx)
     noise = noise_variance(snr_db)
     estimates = estimate_bands(prior, observe(bands, ports, snr_db, rng), ports, noise)
-    layers = min(_SHARED_LAYERS, n_rx, n_tx)
+    layers = min(SHARED_LAYERS, n_rx, n_tx)
     true_stacks, estimated_stacks = (
         as_stacks(weighted_layers(channels, "multi-user", "nr", layers, noise), layers)
         for channels in (bands, estimates)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bs_server.design.scheduling.beliefs import (
+    ERROR_RANGE,
     SHARED_LAYERS,
     Belief,
     belief_from_precoders,
@@ -20,7 +21,6 @@ from common.types import Complex, Real
 from gmmfb.study.case import Case, Feedback
 
 _USUAL_ERROR = 0.25  # Where there is no uplink to learn on: about that of eType II's combination 3.
-_ERROR_RANGE = (1e-4, 0.99)
 _SNR_WIDTH_DB = 4  # Terminals whose SNRs are about this near are taken to have the same error.
 
 
@@ -34,7 +34,7 @@ class Errors(NamedTuple):
         """Return the error to expect at each SNR: a mean over the bands with an SNR near it."""
         distances = ((snrs_db[:, None] - self.snrs_db) / _SNR_WIDTH_DB) ** 2
         weights = np.exp(-(distances - distances.min(axis=1, keepdims=True)) / 2)
-        return np.clip(weights @ self.shares / weights.sum(axis=1), *_ERROR_RANGE)
+        return np.clip(weights @ self.shares / weights.sum(axis=1), *ERROR_RANGE)
 
 
 USUAL_ERRORS = Errors(np.zeros(1), np.array([_USUAL_ERROR]))

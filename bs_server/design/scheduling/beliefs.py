@@ -17,6 +17,8 @@ from common.types import Complex, Real
 
 SHARED_LAYERS = 2
 """The most that a terminal gets while it shares a slot."""
+ERROR_RANGE = (1e-4, 0.99)
+"""Of a report's error. Neither the known nor the unknown part of a belief may vanish."""
 _CACHED_BELIEFS = 2048
 
 

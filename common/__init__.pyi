@@ -18,15 +18,18 @@ from .gmm.kronecker import Gmm, KroneckerMixture
 from .link.merit import throughput
 from .mimo.omp import estimate_omp
 from .mimo.pilots import dft_pilots, noise_variance, observe, scale_observation
+from .mimo.predictor import Predictor
 from .mimo.rates import capacity, normalized_se, sgcs, spectral_efficiency, sum_rate
 from .nr.etype2 import ETypeII
 from .nr.etype2_report import ETypeIIReport
 from .nr.type1 import TypeI, TypeIReport
+from .protocol.chain import Chain
 from .protocol.refinement import pack_refinement, unpack_refinement
 from .protocol.wire import pack_gmm, unpack_gmm
 from .refine.refinement import Refinement
 
 __all__ = [
+    "Chain",
     "ChannelFileError",
     "ChannelPairs",
     "ChannelSet",
@@ -42,6 +45,7 @@ __all__ = [
     "LimitError",
     "Limits",
     "PayloadError",
+    "Predictor",
     "Refinement",
     "TypeI",
     "TypeIReport",

@@ -8,7 +8,9 @@ from common.gmm.scoring import Scorer
 from common.mimo.estimator import estimate_bands
 from common.mimo.hermitian import adjoint, from_eigen
 from common.mimo.pilots import noise_variance
+from common.mimo.predictor import Predictor
 from common.mimo.shrinkage import estimate_by_shrinkage
+from common.protocol.chain import Chain, DifferentialBody, check_chain, coded_size
 from common.protocol.index import further_size, pack_index
 from common.refine.refinement import Refinement
 from common.types import Complex
@@ -103,8 +105,29 @@ class RefinedEncoder:
             return estimate_by_shrinkage(band, self.gmm.pilots, self._noise)
         return band @ np.tensordot(softmax(self._scorer.score_one(band)), self._filters, 1)
 
+    def predict(self, observation: Complex, predictor: Predictor) -> Complex:
+        """Estimate the channel, and predict it from that and the slots before.
+
+        Args:
+            observation: `Y = H @ gmm.pilots + N`, (subbands, n_rx, n_p).
+            predictor: the terminal's own, which takes this slot in.
+
+        Returns:
+            (subbands, n_rx, n_tx), for `encode_channel`.
+        """
+        estimate = self.estimate(observation)
+        observed = None
+        if self._on_all_ports:
+            observed = np.reshape(observation @ adjoint(self.gmm.pilots), estimate.shape)
+        return predictor.predict(estimate, self._noise, observed)
+
     def encode_channel(
-        self, channel: Complex, report_bytes: int, index: int | None = None
+        self,
+        channel: Complex,
+        report_bytes: int,
+        index: int | None = None,
+        *,
+        chain: Chain | None = None,
     ) -> bytes:
         """Encode a channel that is known, or that you have estimated yourself.
 
@@ -112,25 +135,38 @@ class RefinedEncoder:
             channel: (subbands, n_rx, n_tx), of a cell with mean |h|^2 = 1.
             report_bytes: the size of the whole body, index included; up to 128.
             index: the index to send; by default that of the channel's noiseless observation.
+            chain: for a differential report, the terminal's reports that have arrived.
 
         Returns:
             The body.
         """
+        from common.refine.differential_search import encode_after
+
+        bits = self.gmm.bits
         band = self._as_band(channel, self.gmm.n_tx, "channel")
         if index is None:
             index = int(self._encoder.scores(band @ self.gmm.pilots).argmax())
-        plain = pack_index(index, self.gmm.bits)
-        size = further_size(report_bytes, self.gmm.bits)
+        plain = pack_index(index, bits)
+        size = further_size(report_bytes, bits)
         if not size:
             return plain
-        return plain + self._search.encode_band(band.astype(complex), self._noise, index, size)
+        if chain is None:
+            return plain + self._search.encode_band(band.astype(complex), self._noise, index, size)
+        check_chain(chain, bits)
+        target = self._search.target(
+            band.astype(complex), self._noise, index, coded_size(report_bytes, bits)
+        )
+        return DifferentialBody(plain + encode_after(self._search, target, chain))
 
-    def encode(self, observation: Complex, report_bytes: int) -> bytes:
+    def encode(
+        self, observation: Complex, report_bytes: int, *, chain: Chain | None = None
+    ) -> bytes:
         """Encode a pilot observation.
 
         Args:
             observation: `Y = H @ gmm.pilots + N`, (subbands, n_rx, n_p).
             report_bytes: the size of the whole body, index included; up to 128.
+            chain: for a differential report, the terminal's reports that have arrived.
 
         Returns:
             The body.
@@ -138,4 +174,4 @@ class RefinedEncoder:
         index = self._encoder.encode(observation)
         if not further_size(report_bytes, self.gmm.bits):
             return pack_index(index, self.gmm.bits)
-        return self.encode_channel(self.estimate(observation), report_bytes, index)
+        return self.encode_channel(self.estimate(observation), report_bytes, index, chain=chain)

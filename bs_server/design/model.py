@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,13 +18,17 @@ from common.gmm.kronecker import Gmm
 from common.link.names import Link
 from common.mimo.hermitian import adjoint, strongest_eigen
 from common.mimo.pilots import doubt_about_snr
-from common.protocol.index import split_report
+from common.protocol.chain import Chain, DifferentialBody, check_chain
+from common.protocol.index import index_size, split_report
 from common.protocol.messages import ModelDescription
 from common.protocol.refinement import pack_refinement, unpack_refinement
 from common.protocol.wire import pack_gmm, unpack_gmm
 from common.refine.refinement import Refinement
+from common.refine.stacks import stack_precoders
 from common.types import Complex, Integers
 
+AnyReport: TypeAlias = int | bytes | Chain
+"""An index, a plain or refined body, or a chain of differential reports."""
 FILE_FORMAT = 1
 MODEL_ID_LENGTH = 16
 """The characters of a base station's id for a model, which its downloads carry."""
@@ -36,6 +40,18 @@ def nearest_level(levels: Sequence[float], snr_db: float | None) -> int:
     if snr_db is None:
         return 0
     return min(range(len(levels)), key=lambda level: abs(levels[level] - snr_db))
+
+
+class Decoded(NamedTuple):
+    """What a report says beyond its index.
+
+    Attributes:
+        stack: (subbands, rank, n_tx): the terminal's weighted beams, at an arbitrary scale.
+        error: the share of their energy that the stack is expected to miss.
+    """
+
+    stack: Complex
+    error: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,24 +115,55 @@ class FeedbackModel:
             raise InvalidInputError("the model has no refinement; fit it with refine")
         return self.refinement
 
-    def split(self, report: int | bytes) -> tuple[int, bytes]:
+    def split(self, report: AnyReport) -> tuple[int, bytes]:
         """Split a report into its index and the bytes that refine it.
 
         Args:
-            report: an index, or a report's body.
+            report: an index, a report's body, or a `Chain`, of which the last report is taken.
 
         Returns:
             The index, and the bytes after it. A plain report has none.
         """
+        if isinstance(report, DifferentialBody):
+            raise InvalidInputError(
+                "a differential report cannot be read alone; start with chain = "
+                "Chain(model.gmm.bits), "
+                "take each body in with chain = chain.after(body), and pass the chain"
+            )
+        if isinstance(report, Chain):
+            check_chain(report, self.gmm.bits)
+            report = report.last_body()
         if isinstance(report, bytes | bytearray):
             return split_report(bytes(report), self.gmm.bits, self.refinement is not None)
         return self._checked(report), b""
 
-    def precoder(self, index: int | bytes | None, snr_db: float | None = None) -> Complex:
+    def decode(self, report: AnyReport) -> Decoded | None:
+        """Decode what a report says beyond its index.
+
+        Args:
+            report: an index, a report's body, or a `Chain`.
+
+        Returns:
+            The `stack` and its `error`; None for a plain report.
+        """
+        index, further = self.split(report)
+        if not further:
+            return None
+        refinement = self.refining()
+        if not isinstance(report, Chain):
+            error = self.report_error(index_size(self.gmm.bits) + len(further))
+            return Decoded(refinement.stack(index, further), error)
+        from common.refine.differential import decode_chain, stack_of  # Loads Numba.
+
+        state = decode_chain(refinement, report)
+        return Decoded(stack_of(refinement, state), state.error)
+
+    def precoder(self, index: AnyReport | None, snr_db: float | None = None) -> Complex:
         """Return the one precoder for a terminal's whole band.
 
         Args:
-            index: an index, or a report's body; None for a terminal that has not reported.
+            index: an index, a report's body, or a `Chain`; None for a terminal that has not
+                reported.
             snr_db: the terminal's SNR in dB, which picks the codebook; by default the lowest.
 
         Returns:
@@ -133,26 +180,25 @@ class FeedbackModel:
             return entry[:, entry.any(axis=0)]
 
         # Keep the strongest eigenmodes of the subbands' mean transmit covariance.
-        by_subband = self.refining().precoders(number, further)
+        by_subband = self.subband_precoders(index)
         covariance = (by_subband @ adjoint(by_subband)).mean(axis=0)
         values, vectors = strongest_eigen(covariance, by_subband.shape[2])
         values = np.maximum(values, 0)
         return vectors * np.sqrt(values / values.sum())
 
-    def subband_precoders(self, report: int | bytes | None, snr_db: float | None = None) -> Complex:
+    def subband_precoders(self, report: AnyReport | None, snr_db: float | None = None) -> Complex:
         """Return a terminal's precoder for each subband.
 
         Args:
-            report: an index, or a report's body; None for a terminal that has not reported.
+            report: an index, a report's body, or a `Chain`; None for a terminal that has not
+                reported.
             snr_db: the terminal's SNR in dB, which picks the codebook; by default the lowest.
 
         Returns:
             (subbands, n_tx, rank), of power 1 in each. They differ only for a refined report.
         """
-        if report is not None:
-            index, further = self.split(report)
-            if further:
-                return self.refining().precoders(index, further)
+        if report is not None and (decoded := self.decode(report)):
+            return stack_precoders(decoded.stack, self.link)
         return np.tile(self.precoder(report, snr_db), (self.description.subbands, 1, 1))
 
     def report_error(self, size: int, snr_db: float | None = None) -> float:
@@ -169,10 +215,20 @@ class FeedbackModel:
         measured = self.description.refinement
         assert measured is not None
         error = np.interp(np.log(size), np.log(measured.report_bytes), measured.errors)
-        if snr_db is not None and measured.estimation_errors:
-            missed = np.interp(snr_db, measured.estimation_snr_db, measured.estimation_errors)
-            error += (1 - error) * missed
+        if snr_db is not None:
+            error += (1 - error) * self.estimation_error(snr_db)
         return float(error)
+
+    def estimation_error(self, snr_db: float) -> float:
+        """Return the share of a terminal's weighted beams that its channel estimate misses.
+
+        Args:
+            snr_db: the terminal's SNR, in dB.
+        """
+        measured = self.description.refinement
+        if measured is None or not measured.estimation_errors:  # A model of an earlier release.
+            return 0.0
+        return float(np.interp(snr_db, measured.estimation_snr_db, measured.estimation_errors))
 
     def named(self, model_id: str) -> "FeedbackModel":
         """Give the model a base station's id.

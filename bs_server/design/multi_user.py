@@ -7,13 +7,14 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from bs_server.design.model import FeedbackModel
+from bs_server.design.model import AnyReport, FeedbackModel
 from bs_server.design.reading import Reading, read_report
 from common.errors import InvalidInputError, unknown_name
 from common.mimo.fast_rates import MeanRate
 from common.mimo.hermitian import adjoint, strongest_eigen
 from common.mimo.pilots import noise_variance
 from common.parallel import single_threaded_blas
+from common.protocol.chain import Chain
 from common.types import Complex
 
 JointMethod: TypeAlias = Literal["wmmse", "rci"]
@@ -225,7 +226,7 @@ def _joined(by_subband: Sequence[JointPrecoders], subbands: int) -> JointPrecode
 
 def joint_precoders(
     model: FeedbackModel,
-    indices: Sequence[int | bytes],
+    indices: Sequence[AnyReport],
     snr_db: float | Sequence[float],
     method: JointMethod = "wmmse",
     *,
@@ -238,7 +239,7 @@ def joint_precoders(
 
     Args:
         model: the one that the terminals encoded with.
-        indices: each terminal's last index, or its last body, refined or not. They may be equal.
+        indices: each terminal's last index, its last body, or its `Chain`. They may be equal.
         snr_db: in dB: one for all terminals, or one each.
         method: `wmmse` (weighted MMSE), or `rci` for the regularised inversion that it starts from.
         subbands: design for each subband, which refined reports gain from.
@@ -270,7 +271,7 @@ def joint_precoders(
     readings = [read_report(model, *sent) for sent in zip(indices, snrs, gains, strict=True)]
     likely = [_likely_channels(reading) for reading in readings]
     ranks = [_reported_rank(reading) for reading in readings] if model.link == "nr" else None
-    reports = [model.split(report) for report in indices]
+    reports = [report if isinstance(report, Chain) else model.split(report) for report in indices]
     first_alike = [reports.index(report) for report in reports]
     if not subbands:
         return precoders_for(likely, first_alike, snrs, method, ranks)

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bs_server.design.model import FeedbackModel
+from bs_server.design.model import AnyReport, FeedbackModel
 from common.errors import InvalidInputError
 from common.mimo.hermitian import adjoint, strongest_eigen
 from common.mimo.pilots import noise_variance
 from common.mimo.rates import channel_gains
-from common.protocol.index import GAIN_BITS, gain_power, index_size
+from common.protocol.index import GAIN_BITS, gain_power
 from common.refine.stacks import stack_precoders
 from common.types import Complex
 
@@ -77,23 +77,24 @@ def _power_factor(model: FeedbackModel, examples: Complex, snr_db: float, gain: 
 
 
 def read_report(
-    model: FeedbackModel, report: bytes | int, snr_db: float, gain: int | None
+    model: FeedbackModel, report: AnyReport, snr_db: float, gain: int | None
 ) -> Reading:
-    """Read an index or a body. Without a `gain` level, the terminal has its index's usual one."""
-    index, further = model.split(report)
+    """Read any kind of report. Without a `gain` level, the terminal has its index's usual one."""
+    index, _ = model.split(report)
     examples = model.channels_behind(index, snr_db)
     if gain is not None:
         if not 0 <= gain < 2**GAIN_BITS:
             raise InvalidInputError(f"the gain {gain} is out of range; give a level from 0 to 31")
         examples = examples * _power_factor(model, examples, snr_db, gain) ** 0.5
     entry = model.precoder(index, snr_db)
-    if not further:
+    decoded = model.decode(report)
+    if decoded is None:
         return Reading(examples, entry, None)
 
     # A weak terminal refines a poor estimate, so the error depends on the SNR that it really has.
+    stack, error = decoded
     actual_snr_db = snr_db + 10 * np.log10(np.mean(np.abs(examples) ** 2) + 1e-30)
-    error = model.report_error(index_size(model.gmm.bits) + len(further), actual_snr_db)
-    stack = model.refining().stack(index, further)
+    error += (1 - error) * model.estimation_error(actual_snr_db)
     refined = Refined(
         _as_channel(model, stack, examples), error, stack_precoders(stack, model.link)
     )

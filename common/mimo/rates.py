@@ -5,13 +5,13 @@ import numpy as np
 from common.channels.grids import as_grid, bands_of
 from common.errors import InvalidInputError, warn
 from common.mimo.hermitian import adjoint
+from common.mimo.similarity import Modes, strongest_sgcs
 from common.parallel import blocks, parallel_map
 from common.types import Complex, Real
 
 _BLOCK = 256
 _POWER_TOLERANCE = 0.01  # Rounding stays well within this share of the transmit power.
 _LINEAR_SNR = 1e-8  # Below this, log(1 + x) is x, and 1 + x would round x away.
-_EQUALLY_STRONG = 0.9999  # Columns within this factor of the strongest one tie with it.
 
 
 def project_to_simplex(values: Real) -> Real:
@@ -193,20 +193,7 @@ def sgcs(channels: Complex, precoders: Complex) -> Real:
     """
     bands, shape = _bands(channels)
     per_band = _per_band(np.asarray(precoders), channels)
-
-    def similarities(block: slice) -> Real:
-        matrices = bands[block].astype(complex)
-        strongest_left = np.linalg.eigh(matrices @ adjoint(matrices))[1][..., -1:]
-        ideal = (adjoint(matrices) @ strongest_left)[..., 0]
-
-        norms = np.linalg.norm(per_band[block], axis=-2)
-        strongest = (norms >= _EQUALLY_STRONG * norms.max(axis=-1, keepdims=True)).argmax(axis=-1)
-        column = np.take_along_axis(per_band[block], strongest[..., None, None], -1)[..., 0]
-
-        energies = np.maximum((np.vecdot(ideal, ideal) * np.vecdot(column, column)).real, 1e-300)
-        return (np.abs(np.vecdot(ideal, column)) ** 2 / energies).mean(axis=1)
-
-    return np.concatenate(parallel_map(similarities, blocks(len(bands), _BLOCK))).reshape(shape)
+    return strongest_sgcs(Modes.of(bands, 1).rows, per_band).reshape(shape)
 
 
 def terminal_rates(channels: Complex, precoders: Complex, noise_variances: Real) -> Real:

@@ -2,6 +2,10 @@
 
 MODEL_HEADER = "GMMFB-Model"
 """On a report: the model that encoded it. On the answer: the model that the cell now serves."""
+CHAIN_HEADER = "GMMFB-Chain"
+"""On the answer to a differential report: the check of the chain that it is now the end of."""
+FRESH_WANTED = "fresh"
+"""That header's value if the report could not be used, so that the next must be a fresh one."""
 IDEMPOTENCY_HEADER = "Idempotency-Key"
 SUM_RATE_HEADER = "GMMFB-Expected-Sum-Rate"
 MSGPACK = "application/msgpack"

@@ -245,9 +245,12 @@ class Cell(BaseModel):
 
 
 class AttachRequest(_Request):
-    """A terminal's SNR; by default the lowest that the model was fitted for."""
+    """A terminal's SNR, by default the lowest that the model was fitted for; and its reports."""
 
     snr_db: Snr | None = None
+    differential: Annotated[bool, Strict()] = Field(
+        default=False, description="Every body that is longer than the index is part of a chain."
+    )
 
 
 class SnrUpdate(_Request):
@@ -277,6 +280,9 @@ class Terminal(BaseModel):
     last_seen: float
     body: str | None = Field(None, description="The last report, in hexadecimal.")
     gain: int | None = None
+    differential: bool = False
+    chain_length: int = Field(0, description="The reports that its precoder is decoded from.")
+    chain_check: str | None = Field(None, description="Their CRC-32, as in GMMFB-Chain.")
     warnings: list[str] = []
 
 

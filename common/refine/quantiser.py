@@ -10,6 +10,7 @@ _BIT_PRICE = 0.09  # The squared error, in squared steps, that a bit must save a
 _LUCKY_BITS = 3  # A code that is this much too long still ends within the body now and then.
 _TRIES = 6  # Efforts that aim at a full body.
 _RESCUE_TRIES = 10  # If none of those fits, these aim ever further below it.
+_FEWEST_ADDED_BITS = 0.01  # A larger magnitude may cost no more, and must not divide by 0.
 _EFFORT_STEP = 0.6  # The most that one try changes the effort's logarithm.
 
 
@@ -98,3 +99,58 @@ def fill(
         shortfall = (aim - bits) / (abs(room) + 8)
         effort *= np.exp(_EFFORT_STEP * min(max(shortfall, -1), 1))
     return best_levels, best_digits, best_effort
+
+
+@kernel
+def fill_greedily(
+    values: Real,
+    classes: Integers,
+    costs: Real,
+    starts: Integers,
+    coder: Integers,
+    digits: Integers,
+    room: float,
+) -> tuple[Integers, Integers]:
+    """Find levels near `values` that fill the body, where the scale is not free.
+
+    It raises one magnitude at a time: the one that saves most squared error for its bits. The
+    arguments are those of `fill`.
+
+    Returns:
+        The levels and their digits. There are no digits if nothing fits.
+    """
+    magnitudes = np.zeros(len(values), np.int64)
+    bits = costs[:, 0][classes].sum()
+    worth_sending = np.flatnonzero(np.abs(values) > 0.5)
+    raised = [0][:0]  # An empty list whose type the compiler knows.
+    while True:
+        best = -1
+        best_yield = 0.0
+        best_bits = 0.0
+        for position in worth_sending:
+            magnitude = magnitudes[position]
+            cost = costs[classes[position]]
+            if magnitude + 1 == len(cost):
+                continue
+            added_bits = cost[magnitude + 1] - cost[magnitude]
+            saved_error = 2 * (abs(values[position]) - magnitude) - 1
+            per_bit = saved_error / max(added_bits, _FEWEST_ADDED_BITS)
+            if bits + added_bits < room + _LUCKY_BITS / 2 and per_bit > best_yield:
+                best = position
+                best_yield = per_bit
+                best_bits = added_bits
+        if best < 0:
+            break
+        magnitudes[best] += 1
+        bits += best_bits
+        raised.append(best)
+
+    # The real code may be a little longer than its cost, so take the last steps back until it fits.
+    while True:
+        levels = np.where(values < 0, -magnitudes, magnitudes)
+        written = digits.copy()
+        if write_levels(coder.copy(), written, classes, starts, levels):
+            return levels, written
+        if not raised:
+            return levels, digits[:0]
+        magnitudes[raised.pop()] -= 1

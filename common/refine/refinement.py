@@ -1,6 +1,7 @@
 """What a terminal downloads to refine its reports, and how a body is decoded with it."""
 
-from dataclasses import dataclass, field
+import hashlib
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import NamedTuple
 
@@ -51,6 +52,18 @@ def phasors(phases: Integers) -> Complex:
 def _starts(frequencies: Integers) -> Integers:
     """Return the running sums of frequencies along the last axis, with a 0 in front."""
     return np.cumsum(np.insert(frequencies, 0, 0, axis=-1), axis=-1)
+
+
+def lowest_class(classes: Integers, class_bits: Integers, bits: int) -> int:
+    """Return the lowest size class down to which coefficients are expected to fit in `bits`.
+
+    `class_bits[d]` is the cost of a coefficient d classes above the lowest, in 256ths of a bit.
+    """
+    highest = classes.max()
+    # costs[d] is the expected cost of sending all coefficients down to d classes below the highest.
+    counts = np.bincount(highest - classes, minlength=CLASSES)[:CLASSES]
+    costs = np.convolve(counts, class_bits)[: FINEST_CLASS + 1]
+    return int(highest - np.flatnonzero(costs <= COST_UNITS_PER_BIT * bits).max(initial=0))
 
 
 class Plan(NamedTuple):
@@ -146,6 +159,15 @@ class Refinement:
         return subbands, self.ranks[-1], n_tx
 
     @cached_property
+    def fingerprint(self) -> bytes:
+        """A hash of the tables, which is equal for two copies of one refinement."""
+        total = hashlib.blake2b(digest_size=16)
+        for table in (getattr(self, entry.name) for entry in fields(self)):
+            if isinstance(table, np.ndarray):
+                total.update(repr(table.shape).encode() + table.astype(np.int64).tobytes())
+        return total.digest()
+
+    @cached_property
     def beams(self) -> Complex:
         """(k, n_tx, n_tx): each component's basis over the antennas, as columns."""
         return unit_columns(self.beam_bases)
@@ -181,6 +203,18 @@ class Refinement:
         by_beam, _ = self.starts
         return by_rank, by_direction[index % len(by_direction)], by_beam[index % len(by_beam)]
 
+    def statistics(self, beam: int, rank: int) -> tuple[Integers, Integers]:
+        """Return each coefficient's size class, and its mean in sixteenths of its deviation.
+
+        Args:
+            beam: the component, from 0 to k - 1.
+            rank: one of the `ranks`.
+        """
+        first_row = sum(lower for lower in self.ranks if lower < rank)
+        rows = slice(first_row, first_row + rank)
+        classes = self.band_classes[:, rows] + self.beam_classes[beam, :, None]
+        return classes.ravel(), self.band_means[:, rows].ravel()
+
     def plan(self, beam: int, size: int, rank: int | None = None) -> Plan:
         """Work out the finest quantisation that is expected to fit in a body.
 
@@ -192,24 +226,12 @@ class Refinement:
         Returns:
             Which coefficients are sent, and with which step.
         """
-        rank = rank or self.ranks[-1]
-        first_row = sum(lower for lower in self.ranks if lower < rank)
-        rows = slice(first_row, first_row + rank)
-        classes = (self.band_classes[:, rows] + self.beam_classes[beam, :, None]).ravel()
-        highest = classes.max()
-        # costs[d] is the expected cost of sending all coefficients down to d classes below the
-        # highest.
-        counts = np.bincount(highest - classes, minlength=CLASSES)[:CLASSES]
-        costs = np.convolve(counts, self.class_bits)[: FINEST_CLASS + 1]
-        budget = COST_UNITS_PER_BIT * (8 * size - HEADER_BITS)
-        lowest = highest - np.flatnonzero(costs <= budget).max(initial=0)
-
+        classes, means = self.statistics(beam, rank or self.ranks[-1])
+        lowest = lowest_class(classes, self.class_bits, 8 * size - HEADER_BITS)
         sent = np.flatnonzero(classes >= lowest)
         step = 2 ** ((lowest + UNIT_CLASS) / 4)
         sixteenths = np.exp2(classes / 4 - 4, dtype=np.float32)
-        return Plan(
-            sent, classes[sent] - lowest, step, self.band_means[:, rows].ravel() * sixteenths
-        )
+        return Plan(sent, classes[sent] - lowest, step, means * sixteenths)
 
     def symbols(self, index: int, further: bytes) -> tuple[Header, Plan, Integers]:
         """Decode the symbols of a report.
@@ -221,16 +243,33 @@ class Refinement:
         Returns:
             The header, its plan, and a level for each coefficient that the plan sends.
         """
-        from common.refine.coder import new_coder, read_levels, read_symbol  # Loads Numba.
+        from common.refine.coder import new_coder  # Loads Numba.
 
-        coder = new_coder()
-        body = np.frombuffer(further, np.uint8).astype(np.int64)
+        return self.read_symbols(
+            index, new_coder(), np.frombuffer(further, np.uint8).astype(np.int64)
+        )
+
+    def read_symbols(
+        self, index: int, coder: Integers, body: Integers
+    ) -> tuple[Header, Plan, Integers]:
+        """Do what `symbols` does, with a range coder that may have read other symbols before.
+
+        Args:
+            index: the report's index.
+            coder: the range coder's state, which this advances.
+            body: (size,): the coded bytes.
+
+        Returns:
+            As `symbols`.
+        """
+        from common.refine.coder import read_levels, read_symbol
+
         # A symbol that has only one value leaves the coder as it is, and so costs nothing.
         place, direction, beam = (
             read_symbol(coder, body, starts) for starts in self.header_starts(index)
         )
         header = Header(self.ranks[place], direction, beam)
-        plan = self.plan(beam, len(further), header.rank)
+        plan = self.plan(beam, len(body), header.rank)
         _, by_class = self.starts
         return header, plan, read_levels(coder, body, plan.classes, by_class)
 

@@ -1,7 +1,8 @@
 """The terminal's side: find the bytes whose decoded stack is nearest to its own."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from common.refine.rotations import rotated, smoothed, triangular
 from common.refine.stacks import as_stacks, stack_precoders, weighted_layers
 from common.types import Complex, Integers, Real
 
+Symbols: TypeAlias = Sequence[tuple[Integers, int]]
+"""Symbols that come before the levels, each with the running sums of its table."""
 _EIGENVALUE_FLOOR = 2  # Stands for what is too weak to be sent, where a stack has mean |x|^2 = 1.
 _CANDIDATES_PER_ROUND = (4, 2, 1)
 
@@ -22,6 +25,22 @@ _CANDIDATES_PER_ROUND = (4, 2, 1)
 def strongest_direction(rows: Complex, steering: Complex) -> Integers:
     """Return the steering vector along which rows (..., rows, n_tx) have most energy."""
     return (np.abs(rows @ adjoint(steering)) ** 2).sum(axis=-2).argmax(axis=-1)
+
+
+def begin(symbols: Symbols, size: int) -> tuple[Integers, Integers, float]:
+    """Write the first symbols of `size` bytes. Return the coder, its digits and the bits left."""
+    coder = new_coder()
+    digits = new_digits(size)
+    room = 8.0 * size
+    for starts, symbol in symbols:
+        write_symbol(coder, digits, starts, symbol)
+        room += math.log2((starts[symbol + 1] - starts[symbol]) / TOTAL)
+    return coder, digits, room
+
+
+def likeness_of(stack: Complex, decoded: Complex) -> float:
+    """Return how far a stack reaches along `decoded`, whatever the scale of that."""
+    return np.vdot(decoded, stack).real / (np.vdot(decoded, decoded).real ** 0.5 + 1e-30)
 
 
 class BeamScorer:
@@ -46,21 +65,51 @@ class BeamScorer:
         return flatten(grams) @ self._linear + self._offsets
 
 
-class _Candidate(NamedTuple):
-    """A way to send a stack: its header, the stack in that basis, and the best bytes so far."""
+class Target(NamedTuple):
+    """What a report is to describe, and how it is sent.
+
+    Attributes:
+        band: the channel over the noise's deviation, (subbands, n_rx, n_tx).
+        rows: its weighted layers, (subbands, layers, n_tx).
+        report_index: the index that the report starts with.
+        size: the bytes to fill.
+    """
+
+    band: Complex
+    rows: Complex
+    report_index: int
+    size: int
+
+
+class Found(NamedTuple):
+    """Coded bytes, and the stack that they decode to, in their header's basis.
+
+    If nothing fits in the bytes, there is no stack.
+    """
 
     header: Header
-    plan: Plan
-    stack: Complex
     further: bytes
     decoded: Complex | None = None
     likeness: float = -np.inf
+
+
+class _Candidate(NamedTuple):
+    """A way to send a stack: the best bytes so far, and what improves on them."""
+
+    found: Found
+    symbols: Symbols
+    plan: Plan
+    stack: Complex
     effort: float = 1.0
     rounds: int = 0
 
 
 class Search:
-    """Encodes stacks under one refinement."""
+    """Encodes stacks under one refinement.
+
+    Attributes:
+        level_bits: (classes, magnitudes): what each level costs, with its sign.
+    """
 
     def __init__(self, refinement: Refinement) -> None:
         self.refinement = refinement
@@ -71,9 +120,27 @@ class Search:
         sign_bits = np.where(np.arange(MAGNITUDES) > 0, 1, 0)
         with np.errstate(divide="ignore"):
             self._beam_bits = -np.log2(refinement.beam_frequencies / TOTAL)
-            self._level_bits: Real = sign_bits - np.log2(refinement.frequencies / TOTAL)
+            self.level_bits: Real = sign_bits - np.log2(refinement.frequencies / TOTAL)
 
-    def _candidates(self, stack: Complex, index: int, size: int) -> list[_Candidate]:
+    def target(self, band: Complex, noise_variance: float, index: int, size: int) -> Target:
+        """Return what `size` bytes are to say of a channel (subbands, n_rx, n_tx)."""
+        refinement = self.refinement
+        rows = weighted_layers(
+            band, refinement.use, refinement.link, refinement.ranks[-1], noise_variance
+        )
+        return Target(band / noise_variance**0.5, rows, index, size)
+
+    def rate(self, target: Target, found: Found) -> float:
+        """Return what a report's precoders are expected to give a terminal that is served alone."""
+        if found.decoded is None:
+            return 0.0
+        link = self.refinement.link
+        stack = self.refinement.on_antennas(found.header, found.decoded)
+        return float(expected_rates(target.band @ stack_precoders(stack, link), link))
+
+    def _candidates(
+        self, stack: Complex, index: int, size: int, leading: Symbols
+    ) -> list[_Candidate]:
         """Start a candidate in each of the likeliest components."""
         refinement = self.refinement
         _, rank, n_tx = stack.shape
@@ -89,33 +156,26 @@ class Search:
         # Express the stack in each component's basis, and spend its free rotations there.
         in_bases = smoothed(stack).reshape(rows.shape) @ refinement.beams[beams]
         stacks = triangular(in_bases.reshape(-1, *stack.shape))
-        return [
-            _Candidate(
-                Header(rank, direction, beam),
-                refinement.plan(beam, size, rank),
-                in_basis,
-                bytes(size),
+        tables = refinement.header_starts(index)
+        candidates = []
+        for beam, in_basis in zip(beams, stacks, strict=True):
+            header_symbols = zip(
+                tables, (refinement.ranks.index(rank), direction, beam), strict=True
             )
-            for beam, in_basis in zip(beams, stacks, strict=True)
-        ]
+            nothing_yet = Found(Header(rank, direction, beam), bytes(size))
+            plan = refinement.plan(beam, size, rank)
+            candidates.append(_Candidate(nothing_yet, [*leading, *header_symbols], plan, in_basis))
+        return candidates
 
-    def _improved(self, candidate: _Candidate, index: int) -> _Candidate:
+    def _improved(self, candidate: _Candidate) -> _Candidate:
         """Quantise a candidate's stack, then rotate the stack towards the result."""
         refinement = self.refinement
-        header = candidate.header
         plan = candidate.plan
-        size = len(candidate.further)
+        size = len(candidate.found.further)
         candidate = candidate._replace(rounds=candidate.rounds + 1)
 
         # The header comes first, and the levels get the bits that are left.
-        coder = new_coder()
-        digits = new_digits(size)
-        room = 8.0 * size
-        symbols = (refinement.ranks.index(header.rank), header.direction, header.beam)
-        for starts, symbol in zip(refinement.header_starts(index), symbols, strict=True):
-            write_symbol(coder, digits, starts, symbol)
-            room += math.log2((starts[symbol + 1] - starts[symbol]) / TOTAL)
-
+        coder, digits, room = begin(candidate.symbols, size)
         coefficients = parts(along_band(adjoint(refinement.band), candidate.stack)).ravel()
         values = coefficients[plan.sent].astype(float) / plan.step
         means = plan.means[plan.sent].astype(float) / plan.step
@@ -124,7 +184,7 @@ class Search:
             values,
             means,
             plan.classes,
-            self._level_bits,
+            self.level_bits,
             by_class,
             coder,
             digits,
@@ -137,62 +197,59 @@ class Search:
         # Rotations cost nothing, so judge the result against the stack's nearest rotation.
         decoded = refinement.rebuilt(plan, levels)
         stack = rotated(candidate.stack, decoded)
-        likeness = np.vdot(decoded, stack).real / (np.vdot(decoded, decoded).real ** 0.5 + 1e-30)
-        if likeness <= candidate.likeness:
+        likeness = likeness_of(stack, decoded)
+        if likeness <= candidate.found.likeness:
             return candidate
-        further = digits[:size].astype(np.uint8).tobytes()
-        return candidate._replace(
-            stack=stack, further=further, decoded=decoded, likeness=likeness, effort=effort
+        found = Found(
+            candidate.found.header, digits[:size].astype(np.uint8).tobytes(), decoded, likeness
         )
+        return candidate._replace(found=found, stack=stack, effort=effort)
 
-    def _best(self, candidates: list[_Candidate], index: int) -> _Candidate:
+    def _best(self, candidates: list[_Candidate]) -> Found:
         """Improve ever fewer of the candidates in rounds. One that is ahead of a round waits."""
         for done, count in enumerate(_CANDIDATES_PER_ROUND):
             improved = [
-                candidate if candidate.rounds > done else self._improved(candidate, index)
+                candidate if candidate.rounds > done else self._improved(candidate)
                 for candidate in candidates[:count]
             ]
-            candidates = sorted(improved, key=lambda candidate: -candidate.likeness)
-        return candidates[0]
+            candidates = sorted(improved, key=lambda candidate: -candidate.found.likeness)
+        return candidates[0].found
 
-    def encode(self, stack: Complex, index: int, size: int) -> bytes:
-        """Return the `size` bytes that follow `index`, for a stack (subbands, rank, n_tx)."""
-        return self._best(self._candidates(stack, index, size), index).further
+    def fresh(self, target: Target, leading: Symbols = ()) -> Found:
+        """Find a report that builds on none, with any `leading` symbols before its header.
 
-    def encode_band(self, band: Complex, noise_variance: float, index: int, size: int) -> bytes:
-        """Return the `size` bytes that follow `index`, for a channel (subbands, n_rx, n_tx).
-
-        Of several ranks it takes the one whose decoded precoders give most on that channel.
+        Of several ranks it takes the one whose decoded precoders give most on the target's channel.
         """
-        refinement = self.refinement
-        ranks = refinement.ranks
-        rows = weighted_layers(band, refinement.use, refinement.link, ranks[-1], noise_variance)
+        ranks = self.refinement.ranks
+        band, rows, index, size = target
         if len(ranks) == 1:
-            return self.encode(as_stacks(rows, ranks[0]), index, size)
-
-        def rate(precoders: Complex) -> float:
-            return float(expected_rates(band @ precoders / noise_variance**0.5, refinement.link))
-
-        def decoded_rate(candidate: _Candidate) -> float:
-            if candidate.decoded is None:
-                return 0.0
-            stack = refinement.on_antennas(candidate.header, candidate.decoded)
-            return rate(stack_precoders(stack, refinement.link))
+            return self._best(self._candidates(as_stacks(rows, ranks[0]), index, size, leading))
 
         # Quantising costs a high rank most. So start at the rank that is best without it, and go
         # down until the rate falls. One try in the likeliest component is enough to judge a rank.
         beams = adjoint(rows / np.maximum(np.linalg.norm(rows, axis=2, keepdims=True), 1e-30))
-        exact_rates = [rate(beams[..., :rank] / rank**0.5) for rank in ranks]
+        exact_rates = [
+            float(expected_rates(band @ beams[..., :rank] / rank**0.5, self.refinement.link))
+            for rank in ranks
+        ]
         best_rate = -np.inf
         best_candidates: list[_Candidate] = []
         for rank in range(ranks[np.argmax(exact_rates)], 0, -1):
             if exact_rates[rank - 1] <= best_rate:
                 break
-            likeliest, *others = self._candidates(as_stacks(rows, rank), index, size)
-            likeliest = self._improved(likeliest, index)
-            rank_rate = decoded_rate(likeliest)
+            likeliest, *others = self._candidates(as_stacks(rows, rank), index, size, leading)
+            likeliest = self._improved(likeliest)
+            rank_rate = self.rate(target, likeliest.found)
             if rank_rate <= best_rate:
                 break
             best_rate = rank_rate
             best_candidates = [likeliest, *others]
-        return self._best(best_candidates, index).further
+        return self._best(best_candidates)
+
+    def encode(self, stack: Complex, index: int, size: int) -> bytes:
+        """Return the `size` bytes that follow `index`, for a stack (subbands, rank, n_tx)."""
+        return self._best(self._candidates(stack, index, size, leading=())).further
+
+    def encode_band(self, band: Complex, noise_variance: float, index: int, size: int) -> bytes:
+        """Return the `size` bytes that follow `index`, for a channel (subbands, n_rx, n_tx)."""
+        return self.fresh(self.target(band, noise_variance, index, size)).further

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bs_server.design.model import FeedbackModel
+from bs_server.design.model import AnyReport, FeedbackModel
 from bs_server.design.reading import read_report
 from common.link.merit import expected_rates
 from common.link.names import Link
@@ -98,9 +98,9 @@ def _from_examples(examples: Complex, alone: Alone) -> Belief:
 
 @lru_cache(maxsize=_CACHED_BELIEFS)
 def belief_from_report(
-    model: FeedbackModel, body: bytes | int, snr_db: float, gain: int | None
+    model: FeedbackModel, body: AnyReport, snr_db: float, gain: int | None
 ) -> Belief:
-    """Read one of a model's own reports: an index or a body, and any gain level."""
+    """Read one of a model's own reports: of any kind, and with any gain level."""
     reading = read_report(model, body, snr_db, gain)
     over_noise = noise_variance(snr_db) ** -0.5
     examples = reading.examples * over_noise

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from bs_server.design.model import AnyReport
 from common.types import Complex
 
 
@@ -11,13 +12,13 @@ class Report:
     """A terminal's last report, as the `Scheduler` takes it.
 
     Attributes:
-        body: the bytes as they were sent, plain or refined; or a bare index.
+        body: the bytes as they were sent, plain or refined; a bare index; or a `Chain`.
         snr_db: the SNR that the terminal encoded for, in dB.
         gain: the terminal's gain level, 0 to 31. Without one, it has its index's usual gain.
         age: how many slots old the report is.
     """
 
-    body: bytes | int
+    body: AnyReport
     snr_db: float
     gain: int | None = None
     age: int = 0

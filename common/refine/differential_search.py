@@ -1,0 +1,87 @@
+"""The terminal's side of a chain: send what has changed, or a fresh report if that is better."""
+
+import numpy as np
+
+from common.mimo.hermitian import adjoint
+from common.protocol.chain import FRESH, Chain
+from common.refine.differential import (
+    GAP_TABLE,
+    PACE_TABLE,
+    PACES,
+    State,
+    decode_chain,
+    expected_energies,
+    forecast,
+    in_component_basis,
+)
+from common.refine.quantiser import fill_greedily
+from common.refine.refinement import along_band, parts
+from common.refine.rotations import rotated
+from common.refine.search import Found, Search, Target, begin, likeness_of
+from common.refine.stacks import as_stacks
+from common.types import Complex, Real
+
+# A fresh report forgets what the chain has learned, so a difference wins a tie.
+_LEAST_SHARE = 0.9999
+
+
+def _difference(search: Search, target: Target, state: State, gap: int) -> Found:
+    """Find the best report that builds on `state`."""
+    refinement = search.refinement
+    header = state.header
+    energies = expected_energies(refinement, state)
+    forecasts = [
+        forecast(refinement, state, energies, pace, target.size) for pace in range(len(PACES))
+    ]
+
+    # Express the stack as the chain's fresh report was: steered, and in its component's basis.
+    steered = as_stacks(target.rows, header.rank) * refinement.steering[header.direction].conj()
+    stack = steered @ refinement.beams[header.beam]
+    # Its scale is free, so it takes the one that the chain has.
+    chain_energy = float(state.values @ state.values) + float(state.variances.sum())
+    scale = (chain_energy / stack.size) ** 0.5
+
+    def coefficients_near(decoded: Complex) -> Real:
+        along = along_band(adjoint(refinement.band), rotated(stack, decoded))
+        return scale * parts(along).ravel().astype(float)
+
+    def attempt(pace: int, coefficients: Real) -> Found:
+        expected = forecasts[pace]
+        coder, digits, room = begin([(GAP_TABLE, gap), (PACE_TABLE, pace)], target.size)
+        news = (coefficients - expected.values)[expected.sent] / expected.step
+        _, by_class = refinement.starts
+        levels, digits = fill_greedily(
+            news, expected.classes, search.level_bits, by_class, coder, digits, room
+        )
+        if not len(digits):
+            return Found(header, b"")
+        further = digits[: target.size].astype(np.uint8).tobytes()
+        decoded = in_component_basis(refinement, expected.with_levels(levels))
+        return Found(header, further, decoded, likeness_of(rotated(stack, decoded), decoded))
+
+    # Try each pace on the stack's rotation towards the last report. Then rotate towards the best
+    # result, and try that pace again.
+    near_last = coefficients_near(in_component_basis(refinement, state.values))
+    by_pace = [attempt(pace, near_last) for pace in range(len(PACES))]
+    pace = int(np.argmax([found.likeness for found in by_pace]))
+    best = by_pace[pace]
+    if best.decoded is None:
+        return best
+    again = attempt(pace, coefficients_near(best.decoded))
+    return again if again.likeness > best.likeness else best
+
+
+def encode_after(search: Search, target: Target, chain: Chain) -> bytes:
+    """Return the bytes that follow the index in a chain's next report: its number, and the code."""
+    best = search.fresh(target, leading=[(GAP_TABLE, FRESH)])
+    if chain.next_gap != FRESH:
+        state = decode_chain(search.refinement, chain)
+        difference = _difference(search, target, state, chain.next_gap)
+        # Likeness compares only stacks of one rank.
+        if difference.header.rank == best.header.rank:
+            is_better = difference.likeness > _LEAST_SHARE * best.likeness
+        else:
+            is_better = search.rate(target, difference) > _LEAST_SHARE * search.rate(target, best)
+        if is_better:
+            best = difference
+    return chain.next_number.to_bytes() + best.further

@@ -7,15 +7,20 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
 from common.errors import GmmFeedbackError, InvalidInputError, warn
 from common.gmm.kronecker import Gmm
 from common.mimo.pilots import noise_variance
-from common.protocol.headers import IDEMPOTENCY_HEADER, MODEL_HEADER
+from common.mimo.predictor import Predictor
+from common.protocol.chain import Chain, DifferentialBody, coded_size
+from common.protocol.headers import CHAIN_HEADER, IDEMPOTENCY_HEADER, MODEL_HEADER
 from common.protocol.index import further_size, index_size, pack_index
 from common.refine.refinement import Refinement
 from common.types import Complex
 from mt_client.cache import fetch, shared_encoder, shared_refiner
 from mt_client.connection import Connection, RefusedError, UnreachableError, segment
+from mt_client.refining import RefinedEncoder
 
 # The answers to a terminal that has expired: with a token, and on an open server.
 _GONE = (401, 404)
@@ -36,6 +41,10 @@ class Terminal:
         report_bytes: the size of a report's whole body, up to 128; by default the index alone. More
             needs a model with a refinement. It is an attribute, and may change at any time.
         report_gain: also send the terminal's gain, in 5 bits, for the scheduler.
+        differential: let each report describe only what has changed since the last one that
+            arrived. It needs `report_bytes`.
+        predict: describe the channel so many reports ahead, as predicted from the earlier
+            observations. Report at even intervals then. It needs `report_bytes`.
         cache_dir: keep GMMs on disk there; by default they are kept for this process only.
         retry_seconds: how long to keep trying while the base station is away.
         ca_file: the authority of the base station's certificate; by default `GMMFB_CA_FILE`.
@@ -50,11 +59,22 @@ class Terminal:
         *,
         report_bytes: int | None = None,
         report_gain: bool = False,
+        differential: bool = False,
+        predict: int = 0,
         cache_dir: str | os.PathLike[str] | None = None,
         retry_seconds: float = 30,
         ca_file: str | None = None,
     ) -> None:
         noise_variance(snr_db)
+        self._predictor = Predictor(predict)
+        if (differential or predict) and report_bytes is None:
+            raise InvalidInputError(
+                "differential and predict are for reports that are longer than the index; give "
+                "report_bytes, such as 14"
+            )
+        self._differential = bool(differential)
+        self._chain = Chain(bits=0)
+        self._last_prediction: tuple[Complex, Complex] | None = None  # With its observation.
         self._owns_connection = isinstance(url, str)
         self._connection = Connection(url, retry_seconds, ca_file) if isinstance(url, str) else url
         self._cell = cell
@@ -70,6 +90,8 @@ class Terminal:
             self._download(model)
             if further_size(report_bytes, self.gmm.bits):
                 self._refinement()
+                if differential:
+                    coded_size(report_bytes, self.gmm.bits)
         except GmmFeedbackError:
             self.close()
             raise
@@ -89,10 +111,18 @@ class Terminal:
         """The SNR that reports are encoded for, in dB. `set_snr` changes it."""
         return self._snr_db
 
+    @property
+    def chain(self) -> Chain:
+        """The differential reports that the base station is known to hold."""
+        return self._chain
+
     def _attach(self) -> str:
         """Attach under a new id and token, and return the cell's model."""
         path = f"/v1/cells/{segment(self._cell)}/terminals"
-        body = {"snr_db": self._snr_db}
+        body: dict[str, float | bool] = {"snr_db": self._snr_db}
+        # An earlier release refuses the key, and so cannot misread a report.
+        if self._differential:
+            body["differential"] = True
         # A retry then finds the same terminal.
         idempotency = {IDEMPOTENCY_HEADER: secrets.token_hex(16)}
         answer = self._connection.request(
@@ -107,6 +137,10 @@ class Terminal:
     def _download(self, model: str) -> None:
         gmm = fetch(self._connection, model, "gmm", self._token, self._cache_dir)
         self._encoder = shared_encoder(gmm, self._snr_db)
+        # Both start again under another model. The numbers go on, so that a late report cannot fit.
+        self._chain = Chain(gmm.bits, number=self._chain.number, unanswered=self._chain.unanswered)
+        self._predictor = Predictor(self._predictor.ahead)
+        self._last_prediction = None
 
     def _refinement(self) -> Refinement | None:
         """Return the model's refinement, downloaded on first use.
@@ -149,8 +183,17 @@ class Terminal:
 
         return self._authorised(send, _GONE)
 
+    def _predicted(self, refiner: RefinedEncoder, observation: Complex) -> Complex:
+        """Predict the channel. An observation that is encoded twice counts as one slot."""
+        if self._last_prediction is None or not np.array_equal(
+            self._last_prediction[0], observation
+        ):
+            prediction = refiner.predict(observation, self._predictor)
+            self._last_prediction = np.array(observation), prediction
+        return self._last_prediction[1]
+
     def encode(self, observation: Complex, report_bytes: int | None = None) -> bytes:
-        """Encode an observation without sending it.
+        """Encode an observation without sending it. A predictor counts it as the next slot.
 
         Args:
             observation: `Y = H @ pilots + N`, (n_rx, n_p) or (subbands, n_rx, n_p).
@@ -161,9 +204,18 @@ class Terminal:
         """
         size = self.report_bytes if report_bytes is None else report_bytes
         gmm = self.gmm
-        if further_size(size, gmm.bits) and size and (refinement := self._refinement()):
-            return shared_refiner(gmm, refinement, self._snr_db).encode(observation, size)
-        return pack_index(self._encoder.encode(observation), gmm.bits)
+        is_longer = further_size(size, gmm.bits) > 0
+        index = self._encoder.encode(observation)
+        refinement = self._refinement() if is_longer or self._predictor.ahead else None
+        if refinement is None:
+            return pack_index(index, gmm.bits)
+        refiner = shared_refiner(gmm, refinement, self._snr_db)
+        if self._predictor.ahead:  # Even for the index alone, so that the predictor misses no slot.
+            channel = self._predicted(refiner, observation)
+        else:
+            channel = refiner.estimate(observation)
+        chain = self._chain if self._differential else None
+        return refiner.encode_channel(channel, size or index_size(gmm.bits), index, chain=chain)
 
     def report(self, observation: Complex, report_bytes: int | None = None) -> int:
         """Encode an observation and send it.
@@ -180,6 +232,18 @@ class Terminal:
         self.send(body, self._encoder.gain(observation) if self.report_gain else None)
         return index
 
+    def _follow_chain(self, before: Chain, body: bytes, check: str | None) -> None:
+        """Build on a report from now on, if the answer's `check` shows that both ends agree."""
+        after = before.closed() if check is None else before.after(body)
+        if not after.is_open or after.check != check:
+            self._chain = self._chain.closed()
+        elif after.record == before.record:  # It was the last report once more.
+            self._chain = before
+        elif after.number == before.next_number:
+            self._chain = after
+        else:  # It was an old report, whose number must not come again.
+            self._chain = self._chain.closed()
+
     def send(self, body: bytes, gain: int | None = None) -> None:
         """Send a report that is already encoded.
 
@@ -187,16 +251,25 @@ class Terminal:
             body: encoded under the present `gmm`.
             gain: a level from 0 to 31 for the scheduler, as from `Encoder.gain`.
         """
+        if isinstance(body, DifferentialBody) and not self._differential:
+            raise InvalidInputError(
+                "the base station would misread a differential report from this terminal; attach "
+                "with differential=True"
+            )
         gmm = self.gmm
         query = "" if gain is None else f"?gain={gain}"
         headers = {MODEL_HEADER: gmm.model}
         self.last_body = body
+        # Until its answer comes, a report counts as lost.
+        before = self._chain
+        self._chain = before.after_loss()
         try:
             answer = self._request("POST", f"/feedback{query}", content=body, headers=headers)
         except RefusedError as error:
             if error.status == 409:  # Our model is gone. The next observation will fit again.
                 self._download(self.state()["model"])
             raise
+        self._follow_chain(before, body, answer.headers.get(CHAIN_HEADER))
         if (active := answer.headers.get(MODEL_HEADER, gmm.model)) != gmm.model:
             # This report has arrived. If the download fails, the next answer prompts another.
             with contextlib.suppress(RefusedError, UnreachableError):

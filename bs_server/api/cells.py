@@ -71,10 +71,11 @@ async def attach_terminal(
 
     A request that is sent again with the same random `Idempotency-Key` gets the same terminal.
     """
-    if request is not None and request.snr_db is not None:
-        snr_db = request.snr_db
+    request = request or AttachRequest()
+    if request.snr_db is None:
+        request.snr_db = snr_db
     async with station.changing:
-        return await station.terminals.attach(station.cells.get(cell), snr_db, idempotency_key)
+        return await station.terminals.attach(station.cells.get(cell), request, idempotency_key)
 
 
 @router.get("/{cell}/terminals", dependencies=OPERATOR_ONLY)

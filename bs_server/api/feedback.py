@@ -13,12 +13,13 @@ from bs_server.api.access import Gate, bearer
 from bs_server.api.bodies import RAW_BODY
 from bs_server.api.problems import DOCUMENTED
 from common.errors import PayloadError
-from common.protocol.headers import MODEL_HEADER
+from common.protocol.headers import CHAIN_HEADER, FRESH_WANTED, MODEL_HEADER
 from common.protocol.index import GAIN_BITS, MOST_REPORT_BYTES
 
 PATH = "/v1/terminals/{terminal}/feedback"
 PATTERN = re.compile(PATH.format(terminal="([^/]+)"))
 _MODEL = MODEL_HEADER.lower().encode()
+_CHAIN = CHAIN_HEADER.lower().encode()
 # Bounds on the work that a query can cause.
 _MOST_PARAMETERS = 8
 _MOST_INDEX_DIGITS = 10
@@ -43,7 +44,11 @@ OPERATION: dict[str, Any] = {
     | {
         "204": {
             "description": "Recorded.",
-            "headers": {MODEL_HEADER: _TEXT | {"description": "The model that the cell serves."}},
+            "headers": {
+                MODEL_HEADER: _TEXT | {"description": "The model that the cell serves."},
+                CHAIN_HEADER: _TEXT
+                | {"description": "After a differential report: its chain's check, or `fresh`."},
+            },
         }
     },
 }
@@ -95,5 +100,7 @@ async def report(
     terminal = terminals.get(terminal_id)  # It may have expired while the body came.
     terminals.report(terminal, sent, gain, encoded_with)
     answer_headers = [(_MODEL, terminal.cell.model.encode())]
+    if (chain := terminal.chain) is not None:
+        answer_headers.append((_CHAIN, (chain.check if chain.is_open else FRESH_WANTED).encode()))
     await send({"type": "http.response.start", "status": 204, "headers": answer_headers})
     await send({"type": "http.response.body"})

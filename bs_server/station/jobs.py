@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from bs_server.design.exports import gmm_arrays, write_arrays
-from bs_server.design.model import FeedbackModel
+from bs_server.design.model import AnyReport, FeedbackModel
 from bs_server.design.scheduling.outer_loop import OuterLoop
 from bs_server.design.scheduling.reports import Report, Schedule
 from bs_server.design.settings import FitSettings
@@ -127,13 +127,13 @@ def export_codebook(
 
 
 def decode(
-    file: StoredFile, body: bytes, snr_db: float, by_subband: bool, progress: Progress
+    file: StoredFile, report: AnyReport, snr_db: float, by_subband: bool, progress: Progress
 ) -> Complex:
-    """Return the precoder of a refined report, for the band or for each subband."""
+    """Return the precoder of a refined report or a chain, for the band or for each subband."""
     model = load_model(file)
     if by_subband:
-        return model.subband_precoders(body, snr_db)
-    return model.precoder(body, snr_db)
+        return model.subband_precoders(report, snr_db)
+    return model.precoder(report, snr_db)
 
 
 def design_jointly(

@@ -54,15 +54,15 @@ class Precoding:
         """Return the precoder for a terminal's last report, for the band or for each subband."""
         # Read all at once: another report may come while this waits.
         model = terminal.model
-        body = terminal.body
+        report = terminal.readable
         snr_db = terminal.snr_db
         if terminal.last_further:
             file = await self._models.sound_file(model)
-            return await self.worker.run(jobs.decode, file, body, snr_db, by_subband)
+            return await self.worker.run(jobs.decode, file, report, snr_db, by_subband)
         loaded = await self._models.load(model)
         if by_subband:
-            return loaded.subband_precoders(body, snr_db)
-        return loaded.precoder(body, snr_db)
+            return loaded.subband_precoders(report, snr_db)
+        return loaded.precoder(report, snr_db)
 
     async def together(
         self, cell: Cell, request: JointRequest, by_subband: bool

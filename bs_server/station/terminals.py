@@ -7,7 +7,7 @@ from operator import attrgetter
 from typing import Any
 
 from bs_server.credentials import digest, new_secret
-from bs_server.design.model import nearest_level
+from bs_server.design.model import AnyReport, nearest_level
 from bs_server.design.scheduling.reports import Report
 from bs_server.errors import BusyError, ConflictError, NotFoundError
 from bs_server.logs import log_event
@@ -19,11 +19,24 @@ from bs_server.store.database import Database
 from bs_server.store.folder import new_id
 from common.mimo.pilots import doubt_about_snr
 from common.protocol import messages
+from common.protocol.chain import Chain
 from common.protocol.index import pack_index, split_report
 
 _TOKEN_LENGTH = 48  # That of `new_secret`.
 # The columns that a report changes.
-_REPORTED = ("model", "last_index", "last_further", "last_gain", "reports", "last_seen")
+_REPORTED = (
+    "model",
+    "last_index",
+    "last_further",
+    "last_gain",
+    "last_chain",
+    "reports",
+    "last_seen",
+)
+_BROKEN_CHAIN = (
+    "its chain of differential reports is broken, so it is served from its last good report or its "
+    "index; it must send a fresh report"
+)
 
 
 @dataclass(eq=False, slots=True)
@@ -32,11 +45,13 @@ class Terminal:
 
     Attributes:
         last_further: the bytes after its last index, if it sent any.
+        differential: its longer reports are parts of a chain.
+        chain: the reports that it is served from, if its last one was a differential one.
         number: tells it from the others in the cell's drift window.
         bits, refinable: of its model, kept here so that a report needs no look-up.
         level: the position of its codebook among the model's SNRs.
         doubt: a warning about its SNR, if that is far from the model's.
-        reported_at: the time of its last report.
+        reported_at: the time of the report that it is served from.
         reported_in: its cell's slot at that time.
         average_rate: what the scheduler expects to have given it lately.
     """
@@ -52,7 +67,9 @@ class Terminal:
     last_gain: int | None
     reports: int
     last_seen: float
+    differential: bool
     number: int
+    chain: Chain | None = None
     bits: int = 0
     refinable: bool = False
     level: int = 0
@@ -69,14 +86,29 @@ class Terminal:
         return pack_index(self.last_index, self.bits) + (self.last_further or b"")
 
     @property
+    def last_chain(self) -> bytes | None:
+        """Its chain, as it is stored."""
+        return None if self.chain is None else self.chain.record
+
+    @property
+    def readable(self) -> AnyReport | None:
+        """What it is served from: its chain, or else its last report; None before the first."""
+        if self.chain is None:
+            return self.body
+        return self.chain if self.chain.record else self.last_index
+
+    @property
     def warnings(self) -> list[str]:
-        """The `doubt`, as a list."""
-        return [self.doubt] if self.doubt else []
+        """Its `doubt`, and that of a broken chain."""
+        warnings = [self.doubt] if self.doubt else []
+        if self.chain is not None and not self.chain.is_open:
+            warnings.append(_BROKEN_CHAIN)
+        return warnings
 
     def last_report(self, age: int) -> Report:
         """Return its last report, `age` slots old. It must have sent one."""
-        assert self.body is not None
-        return Report(self.body, self.snr_db, self.last_gain, age)
+        assert self.readable is not None
+        return Report(self.readable, self.snr_db, self.last_gain, age)
 
     def describe(self) -> messages.Terminal:
         """Describe the terminal as it is now."""
@@ -90,6 +122,9 @@ class Terminal:
             last_seen=self.last_seen,
             body=None if self.body is None else self.body.hex(),
             gain=self.last_gain,
+            differential=self.differential,
+            chain_length=self.chain.length if self.chain else 0,
+            chain_check=self.chain.check if self.chain and self.chain.record else None,
             warnings=self.warnings,
         )
 
@@ -113,8 +148,11 @@ class Terminals:
 
     def _remember(self, row: dict[str, Any], cell: Cell) -> Terminal:
         row["cell"] = cell
+        record = row.pop("last_chain", None)
         terminal = Terminal(**row, number=next(self._numbers), reported_at=row["last_seen"])
         self._pin(terminal, terminal.model)
+        if record is not None:
+            terminal.chain = Chain.restored(terminal.bits, record)
         self.all[terminal.id] = self.by_digest[terminal.token_sha256] = terminal
         cell.members[terminal.id] = terminal
         return terminal
@@ -136,21 +174,22 @@ class Terminals:
         return self.all[terminal]
 
     async def attach(
-        self, cell: Cell, snr_db: float | None, key: str | None
+        self, cell: Cell, request: messages.AttachRequest, key: str | None
     ) -> messages.Attachment:
         """Attach a terminal, or find the one that came with this idempotency `key` before."""
         token = digest(f"{cell.attach_key} {key}")[:_TOKEN_LENGTH] if key else new_secret()
-        terminal = self.by_digest.get(digest(token)) or await self._add(cell, snr_db, token)
+        terminal = self.by_digest.get(digest(token)) or await self._add(cell, request, token)
         return messages.Attachment(
             id=terminal.id, token=token, model=terminal.model, warnings=terminal.warnings
         )
 
-    async def _add(self, cell: Cell, snr_db: float | None, token: str) -> Terminal:
+    async def _add(self, cell: Cell, request: messages.AttachRequest, token: str) -> Terminal:
         if len(self.all) >= self._settings.max_terminals:
             raise BusyError(
                 f"{len(self.all)} terminals are attached, which is the limit; try later, or raise "
                 "GMMFB_MAX_TERMINALS"
             )
+        snr_db = request.snr_db
         if snr_db is None:
             snr_db = self._models.description(cell.model).operating_points[0].snr_db
         now = time.time()
@@ -166,6 +205,7 @@ class Terminals:
             "last_further": None,
             "last_gain": None,
             "reports": 0,
+            "differential": request.differential,
         }
         await self._database.write(schema.terminals.insert().values(row))
         return self._remember(row, cell)
@@ -194,13 +234,22 @@ class Terminals:
             )
         body = pack_index(sent, bits) if isinstance(sent, int) else sent
         index, further = split_report(body, bits, refinable)
+        chain = None
+        if further and terminal.differential:
+            # A chain belongs to one model, and a plain report ends it.
+            chain = (Chain(bits) if moves or terminal.chain is None else terminal.chain).after(body)
+
         if moves:
             self._pin(terminal, str(model))
+        terminal.chain = chain
         terminal.last_index = index
         terminal.last_further = further or None
         terminal.last_gain = gain
-        terminal.last_seen = terminal.reported_at = time.time()
-        terminal.reported_in = cell.slots
+        terminal.last_seen = time.time()
+        # The last good report of a broken chain goes on ageing.
+        if chain is None or chain.is_open or not chain.record:
+            terminal.reported_at = terminal.last_seen
+            terminal.reported_in = cell.slots
         terminal.reports += 1
         cell.reports += 1
         if terminal.model == cell.model:

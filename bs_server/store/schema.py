@@ -2,6 +2,7 @@
 
 from sqlalchemy import (
     JSON,
+    Boolean,
     Column,
     Float,
     ForeignKey,
@@ -10,6 +11,7 @@ from sqlalchemy import (
     MetaData,
     String,
     Table,
+    false,
 )
 
 metadata = MetaData()
@@ -59,6 +61,8 @@ terminals = Table(
     Column("last_index", Integer),
     Column("last_further", LargeBinary),
     Column("last_gain", Integer),
+    Column("differential", Boolean, nullable=False, server_default=false()),
+    Column("last_chain", LargeBinary),
     Column("reports", Integer, nullable=False),
     Column("last_seen", Float, nullable=False),
 )

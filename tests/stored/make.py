@@ -36,6 +36,13 @@ def main(version):
             server.report(terminal, b"\x02" + b"refined" * bool(refine))
             precoder = operator.precoder(terminal["id"])
             terminal["covariance"] = np.ravel(precoder @ precoder.conj().T).view("f4").tolist()
+        attached = server.http.post("/v1/cells/main/terminals", json={"differential": True})
+        terminals.append(terminal := attached.json())
+        for body in (b"\x01\x07\x10fresh", b"\x02\x08\x80change"):
+            server.report(terminal, body)
+        server.report(terminal, b"\x03\x20\x80broken")
+        precoder = operator.precoder(terminal["id"])
+        terminal["covariance"] = np.ravel(precoder @ precoder.conj().T).view("f4").tolist()
         operator.cancel(operator.fit(dataset, bits=2, wait=False)["id"])
         kinds = ("datasets", "models", "terminals")
         expected = {"records": {kind: operator.list(kind) for kind in kinds}, "attached": terminals}

@@ -22,6 +22,7 @@ from common.children import follow_parent
 from common.errors import GmmFeedbackError, GmmFeedbackWarning
 from common.mimo.pilots import SNR_LIMIT_DB, observe
 from common.parallel import single_threaded_blas
+from common.protocol.chain import Chain, DifferentialBody
 from common.types import Complex, Progress, no_progress
 from mt_client.lean import LeanConnection
 from mt_client.terminal import Terminal
@@ -46,6 +47,7 @@ class Plan:
         stay: leave the terminals attached at the end.
         report_bytes: the size of each body; by default the index alone.
         report_gain: also send gains, for the scheduler.
+        differential, predict: as for a `Terminal`.
         own_gains_db: for near and far terminals, what each track adds to the SNR. A terminal then
             stays on one track.
     """
@@ -66,6 +68,8 @@ class Plan:
     report_bytes: int | None = None
     report_gain: bool = False
     own_gains_db: tuple[float, ...] = ()
+    differential: bool = False
+    predict: int = 0
 
 
 class Recorded(NamedTuple):
@@ -74,7 +78,7 @@ class Recorded(NamedTuple):
     model: str
     snr_db: float
     channel: int
-    body: bytes
+    body: bytes | Chain
 
 
 @dataclass
@@ -150,6 +154,8 @@ class _Crew:
             plan.attach_key,
             report_bytes=plan.report_bytes,
             report_gain=plan.report_gain,
+            differential=plan.differential,
+            predict=plan.predict,
         )
         lifetime = self._rng.exponential(plan.lifetime) if plan.lifetime else np.inf
         self._seats[place] = _Seat(terminal, now + lifetime, track)
@@ -171,8 +177,13 @@ class _Crew:
         body = bytes.fromhex(state["body"] or "")
         if (state["model"], body) != (model, terminal.last_body):
             self.tally.misread += 1
-        if body:
-            self.tally.recorded.append(Recorded(state["model"], terminal.snr_db, band, body))
+        if not isinstance(terminal.last_body, DifferentialBody):
+            if body:
+                self.tally.recorded.append(Recorded(state["model"], terminal.snr_db, band, body))
+        elif terminal.chain.is_open:  # Otherwise it has been asked to start again.
+            if state["chain_check"] != terminal.chain.check:
+                self.tally.misread += 1
+            self.tally.recorded.append(Recorded(model, terminal.snr_db, band, terminal.chain))
 
     def _report(self, place: int, turn: int, due: float, start: float) -> None:
         if due > self._seats[place].leaves_at:
@@ -198,7 +209,8 @@ class _Crew:
         if terminal.gmm.model != model:
             self.tally.downloads[terminal.gmm.model] += 1
         if self._rng.random() < self._plan.read_back:
-            self._read_back(terminal, model, track * slots + slot)
+            described_slot = min(slot + self._plan.predict, slots - 1)
+            self._read_back(terminal, model, track * slots + described_slot)
 
     def _due(self, place: int, turn: int) -> float:
         """Return when a report is due. The places are spread evenly over each period."""

@@ -7,6 +7,8 @@ from typer import Exit, Option
 
 from gmmfb.commands import options
 
+_LONG_TRACK_SLOTS = 24  # Of generated tracks, if reports depend on earlier slots.
+
 
 def _as_text(figure: object) -> str:
     if figure is None:
@@ -67,6 +69,16 @@ def fleet(
     report_gain: Annotated[
         bool, Option("--report-gain", help="Also send gains, for the scheduler.")
     ] = False,
+    differential: Annotated[
+        bool,
+        Option(
+            "--differential", help="Let each report build on the last. It needs --report-bytes."
+        ),
+    ] = False,
+    predict: Annotated[
+        int,
+        Option(min=0, help="Report the channel so many reports ahead. It needs --report-bytes."),
+    ] = 0,
     sector: Annotated[
         tuple[float, float], Option(help="Azimuths of generated terminals, in degrees.")
     ] = (-60.0, 60.0),
@@ -99,6 +111,13 @@ def fleet(
 
     if out and not out.parent.is_dir():
         raise InvalidInputError(f"there is no folder {out.parent}; create it, or change --out")
+    if (differential or predict) and report_bytes is None:
+        raise InvalidInputError(
+            "--differential and --predict are for reports that are longer than the index; add "
+            "--report-bytes 14"
+        )
+    if (differential or predict) and not (channels or slots):
+        slots = _LONG_TRACK_SLOTS
     source = None
     if channels:
         source = Source.model_validate(
@@ -123,6 +142,11 @@ def fleet(
     with Operator(url, retry_seconds=max(wait, 2)) as operator:
         target = find_cell(operator, url, cell, attach_key, wait)
         grid, doubts = fleet_channels(target, source, wanted, sector, seed)
+        if (differential or predict) and grid.shape[1] <= max(predict, 1):
+            doubts.append(
+                f"the channels have {grid.shape[1]} slot(s), so a terminal's earlier reports say "
+                "nothing of its next; give a file with a time axis, or more --slots"
+            )
         for doubt in doubts:
             warning(doubt)
         grid, snrs_db, own_gains_db = place_terminals(target, grid, snr_db, median_snr_db)
@@ -143,6 +167,8 @@ def fleet(
             seed=seed,
             report_bytes=report_bytes,
             report_gain=report_gain,
+            differential=differential,
+            predict=predict,
         )
         with progress_bar(f"{terminals} terminals") as progress:
             tally = run_fleet(plan, grid, progress)

@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.table import Table
 
 from common.types import Progress
+from gmmfb.study.watch import Watch
 
 # Output that goes to a file or a pipe is not folded to a terminal's width.
 _results = Console(markup=False, highlight=False, width=None if sys.stdout.isatty() else 200)
@@ -46,15 +47,34 @@ def print_table(header: Sequence[str] | None, rows: Iterable[Sequence[object]]) 
 
 
 @contextmanager
-def progress_bar(label: str) -> Iterator[Progress]:
-    """Show a bar, and yield the callback that moves it."""
+def watched(label: str) -> Iterator[Watch]:
+    """Show a bar beside a line on what is running. In a file or a pipe, print each new line."""
     columns = (
-        progress.TextColumn("{task.description:<22}"),
         progress.BarColumn(24),
         progress.TaskProgressColumn(),
         progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.description}", markup=False),
     )
-    with progress.Progress(*columns, console=_notes, redirect_stdout=False) as bar:
+    is_hidden = not _notes.is_terminal
+    with progress.Progress(
+        *columns, console=_notes, redirect_stdout=False, disable=is_hidden
+    ) as bar:
         task = bar.add_task(label, total=1)
-        yield lambda share: bar.update(task, completed=share)
-        bar.update(task, completed=1)
+        shown = set()
+
+        def announce(line: str) -> None:
+            bar.update(task, description=line)
+            if is_hidden and line not in shown:
+                shown.add(line)
+                note(line)
+
+        yield Watch(lambda share: bar.update(task, completed=share), announce)
+        bar.update(task, completed=1, description=label)
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Progress]:
+    """Show a bar, and yield the callback that moves it."""
+    with watched(label) as watch:
+        watch.announce(label)
+        yield watch.progress

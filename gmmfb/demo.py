@@ -23,7 +23,7 @@ from gmmfb.console import note, print_table, progress_bar
 from gmmfb.local_server import local_server
 from gmmfb.plotting import COLOURS, MARKERS, check_plot_path, draw_ccdf, figure
 from gmmfb.scoring import Scores, recorded_scores, score
-from gmmfb.study.data import load_data
+from gmmfb.study.data import Needs, load_data
 from gmmfb.study.spec import DEFAULT_THRESHOLD, Channels
 from mt_client import Operator, Terminal
 from mt_client.connection import Connection
@@ -181,7 +181,7 @@ def run_demo(source: Channels, options: FitOptions, report_bytes: int | None, pl
     """
     check_plot_path(plot)
     with progress_bar("Reading channels" if source.train else "Generating a cell"):
-        data = load_data(source, Path(), with_downlink=False)
+        data = load_data(source, Path(), Needs())
     for line in data.notes:
         note(line)
 

@@ -24,7 +24,13 @@ PUBLIC = {
 HANDED_OVER = (gmmfb.Case, gmmfb.Training)
 WITH_EXAMPLES = [
     *("common.generate_channels", "common.read_channels", "common.spectral_efficiency"),
-    *("common.throughput", "common.at_own_snrs"),
+    *(
+        "common.throughput",
+        "common.at_own_snrs",
+        "common.Chain",
+        "common.Predictor",
+        "gmmfb.Scheme",
+    ),
     *("common.TypeI", "common.ETypeII", "bs_server.fit", "bs_server.Scheduler"),
     *("bs_server.joint_precoders", "mt_client.Encoder", "mt_client.RefinedEncoder"),
     *("gmmfb.compare", "gmmfb.simulate", "gmmfb.run_study", "gmmfb.method"),

@@ -1,5 +1,6 @@
 """Options that several commands share."""
 
+import contextlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -67,6 +68,10 @@ Scheme = Annotated[str, Option(help="`gmm`, the paper's, or `tuned`, which is tr
 Bits = Annotated[int, Option(help="The bits of an index, B.")]
 Pilots = Annotated[int | None, Option(help="Number of pilots; default: 8, or n_tx if fewer.")]
 Snr = Annotated[float | None, Option(help="The SNR of a channel of mean power, in dB; default: 0.")]
+Snrs = Annotated[
+    str | None,
+    Option(help="The SNR of a channel of mean power in dB, or several: 0,10. Default: 0."),
+]
 MedianSnr = Annotated[
     float | None,
     Option(
@@ -107,6 +112,27 @@ def numbers(flag: str, text: str | None) -> list[float] | None:
         return None if text is None else [float(part) for part in text.split(",")]
     except ValueError as error:
         raise InvalidInputError(f"cannot read {flag} {text}; write it like 8 or 8,14") from error
+
+
+def _parameter_value(text: str) -> bool | int | float | str:
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    for kind in (int, float):
+        with contextlib.suppress(ValueError):
+            return kind(text)
+    return text
+
+
+def parameter(text: str) -> tuple[str, list[bool | int | float | str]]:
+    """Read `--parameter`: a name, and its values with commas between them."""
+    from common import InvalidInputError
+
+    name, _, values = text.partition("=")
+    if not (name.strip().isidentifier() and values):
+        raise InvalidInputError(
+            f"cannot read --parameter {text}; write it like size=8 or size=8,16"
+        )
+    return name.strip(), [_parameter_value(value.strip()) for value in values.split(",")]
 
 
 def channels_from(flags: dict[str, Any]) -> "Channels":

@@ -10,7 +10,7 @@ from typer import Argument, Option
 from gmmfb.commands import options
 from gmmfb.study.names import METHOD_NAMES
 
-Plugin = Annotated[list[Path] | None, Option(help="A Python file that registers methods.")]
+Plugin = Annotated[list[Path] | None, Option(help="A Python file that defines schemes or methods.")]
 _METHODS_HELP = (
     f"Names, with commas between them: {', '.join(METHOD_NAMES)}, or a plug-in's. Those ending in "
     "-h are given the true channel, and those in -y noisy pilots. In `simulate`, add -turns for "
@@ -23,8 +23,11 @@ _DEMO_REPORTS = 4000  # Each is an HTTP request, so the demo scores fewer channe
 def _load_plugins(paths: list[Path] | None) -> None:
     import runpy
 
+    from gmmfb.study import methods  # noqa: F401 (a plug-in must not take a built-in name)
+    from gmmfb.study.registry import register_schemes
+
     for path in paths or ():
-        runpy.run_path(str(path))
+        register_schemes(runpy.run_path(str(path)).values())
 
 
 def _channel_flags(
@@ -74,6 +77,36 @@ def _method_flags(
         int | None, Option(min=1, help="The most layers in NR's and in refined reports.")
     ] = None,
     refine: options.Refine = None,
+    parameter: Annotated[
+        list[str] | None,
+        Option(help="An argument of a plug-in's scheme and its values, such as size=8,16."),
+    ] = None,
+    predict: Annotated[
+        bool, Option("--predict", help="Let methods with pilots on all ports predict the channel.")
+    ] = False,
+    report_period: Annotated[
+        str | None, Option(help="Report every so many slots, or several: 1,2,4. Default: 1.")
+    ] = None,
+    report_loss: Annotated[
+        str | None, Option(help="The share of the reports that are lost, or several: 0,0.1.")
+    ] = None,
+    warm_up: Annotated[
+        int | None, Option(min=0, help="Slots at a track's start that are not scored.")
+    ] = None,
+    baseline: Annotated[
+        str | None,
+        Option(help="The method that others are compared with. Default: eType II, or the first."),
+    ] = None,
+    keep: Annotated[
+        Path | None,
+        Option(
+            envvar="GMMFB_KEEP",
+            help="Keep fits and generated cells in this folder, for later runs.",
+        ),
+    ] = None,
+    csv: Annotated[
+        Path | None, Option(help="Also write all figures with their intervals to this file.")
+    ] = None,
     plot: Annotated[Path | None, Option(help="Save a plot against bits here.")] = None,
     plugin: Plugin = None,
     scheduler: options.Scheduler = None,
@@ -131,70 +164,61 @@ def demo(
 
 def _sweep_from(flags: dict[str, Any]) -> dict[str, Any]:
     """Turn the flags of `_method_flags` into a sweep's keys."""
-    sweep = {key: flags[key] for key in ("bits", "pilots", "pilot_set", "max_rank", "refine")}
+    plain = ("bits", "pilots", "pilot_set", "max_rank", "refine", "predict", "warm_up", "baseline")
+    sweep = {key: flags[key] for key in plain}
     sweep["seeds"] = flags["seed"]
-    sweep["report_bytes"] = options.numbers("--report-bytes", flags["report_bytes"])
-    sweep["combination"] = options.numbers("--combination", flags["combination"])
+    for key in ("report_bytes", "combination", "report_period", "report_loss"):
+        sweep[key] = options.numbers(f"--{key.replace('_', '-')}", flags[key])
+    sweep["parameters"] = dict(map(options.parameter, flags["parameter"] or ()))
     if flags["methods"]:
         sweep["methods"] = [name.strip() for name in flags["methods"].split(",")]
     return sweep
 
 
-def _print_results(results: dict[str, dict[str, Any]]) -> None:
-    from gmmfb.console import note, print_table
-    from gmmfb.study.metrics import LOOP, METRICS
-    from gmmfb.study.spec import DEFAULT_THRESHOLD
-
-    titles = {name: metric.title(DEFAULT_THRESHOLD) for name, metric in METRICS.items()}
-    if any("cell_throughput" in figures for figures in results.values()):
-        # Shannon's rates would only crowd the table. The JSON has them.
-        titles = {name: titles[name] for name in LOOP.usual_for_nr}
-    titles |= {"mean_bits": "Bits", "pilots": "Pilots"}
-    columns = [name for name in titles if any(name in figures for figures in results.values())]
-
-    def as_text(column: str, value: float | None) -> str:
-        if value is None:
-            return "-"
-        return f"{value:.3f}" if column in METRICS else f"{value:.4g}"
-
-    rows = [
-        (method, *(as_text(column, figures.get(column)) for column in columns))
-        for method, figures in results.items()
-    ]
-    print_table(("Method", *(titles[column] for column in columns)), rows)
-    pilot_counts = {figures["pilots"] for figures in results.values()} - {0, None}
-    if len(pilot_counts) > 1:
-        note("Every pilot has the same power, so a method with more pilots gets more pilot energy.")
-
-
 def _tabulate(flags: dict[str, Any], settings: dict[str, Any], url: str | None = None) -> None:
     """Run `compare` or `simulate`, whose own flags are the sweep's keys in `settings`."""
-    from gmmfb.console import note, print_json, progress_bar
-    from gmmfb.study.run import data_for
-    from gmmfb.study.spec import Study, parse_study
-    from gmmfb.study.tables import tabulate
+    from common.atomic import atomic_write
+    from common.errors import InvalidInputError
+    from gmmfb.console import note, print_json, print_table, watched
+    from gmmfb.study.data import load_data
+    from gmmfb.study.kept import keep_folder
+    from gmmfb.study.results import as_csv
+    from gmmfb.study.run import needs_of
+    from gmmfb.study.spec import parse_study
+    from gmmfb.study.tables import Workplace, tabulate
 
     channels = options.channels_from(flags)
+    if flags["csv"] and not flags["csv"].parent.is_dir():
+        raise InvalidInputError(
+            f"there is no folder {flags['csv'].parent}; create it, or change --csv"
+        )
     _load_plugins(flags["plugin"])
     settings = {
         key: value for key, value in (settings | _sweep_from(flags)).items() if value is not None
     }
     # The usual methods depend on the array, so any one stands in for them until that is known.
-    sweeps = parse_study({"methods": "tuned"} | settings).sweeps
-    data = data_for(Study(channels, sweeps), Path())
-    for line in data.notes:
-        note(line)
-    with progress_bar("Comparing") as progress:
-        results = tabulate(data, settings, flags["plot"], flags["scheduler"], progress, url)
+    needs = needs_of(parse_study({"methods": "tuned"} | settings).sweeps)
+    place = Workplace(flags["plot"], flags["scheduler"], url, keep_folder(flags["keep"]))
+
+    with watched("Comparing") as watch:
+        data = load_data(channels, Path(), needs, place.keep, watch.announce)
+        for line in data.notes:
+            note(line)
+        results = tabulate(data, settings, place, watch)
+    if flags["csv"]:
+        with atomic_write(flags["csv"]) as file:
+            file.write(as_csv(results.records()))
     if flags["as_json"]:
         print_json(results)
     else:
-        _print_results(results)
+        headings, *rows = results.table()
+        print_table(headings, rows)
+        note(results.legend())
 
 
 @_with_flags(_method_flags, _channel_flags)
 def compare(
-    snr_db: options.Snr = None,
+    snr_db: options.Snrs = None,
     median_snr_db: options.MedianSnr = None,
     link: options.Link = "shannon",
     metric: Annotated[
@@ -204,7 +228,7 @@ def compare(
 ) -> None:
     """Compare methods at one operating point."""
     settings = {
-        "snr_db": snr_db,
+        "snr_db": options.numbers("--snr-db", snr_db),
         "median_snr_db": median_snr_db,
         "link": link,
         "metric": metric.split(",") if metric else None,
@@ -214,7 +238,7 @@ def compare(
 
 @_with_flags(_method_flags, _channel_flags)
 def simulate(
-    snr_db: options.Snr = None,
+    snr_db: options.Snrs = None,
     median_snr_db: options.MedianSnr = None,
     link: options.Link = "shannon",
     terminals: Annotated[int, Option(min=1, help="Terminals in each cell.")] = 10,
@@ -223,25 +247,29 @@ def simulate(
     **flags: Any,
 ) -> None:
     """Simulate a scheduled cell over time: its rate and edge rate in bit/s/Hz, and the bits."""
-    from gmmfb.study.tables import loop_metrics
-
     settings = {
-        "snr_db": snr_db,
+        "snr_db": options.numbers("--snr-db", snr_db),
         "median_snr_db": median_snr_db,
         "link": link,
         "terminals": terminals,
         "delay": delay,
-        "metric": loop_metrics(link),
     }
     _tabulate(flags, settings, url)
 
 
 def _run(study: Path | dict[str, Any], out: Path, scheduler: str | None) -> None:
-    from gmmfb.console import note, progress_bar
+    from gmmfb.console import note, watched
     from gmmfb.study.run import run_study
 
-    with progress_bar("Points") as progress:
-        rows = run_study(study, out, scheduler=scheduler, progress=progress, notify=note)
+    with watched("Points") as watch:
+        rows = run_study(
+            study,
+            out,
+            scheduler=scheduler,
+            progress=watch.progress,
+            notify=note,
+            announce=watch.announce,
+        )
     print(f"{out / 'results.csv'} has {len(rows)} rows; the plots and settings.json are beside it")
 
 

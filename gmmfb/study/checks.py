@@ -1,9 +1,10 @@
 """Refuse a study that cannot run, before anything is computed."""
 
 from bs_server.design.settings import check_sample_count
-from common.errors import InvalidInputError, unknown_name
+from common.errors import InvalidInputError, unknown_name, warn
 from common.mimo.pilots import check_pilot_count
-from gmmfb.study.case import Training, named_dft_pilots
+from common.mimo.predictor import MOST_AHEAD
+from gmmfb.study.case import Fits, Training, named_dft_pilots
 from gmmfb.study.data import StudyData
 from gmmfb.study.metrics import ALONE, LOOP, METRICS, TOGETHER, Setting
 from gmmfb.study.registry import find_method
@@ -51,6 +52,17 @@ def setting_for(sweep: Sweep) -> Setting:
             f"{sweep.name}: multi-user methods have only Shannon's sum rate; drop link=nr, or use "
             "`gmmfb simulate`"
         )
+    if setting is TOGETHER and sweep.time_keys:
+        raise InvalidInputError(
+            f"{sweep.name}: multi-user methods serve snapshots, so they have no "
+            f"{sweep.time_keys[0]}; drop it, or use `gmmfb simulate`"
+        )
+    taken = {key for method in methods for key in method.keys_in(sweep)}
+    for name in sweep.parameters.keys() - taken:
+        raise InvalidInputError(
+            f"no method of {sweep.name} takes the parameter {name!r}; make it an argument of a "
+            f"scheme's constructor, or read case.point.{name} in a method"
+        )
     if sweep.plot == "ccdf" and setting is not ALONE:
         raise InvalidInputError(f"{sweep.name} has sum rates, not an nSE; choose another plot")
     if setting is not LOOP and (is_over_time or any(method.takes_turns for method in methods)):
@@ -59,6 +71,36 @@ def setting_for(sweep: Sweep) -> Setting:
             "use `gmmfb simulate`, or the metric cell_rate"
         )
     return setting
+
+
+def _check_time(point: Point, slots: int) -> None:
+    """Refuse a point that needs longer tracks, and warn of settings that can do nothing."""
+    remedy = "name a time axis, generate more slots"
+    if (point.delay or 0) >= slots:
+        raise InvalidInputError(
+            f"a delay of {point.delay} needs tracks of more slots than that, and these have "
+            f"{slots}; {remedy}, or lower the delay"
+        )
+    if point.fewest_slots > slots:
+        raise InvalidInputError(
+            f"a warm-up of {point.warm_up}, a report period of {point.report_period} and a delay "
+            f"of {point.delay or 0} need tracks of {point.fewest_slots} slots, and these have "
+            f"{slots}; {remedy}, or lower them"
+        )
+    if slots == 1 and (point.report_loss or point.predict):
+        raise InvalidInputError(
+            f"report_loss and predict need tracks of several slots, and these have 1; {remedy}, or "
+            "drop them"
+        )
+    if point.ahead > MOST_AHEAD:
+        raise InvalidInputError(
+            f"the terminals would predict {point.ahead} slots ahead, and the most is {MOST_AHEAD}; "
+            "lower the delay or the report period"
+        )
+    if point.predict and not point.ahead:
+        warn("predict changes nothing where a report is used at once; give `simulate` a delay")
+    if slots == 1 and find_method(point.method).remembers:
+        warn(f"every report of {point.method} is a fresh one on tracks of 1 slot; {remedy}")
 
 
 def check_point(point: Point, setting: Setting, data: StudyData) -> None:
@@ -74,14 +116,10 @@ def check_point(point: Point, setting: Setting, data: StudyData) -> None:
             f"there are more terminals than evaluation channels ({point.terminals} against "
             f"{tracks}); use fewer terminals"
         )
-    if (point.delay or 0) >= slots:
-        raise InvalidInputError(
-            f"a delay of {point.delay} needs tracks of more slots than that, and these have "
-            f"{slots}; name a time axis, generate more slots, or lower the delay"
-        )
+    _check_time(point, slots)
     if point.speed is not None and data.generator is None:
         raise InvalidInputError("speed is for generated channels; drop it or the files")
     if method.downlink and data.train_downlink is None:
         raise InvalidInputError("methods ending in -dl need train_downlink; give it or drop them")
     if method.check:
-        method.check(Training(data, point.seed, downlink=False, fits={}), point)
+        method.check(Training(data, point.seed, downlink=False, fits=Fits({})), point)

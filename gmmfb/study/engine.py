@@ -5,29 +5,32 @@ the task ends, the fit runs as a task of its own, and the first task starts agai
 travel as arguments and results, so workers need no disk.
 """
 
-import zipfile
 from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from dataclasses import dataclass, field
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from bs_server.executors import Executor
-from common.atomic import atomic_write
 from common.errors import ClusterError
 from common.parallel import single_threaded_blas
-from common.types import Complex, Progress
-from gmmfb.study.case import Arrays, Case, FitRequest, MissingFit, Training, identity, key_of
+from common.types import Complex
+from gmmfb.study.case import Case, FitRequest, Fits, MissingFit, Training, fit_name
 from gmmfb.study.data import StudyData, digest_of
+from gmmfb.study.fingerprints import fingerprint, key_of, release_fingerprint
+from gmmfb.study.kept import Arrays, is_kept, read_kept, write_kept
 from gmmfb.study.metrics import setting_of
 from gmmfb.study.registry import Method, find_method
 from gmmfb.study.spec import Point
+from gmmfb.study.watch import Watch
 
-_RESULTS_FORMAT = 3  # What a kept point holds. Those of another number are computed again.
+
+def _in_words(work: tuple[Point, Method] | FitRequest) -> str:
+    if isinstance(work, FitRequest):
+        name = fit_name(work.function).rpartition(".")[2].strip("_").removeprefix("fit_")
+        return f"the fit of {work.settings.get('scheme', name)}".replace("_", " ")
+    return f"method {work[0].method}"
 
 
 @single_threaded_blas()
@@ -41,14 +44,19 @@ def _attempt(
     """Run a point or a fit. Return its arrays, or the request for a fit that it needs first."""
     try:
         if isinstance(work, FitRequest):
-            return work.function(Training(data(), work.seed, work.downlink, fits), **work.settings)
+            return work.function(
+                Training(data(), work.seed, work.downlink, Fits(fits)), **work.settings
+            )
         point, method = work
         setting = setting_of(point, method)
         grid = setting.channels(data(), point)
-        case = Case(data(), point, method.downlink, fits, grid, learned_pilots, url)
+        case = Case(data(), point, method.downlink, Fits(fits), grid, learned_pilots, url)
         return setting.measure(case, method)
     except MissingFit as missing:
         return missing.request
+    except Exception as error:
+        error.add_note(f"It happened in {_in_words(work)}.")
+        raise
 
 
 @dataclass
@@ -60,26 +68,13 @@ class _Task:
     needs: dict[str, Path] = field(default_factory=dict)
 
 
-def _read(path: Path) -> Arrays:
-    with np.load(path, allow_pickle=False) as stored:
-        return dict(stored)
-
-
-def _is_kept(path: Path) -> bool:
-    """Tell whether a result is on disk. A damaged one is not, and is computed again."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return archive.testzip() is None
-    except (OSError, zipfile.BadZipFile):
-        return False
-
-
 class Engine:
     """Computes the points of one set of channels.
 
     Args:
         data: the channels.
-        folder: where results and fits are kept.
+        folder: where results are kept.
+        fits_folder: where fits are kept: the same, or one that exists.
         learned_pilots: gives the pilots that `pilot_set = "learned"` stands for.
         url: a base station for closed loops to run through.
     """
@@ -88,63 +83,67 @@ class Engine:
         self,
         data: StudyData,
         folder: Path,
+        fits_folder: Path,
         learned_pilots: Callable[[Case], Complex],
         url: str | None = None,
     ) -> None:
-        self._data = data
+        self.data = data
         self._folder = folder
+        self._fits_folder = fits_folder
         self._learned_pilots = learned_pilots
         self._url = url
-        self.fingerprint = data.fingerprint()
         self._downlink_digest = (
             "" if data.train_downlink is None else digest_of(data.train_downlink)
         )
-        self._version = (version("gmm-feedback"), _RESULTS_FORMAT)
-        folder.mkdir(parents=True, exist_ok=True)
 
-    def _task(self, work: tuple[Point, Method] | FitRequest) -> _Task:
-        """Name a task's file by all that its result depends on."""
-        owner: FitRequest | Method
-        name: str | Point
-        if isinstance(work, FitRequest):
-            kind = "fit"
-            name = work.name
-            owner = work
-        else:
-            kind = "point"
-            name, owner = work
-        channels = self.fingerprint + self._downlink_digest if owner.downlink else self.fingerprint
-        key = key_of(name, identity(owner.function), channels, self._version)
-        return _Task(self._folder / f"{kind}-{key}.npz", work)
+    def _key(self, downlink: bool, *parts: object) -> str:
+        """Hash all that a result depends on: its `parts`, the training set and our code."""
+        trained_on = (self.data.training_fingerprint, self._downlink_digest if downlink else "")
+        return key_of(*parts, trained_on, release_fingerprint())
 
-    def _point_task(self, point: Point) -> _Task:
-        return self._task((point, find_method(point.method)))
+    def _fit_task(self, fit: FitRequest) -> _Task:
+        return _Task(self._fits_folder / f"fit-{self._key(fit.downlink, fit.name)}.npz", fit)
 
-    def values(self, point: Point) -> Arrays:
-        """Return what was measured at a finished point."""
-        return _read(self._point_task(point).path)
+    def _point_tasks(self, points: Iterable[Point]) -> list[_Task]:
+        evaluated_on = self.data.fingerprint()
+        tasks = []
+        for point in points:
+            method = find_method(point.method)
+            key = self._key(method.downlink, point, fingerprint(method.function), evaluated_on)
+            tasks.append(_Task(self._folder / f"point-{key}.npz", (point, method)))
+        return tasks
 
-    def run(self, points: Iterable[Point], executor: Executor, progress: Progress) -> None:
-        """Compute the points that are not kept yet."""
-        tasks = [self._point_task(point) for point in dict.fromkeys(points)]
-        ready = deque(task for task in tasks if not _is_kept(task.path))
+    def run(self, points: Iterable[Point], executor: Executor, watch: Watch) -> list[Arrays]:
+        """Return what is measured at each point. Those that are kept are not computed again."""
+        self._folder.mkdir(parents=True, exist_ok=True)
+        tasks = self._point_tasks(points)
+        distinct = list({task.path: task for task in tasks}.values())
+        if missing := [task for task in distinct if not is_kept(task.path)]:
+            self._compute(deque(missing), len(distinct), executor, watch)
+        return [read_kept(task.path) for task in tasks]
+
+    def _compute(
+        self, ready: deque[_Task], point_count: int, executor: Executor, watch: Watch
+    ) -> None:
         points_left = len(ready)
-        if not points_left:
-            return
         slots = executor.slots
-        data = executor.share(self._data)
+        data = executor.share(self.data)
         running: dict[Future[Any], _Task] = {}
         waiting_for: dict[Path, list[_Task]] = {}  # By the file of the fit that they wait for.
 
         while ready or running:
-            progress(1 - points_left / len(tasks))
+            watch.progress(1 - points_left / point_count)
             while ready and len(running) < slots:
                 task = ready.popleft()
-                fits = {name: _read(path) for name, path in task.needs.items()}
+                fits = {name: read_kept(path) for name, path in task.needs.items()}
                 future = executor.submit(
                     _attempt, data, task.work, fits, self._learned_pilots, self._url
                 )
                 running[future] = task
+            watch.announce(
+                "Running "
+                + ", ".join(dict.fromkeys(_in_words(task.work) for task in running.values()))
+            )
 
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 task = running.pop(future)
@@ -154,21 +153,20 @@ class Engine:
                     raise ClusterError("the cluster went away; run again to resume") from error
 
                 if not isinstance(result, FitRequest):  # It is done, and frees those that waited.
-                    with atomic_write(task.path) as file:
-                        np.savez(file, allow_pickle=False, **result)
+                    write_kept(task.path, result)
                     ready.extendleft(waiting_for.pop(task.path, []))
                     if not isinstance(task.work, FitRequest):
                         points_left -= 1
                     continue
 
                 # It needs a fit, which is under way, kept from before, or still to be started.
-                fit = self._task(result)
+                fit = self._fit_task(result)
                 task.needs[result.name] = fit.path
                 if fit.path in waiting_for:
                     waiting_for[fit.path].append(task)
-                elif _is_kept(fit.path):
+                elif is_kept(fit.path):
                     ready.appendleft(task)
                 else:
                     waiting_for[fit.path] = [task]
                     ready.appendleft(fit)
-        progress(1)
+        watch.progress(1)

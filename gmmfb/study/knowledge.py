@@ -19,6 +19,7 @@ from common.mimo.pilots import noise_variance
 from common.protocol.index import GAIN_BITS, gain_level, gain_power
 from common.types import Complex, Real
 from gmmfb.study.case import Case, Feedback
+from gmmfb.study.outputs import mean_per_slot
 
 _USUAL_ERROR = 0.25  # Where there is no uplink to learn on: about that of eType II's combination 3.
 _SNR_WIDTH_DB = 4  # Terminals whose SNRs are about this near are taken to have the same error.
@@ -60,12 +61,20 @@ def _missed_share(band: Complex, precoders: Complex) -> float:
 
 
 def learn_errors(uplink: Case, feedback: Feedback) -> Errors:
-    """Measure the errors of a method's `feedback` on uplink channels."""
+    """Measure the error of each uplink track's last report, in the slot that it describes."""
+    point = uplink.point
+    tracks, slots = uplink.grid.shape[:2]
+    reported = uplink.timing.held[
+        slots * np.arange(tracks) + point.warm_up + point.report_period - 1
+    ]
+    described = np.minimum(reported + point.ahead, slots * np.arange(1, tracks + 1) - 1)
     shares = [
         _missed_share(band, _without_padding(precoders))
-        for band, precoders in zip(uplink.bands, feedback.precoders, strict=True)
+        for band, precoders in zip(
+            uplink.bands[described], feedback.precoders[reported], strict=True
+        )
     ]
-    return Errors(_band_snrs_db(uplink), np.array(shares))
+    return Errors(_band_snrs_db(uplink)[reported], np.array(shares))
 
 
 def _layer_gains(band: Complex, precoders: Complex, unit: float) -> Real:
@@ -81,19 +90,30 @@ def _layer_gains(band: Complex, precoders: Complex, unit: float) -> Real:
     return gains * (reported / means)
 
 
-def beliefs_of(case: Case, feedback: Feedback, errors: Errors) -> tuple[list[Belief], float]:
-    """Return what the base station makes of each band's report, and the mean bits for gains.
+def beliefs_of(case: Case, feedback: Feedback, errors: Errors) -> tuple[dict[int, Belief], float]:
+    """Return what the base station makes of the reports in use, by sample, and the bits for gains.
 
     A model's own reports carry their errors in the model. For all others, `errors` gives them.
     """
+    point = case.point
+    held = case.timing.held.reshape(len(case.grid), -1)
+    in_use = np.unique(held[:, point.warm_up : held.shape[1] - (point.delay or 0)]).tolist()
     if sent := feedback.sent:
-        reports = zip(sent.bodies, sent.snrs_db.tolist(), sent.gains.tolist(), strict=True)
-        return [belief_from_report(sent.model, *report) for report in reports], GAIN_BITS
+        beliefs = {
+            sample: belief_from_report(
+                sent.model,
+                sent.bodies[sample],
+                float(sent.snrs_db[sample]),
+                int(sent.gains[sample]),
+            )
+            for sample in in_use
+        }
+        return beliefs, mean_per_slot(case, GAIN_BITS)
 
     ranks = layer_counts(feedback.precoders)
-    if case.point.link == "nr" and ranks.max() > MOST_LAYERS:
+    if point.link == "nr" and ranks.max() > MOST_LAYERS:
         raise InvalidInputError(
-            f"method {case.point.method} sends up to {ranks.max()} layers, and the nr link carries "
+            f"method {point.method} sends up to {ranks.max()} layers, and the nr link carries "
             f"at most {MOST_LAYERS}; drop the method, or use the shannon link"
         )
     known_bands = (
@@ -101,14 +121,13 @@ def beliefs_of(case: Case, feedback: Feedback, errors: Errors) -> tuple[list[Bel
         if feedback.estimates is None
         else np.reshape(feedback.estimates, case.bands.shape)
     )
-    snrs_db = _band_snrs_db(case)
-    beliefs = []
-    for band, padded, snr_db, error in zip(
-        known_bands, feedback.precoders, snrs_db, errors.at(snrs_db), strict=True
-    ):
-        precoders = _without_padding(padded)
+    snrs_db = _band_snrs_db(case)[in_use]
+    beliefs = {}
+    for sample, snr_db, error in zip(in_use, snrs_db, errors.at(snrs_db), strict=True):
+        band = known_bands[sample]
+        precoders = _without_padding(feedback.precoders[sample])
         # Levels count from the energy of a channel that has the terminal's own long-term gain.
         unit = band[0].size * case.noise_variance / noise_variance(snr_db)
         gains = _layer_gains(band, precoders, unit) / case.noise_variance
-        beliefs.append(belief_from_precoders(precoders, gains, error, case.point.link))
-    return beliefs, GAIN_BITS * float(ranks.mean())
+        beliefs[sample] = belief_from_precoders(precoders, gains, error, point.link)
+    return beliefs, mean_per_slot(case, GAIN_BITS * float(ranks[in_use].mean()))

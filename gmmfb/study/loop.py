@@ -19,7 +19,8 @@ from common.link.mcs import EFFICIENCIES
 from common.link.receiver import shared_sinrs
 from common.mimo.rates import terminal_rates
 from common.types import Complex, Integers, Real
-from gmmfb.study.case import Arrays, Case
+from gmmfb.study.case import Case
+from gmmfb.study.kept import Arrays
 from gmmfb.study.knowledge import USUAL_ERRORS, Errors, beliefs_of, learn_errors
 from gmmfb.study.live import Acks, Cells, Decide, live_cells
 from gmmfb.study.outputs import costs, feedback_of
@@ -59,8 +60,10 @@ class _Totals:
     lost_blocks: Real
 
 
-def _local_cells(case: Case, beliefs: list[Belief], delay: int, caution: float | None) -> Cells:
+def _local_cells(case: Case, beliefs: dict[int, Belief], caution: float | None) -> Cells:
     """Return what opens cells in this process. Without a `caution`, the terminals take turns."""
+    held = case.timing.held
+    delay = case.point.delay or 0
 
     @contextmanager
     def cell(first_samples: Integers) -> Iterator[Decide]:
@@ -71,9 +74,9 @@ def _local_cells(case: Case, beliefs: list[Belief], delay: int, caution: float |
             scheduler.outer_loop.acknowledge(acks)
             if caution is None:
                 terminal = next(turns)
-                return scheduler.serve_alone(terminal, beliefs[samples[terminal]])
-            reported = {terminal: beliefs[sample] for terminal, sample in enumerate(samples)}
-            return scheduler.serve(reported, ages=dict.fromkeys(reported, delay))
+                return scheduler.serve_alone(terminal, beliefs[held[samples[terminal]]])
+            reported = {terminal: beliefs[sample] for terminal, sample in enumerate(held[samples])}
+            return scheduler.serve(reported, ages=dict(enumerate(delay + samples - held[samples])))
 
         yield decide
 
@@ -109,14 +112,16 @@ def _send(
     return dict(zip(schedule.terminals, is_received.tolist(), strict=True))
 
 
-def _run(case: Case, cells: Cells, delay: int) -> _Totals:
+def _run(case: Case, cells: Cells) -> _Totals:
     """Fill as many cells as the tracks allow, and run each.
 
-    Fairness needs more slots than a track has, so the tracks are played several times.
+    Fairness needs more slots than a track has, so their slots after the warm-up are played several
+    times.
     """
     tracks, track_length = case.grid.shape[:2]
     terminals = case.point.terminals
-    usable_slots = track_length - delay
+    delay = case.point.delay or 0
+    usable_slots = track_length - delay - case.point.warm_up
     # A whole number of rounds, so that terminals which take turns get equal shares.
     rounds = max(
         _SLOTS_PER_TERMINAL[case.point.link],
@@ -130,7 +135,7 @@ def _run(case: Case, cells: Cells, delay: int) -> _Totals:
     for cell, members in enumerate(np.arange(sums[0].size).reshape(-1, terminals)):
         acks: Acks = {}
         with cells(members * track_length) as decide:
-            for reported_slot in np.arange(slots) % usable_slots:
+            for reported_slot in case.point.warm_up + np.arange(slots) % usable_slots:
                 schedule = decide(members * track_length + reported_slot, acks)
                 # The precoders meet the channel `delay` slots after it was reported.
                 bands = case.grid[members[schedule.terminals], reported_slot + delay]
@@ -142,25 +147,25 @@ def _run(case: Case, cells: Cells, delay: int) -> _Totals:
     return _Totals(*(sums / slots))
 
 
-def _tuning_case(case: Case) -> tuple[Case, int] | None:
-    """Return uplink cells that are like the case's, and their delay; None if there are none."""
+def _tuning_case(case: Case) -> Case | None:
+    """Return uplink cells that are like the case's; None if there are none."""
     grid = case.uplink_tracks()
-    terminals = case.point.terminals
-    delay = case.point.delay or 0
-    if delay >= grid.shape[1]:  # The uplink has no tracks that are long enough.
-        delay = 0
-    whole_cells = min(max(_TUNING_TERMINALS, terminals), len(grid)) // terminals
+    point = case.point
+    if point.fewest_slots > grid.shape[1]:  # The uplink has no tracks that are long enough.
+        point = point.timeless()
+    whole_cells = min(max(_TUNING_TERMINALS, point.terminals), len(grid)) // point.terminals
     if not whole_cells or grid.shape[2] != case.grid.shape[2]:
         return None
-    return case.on(grid[evenly_spaced(len(grid), whole_cells * terminals), : delay + 1]), delay
+    members = evenly_spaced(len(grid), whole_cells * point.terminals)
+    return case.on(grid[members, : point.fewest_slots], point)
 
 
-def _tuned_caution(uplink: Case, beliefs: list[Belief], delay: int) -> float:
+def _tuned_caution(uplink: Case, beliefs: dict[int, Belief]) -> float:
     """Find the caution that is proportionally fairest on uplink channels, by climbing from 1."""
 
     @cache
     def fairness(step: int) -> float:
-        totals = _run(uplink, _local_cells(uplink, beliefs, delay, _CAUTIONS[step]), delay)
+        totals = _run(uplink, _local_cells(uplink, beliefs, _CAUTIONS[step]))
         if uplink.point.link == "nr":
             return float(np.log(totals.throughput + _THROUGHPUT_FLOOR).mean())
         return float(np.log(totals.rate + _RATE_FLOOR).mean())
@@ -176,21 +181,19 @@ def _tuned_caution(uplink: Case, beliefs: list[Belief], delay: int) -> float:
 
 def _learned_on_uplink(case: Case, method: Method) -> tuple[Errors, float | None]:
     """Return a method's errors, and the scheduler's caution for it unless it takes turns."""
-    tuning = _tuning_case(case)
-    if tuning is None:
+    uplink = _tuning_case(case)
+    if uplink is None:
         return USUAL_ERRORS, None if method.takes_turns else 1.0
-    uplink, delay = tuning
     feedback = feedback_of(uplink, method)
     errors = learn_errors(uplink, feedback)
     if method.takes_turns:
         return errors, None
     beliefs, _ = beliefs_of(uplink, feedback, errors)
-    return errors, _tuned_caution(uplink, beliefs, delay)
+    return errors, _tuned_caution(uplink, beliefs)
 
 
 def measure_loop(case: Case, method: Method) -> Arrays:
     """Run the closed loop. Return each cell's rate and each terminal's, with what they cost."""
-    delay = case.point.delay or 0
     errors, caution = _learned_on_uplink(case, method)
     feedback = feedback_of(case, method)
     beliefs, gain_bits = beliefs_of(case, feedback, errors)
@@ -198,21 +201,26 @@ def measure_loop(case: Case, method: Method) -> Arrays:
         if feedback.sent is None:
             raise InvalidInputError(
                 f"a base station does not take the reports of {case.point.method}; drop --url, or "
-                "use the methods gmm, tuned and refined-y or refined-h"
+                "use the methods gmm, tuned, refined-y or differential-y"
             )
-        with live_cells(case.url, feedback.sent, delay, caution) as cells:
-            totals = _run(case, cells, delay)
+        with live_cells(case, feedback.sent, caution) as cells:
+            totals = _run(case, cells)
     else:
-        totals = _run(case, _local_cells(case, beliefs, delay, caution), delay)
+        totals = _run(case, _local_cells(case, beliefs, caution))
 
-    values = costs(feedback)
+    values = costs(case, feedback)
     values["cell_rate"] = totals.rate.sum(axis=1)
     values["terminal_rate"] = totals.rate.ravel()
     values["expected_rate"] = totals.expected.sum(axis=1)
+    values["terminal_expected"] = totals.expected.ravel()
     if case.point.link == "nr":
         values["cell_throughput"] = totals.throughput.sum(axis=1)
         values["terminal_throughput"] = totals.throughput.ravel()
         values["ideal_throughput"] = totals.ideal.sum(axis=1)
+        values["terminal_ideal"] = totals.ideal.ravel()
+        values["terminal_block_errors"] = (
+            totals.lost_blocks / np.maximum(totals.blocks, 1e-30)
+        ).ravel()
         values["block_errors"] = totals.lost_blocks.sum(axis=1) / np.maximum(
             totals.blocks.sum(axis=1), 1e-30
         )

@@ -2,18 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
-from scipy import stats
+from scipy.special import stdtrit
 
 from common.channels.grids import bands_of
 from common.link.merit import band_throughputs, layer_counts
 from common.link.names import MOST_LAYERS, Link
-from common.mimo.rates import band_rates, capacity, sgcs, terminal_rates
+from common.mimo.rates import band_rates, capacity_from_gains, terminal_rates
+from common.mimo.similarity import Modes, layer_sgcs, strongest_sgcs
 from common.types import Complex, Real
-from gmmfb.study.case import Arrays, Case
-from gmmfb.study.data import StudyData
+from gmmfb.study.case import Case
+from gmmfb.study.data import StudyData, digest_of
+from gmmfb.study.kept import Arrays
 from gmmfb.study.loop import measure_loop
 from gmmfb.study.outputs import costs, feedback_of
 from gmmfb.study.registry import Method
@@ -23,6 +26,7 @@ Interval: TypeAlias = tuple[float, float, float]
 """A value, and the ends of its 95% interval."""
 _MOST_GROUPS = 500  # Of terminals that are served together. More barely narrow the interval.
 _EDGE = 0.05  # The cell's edge is this quantile of the terminals' rates.
+_BOOTSTRAP_DRAWS = 1000
 _NORMAL_QUANTILE = 1.96  # For a 95% interval.
 
 
@@ -35,22 +39,37 @@ def interval(values: Real) -> Interval:
     # The samples' spread and the seeds' are independent, so they add as squares.
     for means in (values.mean(axis=0), values.mean(axis=1)):
         if len(means) > 1:
-            half_width = np.hypot(half_width, stats.t.ppf(0.975, len(means) - 1) * stats.sem(means))
+            standard_error = means.std(ddof=1) / len(means) ** 0.5
+            half_width = np.hypot(half_width, stdtrit(len(means) - 1, 0.975) * standard_error)
     mean = float(values.mean())
     return mean, float(mean - half_width), float(mean + half_width)
 
 
+def _by_terminal(values: Real) -> Real:
+    """Average (seeds, terminals, ...) over each terminal's slots. NaN marks an absent value."""
+    by_slot = values.reshape(*values.shape[:2], -1)
+    with np.errstate(invalid="ignore"):
+        return np.nansum(by_slot, axis=2) / np.count_nonzero(~np.isnan(by_slot), axis=2)
+
+
 def _mean(values: Real, threshold: float) -> Interval:
     """Sum up (seeds, terminals, ...), of which only whole terminals are independent."""
-    return interval(values.reshape(*values.shape[:2], -1).mean(axis=2))
+    by_terminal = _by_terminal(values)
+    is_present = ~np.isnan(by_terminal)
+    if is_present.all():
+        return interval(by_terminal)
+    # Seeds may differ in who has a value, so each terminal's seeds are taken together.
+    pooled = _by_terminal(by_terminal.T[None])
+    return interval(pooled[:, is_present.any(axis=0)])
 
 
 def _share_above(values: Real, threshold: float) -> Interval:
     mean, low, high = _mean(values > threshold, threshold)
     # Where nearly all or no channels pass, the normal interval collapses; Wilson's does not.
-    passed = round(mean * values.shape[1])
-    wilson = stats.binomtest(passed, values.shape[1]).proportion_ci(method="wilson")
-    return mean, max(min(low, wilson.low), 0), min(max(high, wilson.high), 1)
+    pull = _NORMAL_QUANTILE**2 / values.shape[1]
+    centre = (mean + pull / 2) / (1 + pull)
+    half_width = (pull * mean * (1 - mean) + pull**2 / 4) ** 0.5 / (1 + pull)
+    return mean, max(min(low, centre - half_width), 0), min(max(high, centre + half_width), 1)
 
 
 def _fifth_percentile(values: Real, threshold: float) -> Interval:
@@ -62,21 +81,32 @@ def _fifth_percentile(values: Real, threshold: float) -> Interval:
 
 
 def _measure_alone(case: Case, method: Method) -> Arrays:
-    """Measure each band, served on its own. Values are (terminals, slots)."""
+    """Measure each band after the warm-up, served on its own. Values are (terminals, slots)."""
     feedback = feedback_of(case, method)
-    bands = case.bands
+    scored = np.arange(len(case.bands)).reshape(case.grid.shape[:2])[:, case.point.warm_up :]
+    # Each slot is served from the last report that has arrived.
+    is_every_slot = case.timing.arrives.all() and not case.point.warm_up
+    reported = slice(None) if is_every_slot else case.timing.held[scored.ravel()]
+    bands = case.bands if is_every_slot else case.bands[scored.ravel()]
+    precoders = feedback.precoders[reported]
+
     noise = case.noise_variance
+    truth = case.memo.once(("modes", digest_of(bands)), partial(Modes.of, bands, MOST_LAYERS))
     values = {
-        "nse": band_rates(bands, feedback.precoders, noise) / capacity(bands, noise),
-        "sgcs": sgcs(bands, feedback.precoders),
+        "nse": band_rates(bands, precoders, noise)
+        / capacity_from_gains(truth.gains, noise).mean(axis=1),
+        "sgcs": strongest_sgcs(truth.rows, precoders),
     }
-    if layer_counts(feedback.precoders).max() <= MOST_LAYERS:
-        values["throughput"] = band_throughputs(bands, feedback.precoders, noise)
+    if layer_counts(precoders).max() <= MOST_LAYERS:
+        values["throughput"] = band_throughputs(bands, precoders, noise)
+        for layer, by_band in enumerate(layer_sgcs(truth.rows, precoders).T, start=1):
+            values[f"sgcs_{layer}"] = by_band
     if feedback.estimates is not None:
-        errors = np.abs(np.reshape(feedback.estimates, bands.shape) - bands) ** 2
+        errors = np.abs(np.reshape(feedback.estimates, case.bands.shape)[reported] - bands) ** 2
         values["nmse"] = errors.mean(axis=(1, 2, 3)) / np.mean(np.abs(bands) ** 2)
-    by_terminal = {name: by_band.reshape(case.grid.shape[:2]) for name, by_band in values.items()}
-    return costs(feedback) | by_terminal
+    return costs(case, feedback) | {
+        name: by_band.reshape(scored.shape) for name, by_band in values.items()
+    }
 
 
 def _measure_together(case: Case, method: Method) -> Arrays:
@@ -91,7 +121,7 @@ def _measure_together(case: Case, method: Method) -> Arrays:
         for precoders in feedback.precoders
         for channels in by_subband
     ]
-    return costs(feedback) | {"sum_rate": np.mean(rates, axis=0).sum(axis=1)}
+    return costs(case, feedback) | {"sum_rate": np.mean(rates, axis=0).sum(axis=1)}
 
 
 def _random_groups(data: StudyData, point: Point) -> Complex:
@@ -163,6 +193,7 @@ class Metric:
         values: the name of the setting's values that it sums up.
         name: for tables and plots. It may hold the sweep's `{threshold}`.
         unit: for plots.
+        of_terminals: the name of the values of single terminals, if `values` are of whole cells.
         summary: from the values, (seeds, terminals, ...), and the threshold to the figure.
     """
 
@@ -171,6 +202,7 @@ class Metric:
     name: str
     unit: str = ""
     summary: Callable[[Real, float], Interval] = _mean
+    of_terminals: str | None = None
 
     def title(self, threshold: float) -> str:
         """Return the heading of its column."""
@@ -180,21 +212,51 @@ class Metric:
         """Return the label of its axis."""
         return f"{self.title(threshold)} ({self.unit})" if self.unit else self.title(threshold)
 
+    def samples(self, values: Real, threshold: float) -> Real:
+        """Return the independent values behind the figure: (seeds, terminals or cells)."""
+        return _by_terminal(values > threshold if self.summary is _share_above else values)
+
+    def difference(self, values: Real, baseline: Real, threshold: float) -> Interval:
+        """Sum up by how much `values` lie above a baseline's on the same terminals."""
+        ours = self.samples(values, threshold)
+        theirs = self.samples(baseline, threshold)
+        if self.summary is not _fifth_percentile:
+            return _mean(ours - theirs, threshold)
+        # A percentile is no mean of differences, so draw the terminals anew, alike for both.
+        draws = np.random.default_rng(0).integers(
+            ours.shape[1], size=(_BOOTSTRAP_DRAWS, ours.shape[1])
+        )
+        drawn = [np.quantile(rates[:, draws], _EDGE, axis=(0, 2)) for rates in (ours, theirs)]
+        low, high = np.quantile(drawn[0] - drawn[1], [0.025, 0.975])
+        return float(np.quantile(ours, _EDGE) - np.quantile(theirs, _EDGE)), float(low), float(high)
+
 
 METRICS = {
     "mean_nse": Metric(ALONE, "nse", "Mean nSE"),
     "p_above": Metric(ALONE, "nse", "P(nSE > {threshold:g})", summary=_share_above),
     "throughput": Metric(ALONE, "throughput", "Throughput", "bit/s/Hz"),
     "sgcs": Metric(ALONE, "sgcs", "SGCS"),
+    **{
+        f"sgcs_{layer}": Metric(ALONE, f"sgcs_{layer}", f"SGCS of layer {layer}")
+        for layer in range(1, MOST_LAYERS + 1)
+    },
     "nmse": Metric(ALONE, "nmse", "NMSE"),
     "sum_rate": Metric(TOGETHER, "sum_rate", "Sum rate", "bit/s/Hz"),
-    "cell_rate": Metric(LOOP, "cell_rate", "Cell rate", "bit/s/Hz"),
+    "cell_rate": Metric(LOOP, "cell_rate", "Cell rate", "bit/s/Hz", of_terminals="terminal_rate"),
     "edge_rate": Metric(LOOP, "terminal_rate", "Edge rate", "bit/s/Hz", _fifth_percentile),
-    "expected_rate": Metric(LOOP, "expected_rate", "Expected cell rate", "bit/s/Hz"),
-    "cell_throughput": Metric(LOOP, "cell_throughput", "Cell throughput", "bit/s/Hz"),
+    "expected_rate": Metric(
+        LOOP, "expected_rate", "Expected cell rate", "bit/s/Hz", of_terminals="terminal_expected"
+    ),
+    "cell_throughput": Metric(
+        LOOP, "cell_throughput", "Cell throughput", "bit/s/Hz", of_terminals="terminal_throughput"
+    ),
     "edge_throughput": Metric(
         LOOP, "terminal_throughput", "Edge throughput", "bit/s/Hz", _fifth_percentile
     ),
-    "ideal_throughput": Metric(LOOP, "ideal_throughput", "Ideal throughput", "bit/s/Hz"),
-    "block_errors": Metric(LOOP, "block_errors", "Block errors"),
+    "ideal_throughput": Metric(
+        LOOP, "ideal_throughput", "Ideal throughput", "bit/s/Hz", of_terminals="terminal_ideal"
+    ),
+    "block_errors": Metric(
+        LOOP, "block_errors", "Block errors", of_terminals="terminal_block_errors"
+    ),
 }

@@ -3,6 +3,7 @@
 METHOD_NAMES = (
     *("uniform", "eigenspace", "water-filling", "no-feedback"),
     *("gmm", "tuned", "tuned-fixed", "refined-h", "refined-y"),
+    *("differential-h", "differential-y"),
     *("gmm-pgd-h", "gmm-pgd-y", "gmm-lau-h", "gmm-lau-y", "gmm-redesign-y"),
     *("lloyd-pgd-h", "lloyd-lau-h", "lloyd-pgd-gmm", "lloyd-pgd-scov", "lloyd-pgd-omp"),
     *("nr-type1-h", "nr-type1-y", "nr-type1-subband-h", "nr-type1-subband-y"),

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from common.errors import InvalidInputError
-from common.types import Complex, Integers
-from gmmfb.study.case import Arrays, Case, Feedback, Sent
+from common.types import Complex, Integers, Real
+from gmmfb.study.case import MOST_POWER, Case, Feedback, Sent
+from gmmfb.study.kept import Arrays
 from gmmfb.study.registry import Method
-
-_MOST_POWER = 1.001  # Leaves room for single precision.
 
 
 def _per_band(case: Case, precoders: Complex) -> Complex | None:
@@ -59,7 +58,7 @@ def _checked(case: Case, result: Complex | Feedback, multi_user: bool) -> Feedba
         )
 
     power = (np.abs(returned) ** 2).sum(axis=power_axes).max()
-    if not power <= _MOST_POWER:  # Written so, it also refuses NaN.
+    if not power <= MOST_POWER:  # Written so, it also refuses NaN.
         raise InvalidInputError(
             f"method {case.point.method} uses transmit power {power:.4g}; scale it to at most 1"
         )
@@ -96,7 +95,15 @@ def _joined(parts: list[Feedback], samples: list[Integers]) -> Feedback:
             snrs_db=in_order([part.snrs_db for part in reports]),
         )
     estimates = in_order([part.estimates for part in parts])
-    return Feedback(in_order(precoders), in_order(bits), parts[0].pilots, estimates, sent)
+    seconds = [part.encode_seconds for part in parts if part.encode_seconds is not None]
+    return replace(
+        parts[0],
+        precoders=in_order(precoders),
+        bits=in_order(bits),
+        estimates=estimates,
+        sent=sent,
+        encode_seconds=float(np.mean(seconds)) if seconds else None,
+    )
 
 
 def single_user_feedback(case: Case, function: Callable[[Case], Complex | Feedback]) -> Feedback:
@@ -133,11 +140,25 @@ def feedback_of(case: Case, method: Method) -> Feedback:
     return single_user_feedback(case, method.function)
 
 
-def costs(feedback: Feedback) -> Arrays:
-    """Return `mean_bits` and `pilots`, each as an array of one value, where they are known."""
-    values = {}
-    if feedback.bits is not None:
-        values["mean_bits"] = np.array([np.mean(feedback.bits)])
-    if feedback.pilots is not None:
-        values["pilots"] = np.array([feedback.pilots], float)
-    return values
+def mean_per_slot(case: Case, bits: float | Real) -> float:
+    """Return the bits that a terminal sends in a slot, given those of one or of each band's report.
+
+    Lost reports count, and those of the warm-up only if they are still in use after it.
+    """
+    point = case.point
+    if np.size(bits) != len(case.bands):
+        return float(np.mean(bits)) / point.report_period
+    first_slot = point.warm_up - point.warm_up % point.report_period
+    by_slot = np.reshape(bits, case.grid.shape[:2])[:, first_slot:]
+    return float(by_slot[case.timing.sends[:, first_slot:]].mean()) / point.report_period
+
+
+def costs(case: Case, feedback: Feedback) -> Arrays:
+    """Return the costs that are known, each as an array of one value."""
+    values = {
+        "mean_bits": None if feedback.bits is None else mean_per_slot(case, feedback.bits),
+        "pilots": feedback.pilots,
+        "download_bytes": feedback.download_bytes,
+        "encode_seconds": feedback.encode_seconds,
+    }
+    return {name: np.array([value], float) for name, value in values.items() if value is not None}

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from gmmfb.plotting import COLOURS, MARKERS, draw_ccdf, figure
 from gmmfb.study.metrics import ALONE, METRICS, Interval
 from gmmfb.study.registry import DOWNLINK_SUFFIX, find_method
 from gmmfb.study.results import Outcome
-from gmmfb.study.spec import AXES, LOOP_KEYS, METHOD_KEYS, Sweep
+from gmmfb.study.spec import SWEPT_KEYS, Sweep
 
 _PANEL_INCHES = (4.9, 3.9)
 _MOST_LINEAR_BITS = 32  # Beyond this, the axis of bits is logarithmic.
@@ -24,6 +25,8 @@ _X_LABELS = {
     "bits": "Feedback bits",
     "terminals": "Terminals",
     "report_bytes": "Report (bytes)",
+    "report_period": "Slots between reports",
+    "report_loss": "Share of the reports lost",
 }
 _TEXTS = {
     "pilots": "{:g} pilots",
@@ -36,6 +39,9 @@ _TEXTS = {
     "delay": "delay {}",
     "speed": "{:g} km/h",
     "link": "{} link",
+    "report_period": "every {} slots",
+    "report_loss": "{:.0%} lost",
+    "warm_up": "warm-up {}",
 }
 _SIZES = {"bits", "report_bytes", "combination"}  # Against bits, these all move along one curve.
 _DASHES = ("-", "--", ":", "-.")
@@ -55,6 +61,8 @@ _USUAL_LOOKS = {
     "gmm-lau-h": 3,
     "refined-h": 0,
     "refined-y": 4,
+    "differential-h": 3,
+    "differential-y": 0,
     "nr-etype2-h": 1,
     "nr-etype2-y": 5,
     "nr-type1-h": 6,
@@ -63,7 +71,12 @@ _USUAL_LOOKS = {
 
 
 def _as_text(setting: str, value: Any) -> str:
-    return _TEXTS.get(setting, "{}").format(value)
+    if setting == "predict":
+        return "predicted" if value else "not predicted"
+    if (setting, value) == ("report_period", 1):
+        return "every slot"
+    own_parameter = "" if setting in SWEPT_KEYS else f"{setting} "
+    return own_parameter + _TEXTS.get(setting, "{}").format(value)
 
 
 def _looks(sweep: Sweep) -> dict[str, int]:
@@ -97,7 +110,7 @@ def _x_axis(sweep: Sweep, metric: str, varying: list[str]) -> str:
             return setting
     if metric == "sum_rate":
         return "snr_db"
-    if _SIZES.intersection(varying) or metric not in ALONE.usual:
+    if _SIZES.union(sweep.parameters).intersection(varying) or metric not in ALONE.usual:
         return "bits"
     return "ccdf"
 
@@ -119,7 +132,7 @@ def _curves(
             continue
         key = [outcome.point.method]
         for setting in separating:
-            if (value := getattr(outcome.point, setting)) is not None:
+            if (value := getattr(outcome.point, setting, None)) is not None:
                 key.append(_as_text(setting, value))
         curves.setdefault(tuple(key), []).append(outcome)
     return curves
@@ -128,6 +141,9 @@ def _curves(
 def _draw_curve(
     axes: Axes, x_values: list[float | None], intervals: list[Interval], style: dict[str, Any]
 ) -> None:
+    if len(x_values) == 1:  # A band needs two points.
+        [(_, lowest, highest)] = intervals
+        axes.vlines(x_values[0] or 0, lowest, highest, color=style["color"], alpha=0.3)
     x, mean, low, high = np.array(
         sorted((x, *interval) for x, interval in zip(x_values, intervals, strict=True))
     ).T
@@ -164,9 +180,11 @@ def _title(sweep: Sweep, outcome: Outcome, varying: list[str]) -> str:
 
 def _draw(axes: Axes, sweep: Sweep, metric: str, outcomes: list[Outcome]) -> None:
     """Draw one metric of one sweep."""
-    varying = [key for key in (*AXES, *METHOD_KEYS, *LOOP_KEYS) if len(getattr(sweep, key)) > 1]
+    varying = sweep.varying
     x_axis = _x_axis(sweep, metric, varying)
-    along_x = _SIZES if x_axis == "bits" else {x_axis}
+    along_x = {x_axis}
+    if x_axis == "bits":  # The first parameter that varies is taken for a size.
+        along_x = _SIZES.union([name for name in sweep.parameters if name in varying][:1])
     separating = [setting for setting in varying if setting not in along_x]
 
     looks = _looks(sweep)
@@ -203,8 +221,8 @@ def _draw(axes: Axes, sweep: Sweep, metric: str, outcomes: list[Outcome]) -> Non
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, columnspacing=1)
 
 
-def save_plot(results: list[tuple[Sweep, list[Outcome]]], *paths: Path) -> None:
-    """Save one figure, with a panel for each sweep and each of its metrics."""
+def plot_sweeps(results: list[tuple[Sweep, list[Outcome]]], *paths: Path) -> Figure:
+    """Draw one figure, with a panel for each sweep and metric, and save it to `paths`."""
     panels = [
         (sweep, metric, outcomes)
         for sweep, outcomes in results
@@ -216,6 +234,7 @@ def save_plot(results: list[tuple[Sweep, list[Outcome]]], *paths: Path) -> None:
     with figure((width * columns, height * rows), *paths) as drawing:
         for number, panel in enumerate(panels, start=1):
             _draw(drawing.add_subplot(rows, columns, number), *panel)
+    return drawing
 
 
 def save_plots(results: list[tuple[Sweep, list[Outcome]]], folder: Path) -> None:
@@ -224,4 +243,4 @@ def save_plots(results: list[tuple[Sweep, list[Outcome]]], folder: Path) -> None
     if len(results) > 1:
         pages["overview"] = results
     for name, panels in pages.items():
-        save_plot(panels, *(folder / f"{name}.{kind}" for kind in ("png", "pdf")))
+        plot_sweeps(panels, *(folder / f"{name}.{kind}" for kind in ("png", "pdf")))

@@ -5,7 +5,7 @@ import math
 import re
 import tomllib
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeAlias, TypeVar
 
@@ -15,9 +15,11 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    InstanceOf,
     NonNegativeInt,
     PositiveInt,
     ValidationError,
+    field_validator,
     model_validator,
 )
 
@@ -34,6 +36,7 @@ Axis: TypeAlias = Annotated[
     Field(min_length=1),
     AfterValidator(lambda values: list(dict.fromkeys(values))),
 ]
+Parameter: TypeAlias = bool | int | float | str
 Speed: TypeAlias = Annotated[float, Field(ge=0, le=1000)]
 MixtureKind: TypeAlias = Literal["kronecker", "kronecker-means", "full", "full-means"]
 AXES = ("snr_db", "pilots", "bits", "terminals", "pilot_set", "mixture", "scheme", "link")
@@ -41,6 +44,9 @@ METHOD_KEYS = ("report_bytes", "combination", "max_rank", "refine")
 """Settings that only some methods have. A method runs once for all values of those it has not."""
 LOOP_KEYS = ("delay", "speed")
 """Settings of a closed loop."""
+TIME_KEYS = ("predict", "report_period", "report_loss", "warm_up")
+"""Settings that need tracks of several slots, in a closed loop or not."""
+SWEPT_KEYS = (*AXES, *METHOD_KEYS, *LOOP_KEYS, *TIME_KEYS)
 DEFAULT_THRESHOLD = 0.8
 """The nSE that the paper counts channels above."""
 _CELL_TERMINALS = 10  # By default, in a closed loop,
@@ -87,11 +93,42 @@ class Point:
     speed: float | None = None
     link: Link = "shannon"
     of_median: bool = False
+    predict: bool = False
+    report_period: int = 1
+    report_loss: float = 0.0
+    warm_up: int = 0
+    parameters: tuple[tuple[str, Parameter], ...] = ()
+
+    def __getattr__(self, name: str) -> Any:
+        """Let a method's own `parameters` be read like the other settings."""
+        try:
+            return dict(self.parameters)[name]
+        except KeyError:
+            raise AttributeError(
+                f"the point has no setting {name!r}; give it in the sweep's parameters"
+            ) from None
 
     @property
     def in_loop(self) -> bool:
         """Whether the point is one of a closed loop over slots."""
         return self.delay is not None
+
+    @property
+    def ahead(self) -> int:
+        """How far a terminal predicts: to the middle of the slots in which its report is used."""
+        return (self.delay or 0) + (self.report_period - 1) // 2 if self.predict else 0
+
+    @property
+    def fewest_slots(self) -> int:
+        """How long a track must be for a whole period of it to be scored."""
+        return self.warm_up + self.report_period + (self.delay or 0)
+
+    def timeless(self) -> "Point":
+        """Return the point for snapshots: each is reported, arrives, and is used at once."""
+        delay = 0 if self.in_loop else None
+        return replace(
+            self, delay=delay, predict=False, report_period=1, report_loss=0.0, warm_up=0
+        )
 
 
 def _refuse_unknown_keys(values: Any, valid: list[str]) -> Any:
@@ -160,7 +197,8 @@ class Sweep(_Table):
 
     name: Annotated[str, AfterValidator(_file_name)] = "sweep"
     title: str = ""
-    methods: Axis[str]
+    methods: Axis[InstanceOf[str]]  # A scheme's name carries the scheme, so it must stay as it is.
+    parameters: dict[str, Axis[Parameter]] = {}
     snr_db: Axis[Snr] = Field(default_factory=lambda: [0.0])
     median_snr_db: Axis[Snr] | None = None
     link: Axis[Link] = Field(["shannon"])
@@ -177,12 +215,28 @@ class Sweep(_Table):
     refine: Axis[Use | None] = Field([None])
     delay: Axis[NonNegativeInt] = Field([0])
     speed: Axis[Speed | None] = Field([None])
+    predict: Axis[bool] = Field([False])
+    report_period: Axis[PositiveInt] = Field([1])
+    report_loss: Axis[Annotated[float, Field(ge=0, lt=1)]] = Field([0.0])
+    warm_up: Axis[NonNegativeInt] = Field([0])
     plot: (
-        Literal["ccdf", "snr_db", "pilots", "bits", "terminals", "delay", "speed", "report_bytes"]
+        Literal[
+            "ccdf",
+            "snr_db",
+            "pilots",
+            "bits",
+            "terminals",
+            "delay",
+            "speed",
+            "report_bytes",
+            "report_period",
+            "report_loss",
+        ]
         | None
     ) = None
     metric: Axis[str] | None = None
     threshold: Annotated[float, Field(gt=0, lt=1)] = DEFAULT_THRESHOLD
+    baseline: str | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -194,26 +248,61 @@ class Sweep(_Table):
             raise ValueError("median_snr_db takes the place of snr_db; give only one of them")
         return values | {"snr_db": values["median_snr_db"]}
 
+    @field_validator("parameters")
+    @classmethod
+    def _own_names(cls, parameters: dict[str, Any]) -> dict[str, Any]:
+        for name in parameters:
+            if name in cls.model_fields or name in Point.__annotations__ or hasattr(Point, name):
+                raise ValueError(
+                    f"{name} is a setting of every study; give it beside the parameters, or rename "
+                    "yours"
+                )
+        return parameters
+
+    def values(self, key: str) -> list[Any]:
+        """Return the values of a setting, or of one of the `parameters`."""
+        return self.parameters[key] if key in self.parameters else getattr(self, key)
+
+    def states(self, key: str) -> bool:
+        """Tell whether the sweep gives a setting or a parameter, and does not leave it open."""
+        return key in self.model_fields_set or key in self.parameters
+
     @property
     def size(self) -> int:
         """The most points that it can have."""
         return math.prod(
-            len(getattr(self, key)) for key in ("methods", "seeds", *AXES, *METHOD_KEYS, *LOOP_KEYS)
+            len(self.values(key)) for key in ("methods", "seeds", *SWEPT_KEYS, *self.parameters)
         )
+
+    @property
+    def varying(self) -> list[str]:
+        """The settings that have several values."""
+        return [key for key in (*SWEPT_KEYS, *self.parameters) if len(self.values(key)) > 1]
+
+    @property
+    def time_keys(self) -> list[str]:
+        """Those of `TIME_KEYS` that are not at their defaults."""
+        return [key for key in TIME_KEYS if getattr(self, key) != Sweep.model_fields[key].default]
 
     def curves(self, method: str, keys: Collection[str], in_loop: bool) -> Iterator[list[Point]]:
         """Yield a method's points, in groups that differ in their seed alone.
 
         Args:
             method: its name.
-            keys: those of `METHOD_KEYS` that it reads.
+            keys: those of `METHOD_KEYS` and of the `parameters` that it reads.
             in_loop: whether the points are of a closed loop.
         """
-        names = [*AXES, *(key for key in METHOD_KEYS if key in keys)]
+        names = [
+            *AXES,
+            *TIME_KEYS,
+            *(key for key in (*METHOD_KEYS, *self.parameters) if key in keys),
+        ]
         if in_loop:
             names += LOOP_KEYS
-        for values in itertools.product(*(getattr(self, name) for name in names)):
+        for values in itertools.product(*map(self.values, names)):
             settings = dict(zip(names, values, strict=True))
+            own = [name for name in self.parameters if name in settings]
+            settings["parameters"] = tuple((name, settings.pop(name)) for name in own)
             if settings["terminals"] is None:
                 settings["terminals"] = _CELL_TERMINALS if in_loop else _GROUP_TERMINALS
             settings["of_median"] = self.median_snr_db is not None

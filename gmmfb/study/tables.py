@@ -2,89 +2,74 @@
 
 import os
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from bs_server.design.settings import DEFAULT_PILOTS
 from bs_server.executors import open_executor
 from common.link.names import Link
 from common.mimo.antennas import Sizes
 from common.types import Complex, Progress, no_progress
+from gmmfb.study.comparison import Comparison
 from gmmfb.study.data import StudyData
-from gmmfb.study.methods import usual_methods
+from gmmfb.study.engine import Engine
+from gmmfb.study.kept import keep_folder
+from gmmfb.study.methods import learned_pilots, usual_methods
 from gmmfb.study.metrics import LOOP
-from gmmfb.study.results import Outcome
+from gmmfb.study.registry import named
 from gmmfb.study.run import compute
-from gmmfb.study.spec import METHOD_KEYS, Sweep, parse_study
+from gmmfb.study.scheme import Scheme
+from gmmfb.study.spec import parse_study
+from gmmfb.study.watch import Watch, silently
 
-Table: TypeAlias = dict[str, dict[str, Any]]
 Several: TypeAlias = int | Sequence[int] | None
 
 
-def _row_name(outcome: Outcome, sweep: Sweep) -> str:
-    """Name a row by its method, and by those of the method's settings that vary."""
-    words = [outcome.point.method]
-    for key in METHOD_KEYS:
-        value = getattr(outcome.point, key)
-        if value and len(getattr(sweep, key)) > 1:
-            words.append(f"{key}={value}")
-    return " ".join(words)
+class Workplace(NamedTuple):
+    """Where a sweep runs, and where it leaves things.
 
+    Attributes:
+        plot: a file for a plot against bits.
+        scheduler: the address of a Dask scheduler.
+        url: a base station for a closed loop to run through.
+        keep: a folder in which fits are kept between calls.
+    """
 
-def _row(outcome: Outcome, sweep: Sweep) -> dict[str, Any]:
-    """Return an outcome's metrics, without their intervals, and its costs."""
-    metrics = outcome.metrics(sweep.threshold)
-    row: dict[str, Any] = {name: value for name, (value, _, _) in metrics.items()}
-    row["mean_bits"] = outcome.figure("mean_bits")
-    row["pilots"] = outcome.figure("pilots")
-    if outcome.setting is LOOP:
-        row["caution"] = outcome.figure("caution")
-    return row
+    plot: str | os.PathLike[str] | None = None
+    scheduler: str | None = None
+    url: str | None = None
+    keep: Path | None = None
 
 
 def tabulate(
-    data: StudyData,
-    settings: dict[str, Any],
-    plot: str | os.PathLike[str] | None = None,
-    scheduler: str | None = None,
-    progress: Progress = no_progress,
-    url: str | None = None,
-) -> Table:
-    """Run one sweep, and return each method's metrics and costs.
-
-    Args:
-        data: the channels.
-        settings: the sweep's keys. None takes the default.
-        plot: where to save a plot against bits.
-        scheduler: the address of a Dask scheduler.
-        progress: called with the share of the points that are done.
-        url: a base station for a closed loop to run through.
-    """
+    data: StudyData, settings: dict[str, Any], place: Workplace, watch: Watch
+) -> Comparison:
+    """Run one sweep, whose keys are `settings`. A value of None takes the default."""
     defaults = {
-        "methods": usual_methods(data, in_loop="delay" in settings, live=url is not None),
+        "methods": usual_methods(data, in_loop="delay" in settings, live=place.url is not None),
         "pilots": min(DEFAULT_PILOTS, data.panel.n_tx),
         "plot": "bits",
     }
+    if "delay" in settings:  # The cell's figure, and its edge's.
+        defaults["metric"] = LOOP.usual_for("nr" if settings.get("link") == "nr" else "shannon")[:2]
     stated = {key: value for key, value in settings.items() if value is not None}
+    if "methods" in stated:
+        stated["methods"] = named(stated["methods"])
     study = parse_study(defaults | stated)
-    if plot:
+    if place.plot:
         from gmmfb.plotting import check_plot_path  # Matplotlib is slow to load.
-        from gmmfb.study.plots import save_plot
+        from gmmfb.study.plots import plot_sweeps
 
-        check_plot_path(Path(plot))
+        check_plot_path(Path(place.plot))
 
-    with tempfile.TemporaryDirectory() as kept, open_executor(scheduler) as executor:
-        results = compute(study.sweeps, data, Path(kept), executor, progress, url)
-    if plot:
-        save_plot(results, Path(plot))
-    [(sweep, outcomes)] = results
-    return {_row_name(outcome, sweep): _row(outcome, sweep) for outcome in outcomes}
-
-
-def loop_metrics(link: str | None) -> list[str]:
-    """Return the two metrics that `simulate` plots: the cell's, and its edge's."""
-    return list(LOOP.usual_for("nr" if link == "nr" else "shannon")[:2])
+    # Points are never kept between calls: a user's method may depend on what no hash can see.
+    with tempfile.TemporaryDirectory() as scratch, open_executor(place.scheduler) as executor:
+        engine = Engine(data, Path(scratch), place.keep or Path(scratch), learned_pilots, place.url)
+        results = compute(study.sweeps, engine, executor, watch)
+    if place.plot:
+        plot_sweeps(results, Path(place.plot))
+    return Comparison(*results[0])
 
 
 def compare(
@@ -94,23 +79,33 @@ def compare(
     array: Sizes | None = None,
     element_order: str | None = None,
     bits: int = 6,
-    snr_db: float | None = None,
-    median_snr_db: float | None = None,
+    snr_db: float | Sequence[float] | None = None,
+    median_snr_db: float | Sequence[float] | None = None,
     link: Link = "shannon",
     pilots: int | None = None,
-    methods: Sequence[str] | None = None,
+    methods: Sequence[str | Scheme | type[Scheme]] | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    baseline: str | None = None,
     seed: int = 0,
     pilot_set: str = "even",
     report_bytes: Several = None,
     combination: Several = None,
     max_rank: int | None = None,
     refine: str | None = None,
+    predict: bool = False,
+    report_period: Several = None,
+    report_loss: float | None = None,
+    warm_up: int | None = None,
     train_downlink: Complex | None = None,
+    keep: str | os.PathLike[str] | None = None,
     plot: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
     progress: Progress = no_progress,
-) -> Table:
-    """Compare feedback methods at one operating point, with each terminal served alone.
+    announce: Callable[[str], None] = silently,
+) -> Comparison:
+    """Compare feedback methods, with each terminal served alone.
+
+    A setting that is given as a list, such as `snr_db=[0, 10]`, has a row for each value.
 
     Args:
         train: uplink channels to fit on: (samples, n_rx, n_tx), (terminals, subbands, n_rx, n_tx)
@@ -128,8 +123,12 @@ def compare(
             receiver with NR's modulation and coding.
         pilots: how many an index is chosen from; by default 8, or n_tx if that is fewer. NR's and
             refined `-y` methods always observe all ports.
-        methods: their names, which `gmmfb compare --help` lists. By default the paper's, and on an
-            array that NR defines also NR's and `refined-y`.
+        methods: instances of `Scheme`, or the names that `gmmfb compare --help` lists. By default
+            the paper's, and on an array that NR defines also NR's and `refined-y`.
+        parameters: values for the arguments of the schemes' constructors, such as `{"size": [8,
+            16]}`.
+        baseline: the method or row that others are compared with; by default eType II, or else the
+            first.
         seed: for the fits and the pilots' noise.
         pilot_set: which DFT columns are the pilots: `even`, `first`, or with a split such as
             `even:4x2`; or `learned`, for those of `tuned`.
@@ -139,16 +138,24 @@ def compare(
             each.
         max_rank: the most layers in NR's and in refined reports.
         refine: `single-user` (the default) or `multi-user`: what refined reports are made for.
+        predict: let methods with pilots on all ports predict the channel, to the middle of the
+            slots in which a report is used.
+        report_period: send a report every so many slots; 1 by default.
+        report_loss: the share of the reports that are lost; 0 by default.
+        warm_up: how many slots at a track's start are not scored; 0 by default.
+        keep: a folder in which fits are kept, so that later calls need not repeat them.
         train_downlink: downlink channels to fit on, for methods whose names end in `-dl`.
         plot: a .png, .pdf or .svg file for the mean nSE, or NR's throughput, against bits.
         scheduler: the address of a Dask scheduler; by default the work is local.
         progress: called with the share of the methods that are done, from 0 to 1.
+        announce: called with a line on what is running, whenever that changes; `print` will do.
 
     Returns:
-        For each method, a dict of `mean_nse` (the rate as a share of capacity), `p_above` (the
-        share of channels with an nSE above 0.8), `throughput` (NR's, in bit/s/Hz, if there are at
-        most 4 layers), `sgcs`, `mean_bits`, `pilots`, and `nmse` if the method estimates the
-        channel. Where sizes vary, a row's name says which it is.
+        A `Comparison`: for each method, a dict of `mean_nse` (the rate as a share of capacity),
+        `p_above` (the share of channels with an nSE above 0.8), `sgcs`, `mean_bits` (per slot),
+        `pilots` and `download_bytes`. With at most 4 layers it also has NR's `throughput` in
+        bit/s/Hz
+        and each layer's `sgcs_1` to `sgcs_4`, and `nmse` if the method estimates the channel.
 
     Example:
         >>> import numpy as np
@@ -162,7 +169,11 @@ def compare(
     """
     data = StudyData.of(train, evaluation, array, train_downlink, element_order)
     settings = {
-        "methods": None if methods is None else list(methods),
+        "methods": methods
+        if methods is None or isinstance(methods, str | Scheme)
+        else list(methods),
+        "parameters": parameters,
+        "baseline": baseline,
         "bits": bits,
         "snr_db": snr_db,
         "median_snr_db": median_snr_db,
@@ -174,8 +185,17 @@ def compare(
         "combination": combination,
         "max_rank": max_rank,
         "refine": refine,
+        "predict": predict,
+        "report_period": report_period,
+        "report_loss": report_loss,
+        "warm_up": warm_up,
     }
-    return tabulate(data, settings, plot, scheduler, progress)
+    return tabulate(
+        data,
+        settings,
+        Workplace(plot, scheduler, keep=keep_folder(keep)),
+        Watch(progress, announce),
+    )
 
 
 def simulate(
@@ -188,10 +208,13 @@ def simulate(
     delay: int = 0,
     seed: int = 0,
     url: str | None = None,
+    keep: str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
     plot: str | os.PathLike[str] | None = None,
     progress: Progress = no_progress,
+    announce: Callable[[str], None] = silently,
     **settings: Any,
-) -> Table:
+) -> Comparison:
     """Compare feedback methods in a scheduled cell: report, wait, schedule and serve, by slots.
 
     Args:
@@ -205,12 +228,16 @@ def simulate(
         delay: the slots from a report to its use.
         seed: for the fits and the pilots' noise.
         url: send the reports and get the schedules through the base station at this address.
+        keep: a folder in which fits are kept, so that later calls need not repeat them.
+        scheduler: the address of a Dask scheduler; by default the work is local.
         plot: a .png, .pdf or .svg file for the rates against bits.
         progress: called with the share of the methods that are done, from 0 to 1.
-        **settings: `methods`, `snr_db`, `link`, `report_bytes` and the other settings of `compare`.
+        announce: called with a line on what is running, whenever that changes; `print` will do.
+        **settings: `methods`, `snr_db`, `link`, `predict` and the other settings of `compare`.
 
     Returns:
-        For each method, a dict of `cell_rate` (the mean sum rate), `edge_rate` (the 5th percentile
+        A `Comparison`: for each method, a dict of `cell_rate` (the mean sum rate), `edge_rate` (the
+        5th percentile
         of the terminals' mean rates) and `expected_rate` (the scheduler's own guess at the first),
         all in bit/s/Hz; and `mean_bits`, `pilots` and the scheduler's `caution`. Under the `nr`
         link also `cell_throughput`, `edge_throughput` and `block_errors` under the scheduler's
@@ -232,6 +259,6 @@ def simulate(
         "terminals": terminals,
         "delay": delay,
         "seeds": seed,
-        "metric": loop_metrics(settings.get("link")),
     }
-    return tabulate(data, settings | loop, plot, progress=progress, url=url)
+    place = Workplace(plot, scheduler, url, keep_folder(keep))
+    return tabulate(data, settings | loop, place, Watch(progress, announce))

@@ -20,7 +20,8 @@ from common.gmm.two_stage import fit_kronecker
 from common.link.names import Link
 from common.mimo.pilots import noise_variance
 from common.types import Complex, Real
-from gmmfb.study.case import Arrays, Case, Training, named_dft_pilots
+from gmmfb.study.case import Case, SchemeTraining, Training, named_dft_pilots
+from gmmfb.study.kept import Arrays
 
 
 def _bands(training: Training) -> Complex:
@@ -88,7 +89,7 @@ def fit_sample_covariance(training: Training) -> Arrays:
     return vars(sample_covariance(training.train))
 
 
-def model_settings(case: Case) -> dict[str, Any]:
+def model_settings(case: Case | SchemeTraining) -> dict[str, Any]:
     """Return the settings of `fit_model` that a point gives."""
     point = case.point
     return {"bits": point.bits, "pilots": point.pilots, "snr_db": case.levels, "link": point.link}

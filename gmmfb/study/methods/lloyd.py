@@ -27,25 +27,25 @@ def _searched(case: Case, codebook: Complex, estimates: Complex | None = None) -
     return Feedback(entries, case.point.bits, estimates=None if estimates is None else known)
 
 
-@method("lloyd-pgd-h", "Lloyd PGD, h")
+@method("lloyd-pgd-h", "Lloyd, true channel")
 def lloyd_pgd_h(case: Case) -> Feedback:
     """Search Lloyd's codebook, designed by PGD, with the true channel."""
     return _searched(case, _codebook(case))
 
 
-@method("lloyd-lau-h", "Lloyd Lau, h")
+@method("lloyd-lau-h", "Lloyd with Lau's entries, true channel")
 def lloyd_lau_h(case: Case) -> Feedback:
     """Search Lloyd's codebook, designed by Lau's heuristic, with the true channel."""
     return _searched(case, _codebook(case, "lau"))
 
 
-@method("lloyd-pgd-gmm", "Lloyd PGD, GMM estimate")
+@method("lloyd-pgd-gmm", "Lloyd, GMM estimate")
 def lloyd_pgd_gmm(case: Case) -> Feedback:
     """Search Lloyd's codebook with the GMM estimate."""
     return _searched(case, _codebook(case), gmm_estimates(case))
 
 
-@method("lloyd-pgd-scov", "Lloyd PGD, LMMSE estimate")
+@method("lloyd-pgd-scov", "Lloyd, LMMSE estimate")
 def lloyd_pgd_scov(case: Case) -> Feedback:
     """Search Lloyd's codebook with the sample-covariance LMMSE estimate."""
     codebook = _codebook(case)
@@ -55,7 +55,7 @@ def lloyd_pgd_scov(case: Case) -> Feedback:
     )
 
 
-@method("lloyd-pgd-omp", "Lloyd PGD, OMP estimate")
+@method("lloyd-pgd-omp", "Lloyd, OMP estimate")
 def lloyd_pgd_omp(case: Case) -> Feedback:
     """Search Lloyd's codebook with the estimate of orthogonal matching pursuit."""
     codebook = _codebook(case)

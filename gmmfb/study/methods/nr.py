@@ -1,10 +1,9 @@
 """What 5G NR does today. Every precoder is decoded from packed bits, which are what is counted."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
-
-import numpy as np
+from typing import Any, Self
 
 from bs_server.design.scheduling.beliefs import SHARED_LAYERS
 from common.errors import InvalidInputError
@@ -13,9 +12,12 @@ from common.mimo.antennas import Panel
 from common.nr.etype2 import ETypeII
 from common.nr.ports import nr_panel
 from common.nr.type1 import TypeI
-from gmmfb.study.case import Case, Feedback, Training
-from gmmfb.study.methods.estimates import shared_estimates
+from common.types import Complex
+from gmmfb.study.case import Case, Feedback, SchemeTraining, Training
+from gmmfb.study.methods.estimates import SOURCES
 from gmmfb.study.registry import method
+from gmmfb.study.scheme import Body, Scheme
+from gmmfb.study.scheme_runs import run_scheme
 from gmmfb.study.spec import Point
 
 _MakeCodebook = Callable[..., Any]
@@ -53,33 +55,49 @@ def _etype2(training: Training, point: Point, subbands: int = 1) -> ETypeII:
     )
 
 
-def _feedback(make_codebook: _MakeCodebook, from_pilots: bool, case: Case) -> Feedback:
-    samples, subbands = case.bands.shape[:2]
-    codebook = make_codebook(case, case.point, subbands)
-    estimates = shared_estimates(case) if from_pilots else None
-    known_bands = case.bands if estimates is None else estimates
-    options: dict[str, Any] = {"link": case.point.link}
-    if isinstance(codebook, ETypeII):
-        # A study of one layer is usually one of the SGCS, for which the plain selection is best.
-        options["thorough"] = codebook.max_rank > 1
-    reports = codebook.select(known_bands, case.point.snr_db, **options)
+class _Codebook(Scheme):
+    """One of NR's codebooks. It keeps no state, and a terminal downloads nothing for it."""
 
-    precoders = np.zeros((samples, subbands, case.panel.n_tx, codebook.max_rank), np.complex64)
-    sizes = np.zeros(samples, int)
-    for sample, report in enumerate(reports):
-        bits = codebook.pack(report)
-        sizes[sample] = len(bits)
-        precoders[sample, ..., : report.rank] = codebook.decode(bits)
-    return Feedback(precoders, sizes, estimates=estimates)
+    def __init__(self, make_codebook: _MakeCodebook, subbands: int) -> None:
+        self._make_codebook = make_codebook
+        self._subbands = subbands
+
+    def __deepcopy__(self, copied: object) -> Self:
+        return copy.copy(self)  # Terminals can share a codebook.
+
+    def fit(self, training: SchemeTraining) -> None:
+        self._codebook = self._make_codebook(training, training.point, self._subbands)
+        self._options: dict[str, Any] = {"link": training.point.link}
+        if isinstance(self._codebook, ETypeII):
+            # A study of one layer is usually one of the SGCS, for which the plain selection is
+            # best.
+            self._options["thorough"] = self._codebook.max_rank > 1
+
+    def encode_many(self, channels: Complex) -> Sequence[Body]:
+        reports = self._codebook.select(channels, self.terminal_snr_db, **self._options)
+        return [self._codebook.pack(report) for report in reports]
+
+    def encode(self, channel: Complex) -> Body:
+        return self.encode_many(channel[None])[0]
+
+    def decode(self, body: str) -> Complex:
+        return self._codebook.decode(body)
+
+    def download_bytes(self) -> int:
+        return 0
+
+
+def _feedback(make_codebook: _MakeCodebook, from_pilots: bool, case: Case) -> Feedback:
+    return run_scheme(_Codebook(make_codebook, case.bands.shape[1]), case, from_pilots).feedback
 
 
 def _register(name: str, label: str, make_codebook: _MakeCodebook, keys: list[str]) -> None:
     """Register a codebook twice: on the true channel (h), and on pilots (y)."""
-    for source, from_pilots in (("h", False), ("y", True)):
-        register = method(f"{name}-{source}", f"{label}, {source}", keys=keys, check=make_codebook)
+    for suffix, (source, from_pilots) in SOURCES.items():
+        register = method(f"{name}-{suffix}", f"{label}, {source}", keys=keys, check=make_codebook)
         register(partial(_feedback, make_codebook, from_pilots))
 
 
 _register("nr-type1", "Type I", partial(_type1, False), ["max_rank"])
-_register("nr-type1-subband", "Type I subband", partial(_type1, True), ["max_rank"])
+_register("nr-type1-subband", "Type I by subband", partial(_type1, True), ["max_rank"])
 _register("nr-etype2", "eType II", _etype2, ["max_rank", "combination"])

@@ -44,25 +44,25 @@ def _picked(case: Case, codebook: Complex, from_pilots: bool) -> Feedback:
     return Feedback(codebook[indices], case.point.bits)
 
 
-@method("gmm-pgd-h", "GMM PGD, h")
+@method("gmm-pgd-h", "GMM, true channel")
 def gmm_pgd_h(case: Case) -> Feedback:
     """Pick among entries designed by PGD, by p(k | h)."""
     return _picked(case, _codebook(case, "pgd"), from_pilots=False)
 
 
-@method("gmm-lau-h", "GMM Lau, h")
+@method("gmm-lau-h", "GMM with Lau's entries, true channel")
 def gmm_lau_h(case: Case) -> Feedback:
     """Pick among entries designed by Lau's heuristic, by p(k | h)."""
     return _picked(case, _codebook(case, "lau"), from_pilots=False)
 
 
-@method("gmm-pgd-y", "GMM PGD, y")
+@method("gmm-pgd-y", "GMM, noisy pilots")
 def gmm_pgd_y(case: Case) -> Feedback:
     """Pick among entries designed by PGD, by p(k | y). This is the paper's scheme."""
     return _picked(case, _codebook(case, "pgd"), from_pilots=True)
 
 
-@method("gmm-lau-y", "GMM Lau, y")
+@method("gmm-lau-y", "GMM with Lau's entries, noisy pilots")
 def gmm_lau_y(case: Case) -> Feedback:
     """Pick among entries designed by Lau's heuristic, by p(k | y)."""
     return _picked(case, _codebook(case, "lau"), from_pilots=True)

@@ -1,18 +1,27 @@
-"""Refined reports on top of the tuned scheme's index. Every precoder is decoded from the body."""
+"""Refined and differential reports on top of the tuned scheme's index."""
 
-from typing import Any
+import copy
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
 from bs_server.design.model import FeedbackModel
 from bs_server.design.refining import with_refinement
 from bs_server.design.settings import check_refinement
+from common.protocol.chain import Chain, coded_size
 from common.protocol.index import further_size, gain_level
-from common.types import Complex
-from gmmfb.study.case import Arrays, Case, Feedback, Sent, Training
+from common.protocol.refinement import pack_refinement
+from common.protocol.wire import pack_gmm
+from common.types import Complex, Integers
+from gmmfb.study.case import Case, Feedback, SchemeTraining, Sent, Training
+from gmmfb.study.kept import Arrays
 from gmmfb.study.methods import fits
-from gmmfb.study.methods.estimates import shared_estimates
-from gmmfb.study.registry import method
+from gmmfb.study.methods.estimates import SOURCES
+from gmmfb.study.registry import Method, register_method
+from gmmfb.study.scheme import Body, Scheme
+from gmmfb.study.scheme_runs import run_scheme
 from gmmfb.study.spec import Point
 from mt_client.encoder import Encoder
 from mt_client.refining import RefinedEncoder
@@ -40,43 +49,118 @@ def fit_refined(training: Training, use: Any, layers: int | None, **settings: An
     return with_refinement(plain, training.train_bands, use, layers, rng).to_arrays()
 
 
-def _model(case: Case) -> FeedbackModel:
-    settings = fits.model_settings(case) | _settings(case, case.point)
-    return FeedbackModel.from_arrays(case.fit(fit_refined, **settings))
+class _Refined(Scheme):
+    """Refined reports, each of which stands alone."""
+
+    def __deepcopy__(self, copied: object) -> Self:
+        return copy.copy(self)  # Terminals can share the model and its encoders.
+
+    @staticmethod
+    def check(training: Training, point: Point) -> None:
+        _settings(training, point)
+
+    def fit(self, training: SchemeTraining) -> None:
+        settings = fits.model_settings(training) | _settings(training, training.point)
+        self.model = FeedbackModel.from_arrays(training.fit(fit_refined, **settings))
+        self._size = training.point.report_bytes or 1
+        self._encoders: dict[float, RefinedEncoder] = {}
+
+    def _encoder(self) -> RefinedEncoder:
+        snr_db = self.terminal_snr_db
+        if snr_db not in self._encoders:
+            self._encoders[snr_db] = RefinedEncoder(self.model.gmm, self.model.refining(), snr_db)
+        return self._encoders[snr_db]
+
+    def encode(self, channel: Complex) -> Body:
+        return self._encoder().encode_channel(channel, self._size)
+
+    def receive(self, body: bytes) -> bytes | Chain:
+        """Take a body in, and return what the base station then holds."""
+        return body
+
+    def decode(self, body: bytes) -> Complex:
+        return self.model.subband_precoders(self.receive(body), self.terminal_snr_db)
+
+    def download_bytes(self) -> int:
+        return len(pack_gmm(self.model.gmm)) + len(pack_refinement(self.model.refining()))
 
 
-def _feedback(case: Case, model: FeedbackModel, estimates: Complex | None) -> Feedback:
-    """Encode the estimates, or else the true channels, and decode the bodies."""
-    encoder = RefinedEncoder(model.gmm, model.refining(), case.point.snr_db)
-    size = case.point.report_bytes or 1
-    known_bands = case.bands if estimates is None else estimates
-    bodies = [encoder.encode_channel(band, size) for band in known_bands]
+class _Differential(_Refined):
+    """Reports that build on the last one that arrived."""
 
-    decoded = [model.subband_precoders(body, case.point.snr_db) for body in bodies]
-    rank = max(band.shape[2] for band in decoded)
-    precoders = np.array(
-        [np.pad(band, ((0, 0), (0, 0), (0, rank - band.shape[2]))) for band in decoded]
-    )
-    if estimates is None:
-        pilot_powers = np.mean(np.abs(case.bands @ model.gmm.pilots) ** 2, axis=(1, 2, 3))
-        gains = np.array([gain_level(power) for power in pilot_powers])
-    else:  # As a `Terminal` measures them. Pilots on all ports also show it the model's own.
+    @staticmethod
+    def check(training: Training, point: Point) -> None:
+        _settings(training, point)
+        coded_size(point.report_bytes, point.bits)
+
+    def fit(self, training: SchemeTraining) -> None:
+        super().fit(training)
+        self._chain = Chain(self.model.gmm.bits)
+
+    def encode(self, channel: Complex) -> Body:
+        body = self._encoder().encode_channel(channel, self._size, chain=self._chain)
+        self._chain_before = self._chain
+        self.receive(body)
+        return body
+
+    def lost(self) -> None:
+        self._chain = self._chain_before.after_loss()
+
+    def receive(self, body: bytes) -> bytes | Chain:
+        self._chain = self._chain.after(body)
+        return self._chain
+
+
+def _gain_levels(case: Case, model: FeedbackModel, from_pilots: bool) -> Integers:
+    # As a `Terminal` measures them. Pilots on all ports also show it the model's own.
+    if from_pilots:
         measure = Encoder(model.gmm, case.point.snr_db).gain
-        gains = np.array([measure(band) for band in case.observe_bands(model.gmm.pilots)])
-    sent = Sent(model, bodies, gains, np.full(len(bodies), case.point.snr_db))
-    return Feedback(precoders, 8 * size, estimates=estimates, sent=sent)
+        return np.array([measure(band) for band in case.observe_bands(model.gmm.pilots)])
+    pilot_powers = np.mean(np.abs(case.bands @ model.gmm.pilots) ** 2, axis=(1, 2, 3))
+    return np.array([gain_level(power) for power in pilot_powers])
 
 
-@method("refined-h", "Refined, h", keys=_KEYS, check=_settings)
-def refined_h(case: Case) -> Feedback:
-    """Send refined reports of the true channel."""
-    model = _model(case)
+def _without_estimation_errors(model: FeedbackModel) -> FeedbackModel:
+    """Return the model for terminals that know their channel."""
     assert model.description.refinement is not None
-    model.description.refinement.estimation_errors = []  # The scheduler need expect none.
-    return _feedback(case, model, None)
+    refining = model.description.refinement.model_copy(update={"estimation_errors": []})
+    return replace(model, description=model.description.model_copy(update={"refinement": refining}))
 
 
-@method("refined-y", "Refined, y", keys=_KEYS, check=_settings)
-def refined_y(case: Case) -> Feedback:
-    """Send refined reports of the channel that is estimated from pilots on all ports."""
-    return _feedback(case, _model(case), shared_estimates(case))
+def _feedback(kind: type[_Refined], from_pilots: bool, case: Case) -> Feedback:
+    """Run a scheme. For a scheduler add its reports, which say more than precoders do."""
+    fitted, feedback, bodies = run_scheme(kind(), case, from_pilots)
+    assert isinstance(fitted, _Refined)
+    if not case.point.in_loop:
+        return feedback
+    reports: list[bytes | Chain] = []
+    for sample, arrives in enumerate(case.timing.arrives.ravel()):
+        if sample % case.grid.shape[1] == 0:
+            station = copy.copy(fitted)
+        body = bodies.get(sample)
+        reports.append(
+            station.receive(body) if arrives and isinstance(body, bytes) else reports[-1]
+        )
+    model = fitted.model if from_pilots else _without_estimation_errors(fitted.model)
+    snrs_db = np.full(len(reports), case.point.snr_db)
+    return replace(
+        feedback, sent=Sent(model, reports, _gain_levels(case, model, from_pilots), snrs_db)
+    )
+
+
+def _register(name: str, kind: type[_Refined]) -> None:
+    """Register a scheme twice: on the true channel (h), and on pilots (y)."""
+    for suffix, (source, from_pilots) in SOURCES.items():
+        entry = Method(
+            partial(_feedback, kind, from_pilots),
+            f"{name.capitalize()}, {source}",
+            multi_user=False,
+            keys=_KEYS,
+            check=kind.check,
+            remembers=kind is _Differential,
+        )
+        register_method(f"{name}-{suffix}", entry)
+
+
+_register("refined", _Refined)
+_register("differential", _Differential)

@@ -1,15 +1,20 @@
 """The service's own two schemes, through its own fit and encoder."""
 
+import time
+
 import numpy as np
 
 from bs_server.design.model import FeedbackModel
 from bs_server.design.settings import Scheme
 from common.protocol.index import pack_index
+from common.protocol.wire import pack_gmm
 from common.types import Complex
 from gmmfb.study.case import Case, Feedback, Sent
 from gmmfb.study.methods import fits
 from gmmfb.study.registry import method
 from mt_client import Encoder
+
+_TIMED_REPORTS = 20
 
 
 def model_of(case: Case, scheme: Scheme, pilot_set: str) -> FeedbackModel:
@@ -33,7 +38,17 @@ def plain_reports(case: Case, model: FeedbackModel) -> Feedback:
     bodies = [pack_index(index, model.gmm.bits) for index in indices]
     gains = np.array([encoder.gain(band) for band in observations])
     sent = Sent(model, bodies, gains, np.full(len(bodies), case.point.snr_db))
-    return Feedback(model.codebook(case.point.snr_db)[indices], model.gmm.bits, sent=sent)
+
+    started = time.thread_time()
+    timed = [encoder.scores(observation).argmax() for observation in observations[:_TIMED_REPORTS]]
+    seconds = (time.thread_time() - started) / len(timed)
+    return Feedback(
+        model.codebook(case.point.snr_db)[indices],
+        model.gmm.bits,
+        sent=sent,
+        download_bytes=len(pack_gmm(model.gmm)),
+        encode_seconds=seconds,
+    )
 
 
 @method("gmm", "GMM")

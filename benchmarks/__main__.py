@@ -9,10 +9,11 @@ from pathlib import Path
 
 from benchmarks import harness
 
-SPEED = ["pairs", "scale", "service", "requests", "speed5g", "speed_link"]
+SPEED = ["pairs", "scale", "service", "requests", "speed5g", "speed_link", "speed_chains"]
 QUALITY = ["generator", "methods", "tuned", "cells", "noisy", "joint", "drift"]
 QUALITY_5G = ["generator5g", "codebooks", "elsewhere", "scheduling"]
-QUALITY_LINK = ["throughput", "real_cell", "abstraction"]  # The last needs the `sionna` extra.
+# The last needs the `sionna` extra.
+QUALITY_LINK = ["throughput", "real_cell", "differential", "speeds", "abstraction"]
 NR_ROLES = {"train": "Uplink", "eval": "Downlink", "tracks": "Moving"}
 CITY_ROLES = {"train": "Uplink", "eval": "Downlink"}
 

@@ -13,7 +13,7 @@ import numpy as np
 from common import normalized_se, observe
 from common.channels.grids import bands_of, folded
 from gmmfb import run_study
-from gmmfb.study.data import load_data
+from gmmfb.study.data import Needs, load_data
 from gmmfb.study.spec import Channels
 from mt_client import Encoder
 
@@ -22,6 +22,7 @@ NR_ARRAY = (8, 2, 2)
 PLOTS = Path("results/benchmarks")
 # Settings that a row's line shows, where it has them.
 _EXTRA_COLUMNS = ("report_bytes", "combination", "max_rank", "delay", "speed", "mean_bits")
+_TIME_COLUMNS = {"predict": False, "report_period": 1, "report_loss": 0}  # With their defaults.
 
 # The command line's channel files, and the targets that this run has missed.
 files = {"train": None, "eval": None}
@@ -45,7 +46,7 @@ def _sources():
 @cache
 def cell():
     """Return the given files' channels, or a generated cell of the paper's size."""
-    data = load_data(Channels(array=ARRAY, **_sources()), Path(), with_downlink=False)
+    data = load_data(Channels(array=ARRAY, **_sources()), Path(), Needs())
     return Cell(folded(data.train), folded(data.eval))
 
 
@@ -63,7 +64,7 @@ def nr_channels(tracks=False):
 @cache
 def nr_cell():
     """Return the 5G cell's channels, as bands."""
-    data = load_data(Channels(**nr_channels()), Path(), with_downlink=False)
+    data = load_data(Channels(**nr_channels()), Path(), Needs())
     return Cell(bands_of(data.train), bands_of(data.eval))
 
 
@@ -71,6 +72,9 @@ def _report_row(row):
     label = "{method}, {snr_db:g} dB, {pilots} {pilot_set} pilots, B = {bits}".format(**row)
     group = "{terminals} terminals, {scheme}".format(**row) if row["scheme"] else ""
     extras = " ".join(f"{key}={row[key]:.4g}" for key in _EXTRA_COLUMNS if row[key] is not None)
+    extras += "".join(
+        f" {key}={row[key]}" for key, usual in _TIME_COLUMNS.items() if row[key] != usual
+    )
     margin = row["ci_high"] - row["value"]
     report(label, row["value"], f"+-{margin:.3f} {row['metric']} {group} {extras}")
 

@@ -1,7 +1,11 @@
-"""A load generator for loopback: wrk at full speed."""
+"""Load generators for loopback: wrk at full speed, and one that keeps each terminal's order."""
 
 import re
+import selectors
+import socket
 import subprocess
+import time
+from contextlib import ExitStack
 
 CONNECTIONS = 64
 # A Lua script for wrk: it reads one request in hex from each line of a file, and sends them in
@@ -38,3 +42,31 @@ def top_rate(port, requests, seconds, folder):
     if "Non-2xx" in output or "Socket errors" in output:
         raise RuntimeError(f"wrk met errors:\n{output}")
     return float(re.search(r"Requests/sec:\s+([\d.]+)", output)[1])
+
+
+def ordered_rate(port, by_terminal):
+    """Send each terminal's requests once and in order, which wrk cannot. Return them a second.
+
+    A terminal stays on one connection, and each connection has one request under way.
+    """
+    queues = [
+        by_terminal[first::CONNECTIONS] for first in range(min(CONNECTIONS, len(by_terminal)))
+    ]
+    with ExitStack() as stack, selectors.DefaultSelector() as selector:
+        started = time.perf_counter()
+        for terminals in queues:
+            requests = (request for turn in zip(*terminals, strict=True) for request in turn)
+            link = stack.enter_context(socket.create_connection(("127.0.0.1", port), timeout=30))
+            link.sendall(next(requests))
+            selector.register(link, selectors.EVENT_READ, requests)
+        while selector.get_map():
+            if not (answered := selector.select(timeout=30)):
+                raise RuntimeError("the server has stopped answering")
+            for key, _ in answered:
+                if not (answer := key.fileobj.recv(4096)).startswith(b"HTTP/1.1 204"):
+                    raise RuntimeError(f"a report failed: {answer!r}")
+                if request := next(key.data, None):
+                    key.fileobj.sendall(request)
+                else:
+                    selector.unregister(key.fileobj)
+        return sum(map(len, by_terminal)) / (time.perf_counter() - started)

@@ -1,0 +1,118 @@
+"""What differential reports cost the terminal and the base station."""
+
+import math
+import statistics
+import tempfile
+from pathlib import Path
+
+import httpx
+import numpy as np
+import psutil
+
+from benchmarks.harness import NR_ARRAY, in_turns, nr_cell, report
+from benchmarks.load import ordered_rate, raw_report
+from benchmarks.speed5g import for_each
+from bs_server import fit
+from common import Chain, generate_channels, unit_power
+from common.protocol.chain import LONGEST_CHAIN, NUMBERS
+from common.refine.differential import _states
+from gmmfb.local_server import start_server, stop_server
+from mt_client import Operator, RefinedEncoder
+
+TOKEN = "benchmark"
+TERMINALS = 512
+REPORT_BYTES = 14
+# The first coded byte of a fresh report, and of one that builds on the last.
+FRESH = 0
+NEXT = 48
+MANY_REPORTS = 1_000_000
+
+
+def encoding(model):
+    """Time differential reports beside refined ones, along tracks of walkers."""
+    layout = {"array": NR_ARRAY, "n_rx": 4, "subbands": 13, "slots": 12, "speeds": 3}
+    tracks = unit_power(generate_channels(5, np.random.default_rng(0), **layout).downlink)
+    encoder = RefinedEncoder(model.gmm, model.refinement, 10)
+    for size in (8, 14, 68):
+
+        def differential(track, size=size):
+            _states.clear()  # Or later rounds would find the chain already decoded.
+            chain = Chain(model.gmm.bits)
+            for band in track:
+                chain = chain.after(encoder.encode_channel(band, size, chain=chain))
+
+        def refined(track, size=size):
+            for band in track:
+                encoder.encode_channel(band, size)
+
+        ours, fresh = in_turns(for_each(differential, tracks), for_each(refined, tracks))
+        detail = f"{1e3 * ours / tracks[..., 0, 0, 0].size:.1f} ms"
+        report(
+            f"Encoding {size} differential bytes: times a fresh report",
+            ours / fresh,
+            detail,
+            at_most=2,
+        )
+
+
+def round_of_reports(http, differential):
+    """Attach terminals. Return each one's requests, which make the longest chains when repeated."""
+    rng = np.random.default_rng(0)
+    by_terminal = []
+    for _ in range(TERMINALS):
+        terminal = http.post(
+            "/v1/cells/chains/terminals", json={"differential": differential}
+        ).json()
+        path = f"/v1/terminals/{terminal['id']}/feedback"
+        starts = [
+            bytes([0, number, NEXT if number % LONGEST_CHAIN else FRESH])
+            for number in range(NUMBERS)
+        ]
+        bodies = [
+            start + rng.bytes(REPORT_BYTES - 3) if differential else start[:1] for start in starts
+        ]
+        by_terminal.append([raw_report(path, terminal["token"], body) for body in bodies])
+    return by_terminal
+
+
+def service(model, folder):
+    """Measure the feedback rate with differential bodies, and the memory over very many."""
+    model.save(folder / "model.npz")
+    server, url = start_server(folder / "data", folder / "log", token=TOKEN)
+    headers = {"Authorization": f"Bearer {TOKEN}"}
+    try:
+        with (
+            Operator(url, TOKEN) as operator,
+            httpx.Client(base_url=url, headers=headers, trust_env=False) as http,
+        ):
+            operator.activate("chains", operator.import_model(folder / "model.npz")["id"])
+            port = http.base_url.port
+            plain, chained = (
+                round_of_reports(http, differential) for differential in (False, True)
+            )
+            rates = []
+            memory = []
+            for _ in range(math.ceil(MANY_REPORTS / (TERMINALS * NUMBERS))):
+                rates.append([ordered_rate(port, requests) for requests in (plain, chained)])
+                memory.append(psutil.Process(server.pid).memory_info().rss / 1e6)
+            lengths = [
+                terminal["chain_length"]
+                for terminal in operator.list("terminals")
+                if terminal["differential"]
+            ]
+    finally:
+        stop_server(server)
+    share = statistics.median(differential / plain for plain, differential in rates)
+    detail = f"{statistics.median(rate for _, rate in rates):,.0f} a second"
+    report("Differential feedback: share of the rate with 1 byte", share, detail, at_least=0.8)
+    report("  shortest chain at the end", min(lengths), at_least=LONGEST_CHAIN)
+    detail = f"{memory[0]:.0f} MB after the first {TERMINALS * NUMBERS:,}"
+    report("  growth of the memory over a million, MB", max(memory) - memory[0], detail, at_most=5)
+
+
+def run():
+    """Run both parts."""
+    model = fit(nr_cell().uplink, snr_db=10, array=NR_ARRAY, link="nr", refine="multi-user")
+    encoding(model)
+    with tempfile.TemporaryDirectory() as scratch:
+        service(model, Path(scratch))

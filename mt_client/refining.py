@@ -1,5 +1,7 @@
 """From a pilot observation to a refined report."""
 
+from functools import cached_property
+
 import numpy as np
 
 from common.errors import InvalidInputError
@@ -16,6 +18,7 @@ from common.refine.refinement import Refinement
 from common.types import Complex
 from mt_client.encoder import Encoder
 
+_MOST_ROW_COMPONENTS = 1024
 _UNITARY_TOLERANCE = 1e-3  # Pilots come over the wire in single precision.
 
 
@@ -65,15 +68,34 @@ class RefinedEncoder:
             np.abs(pilots @ adjoint(pilots) - np.eye(n_tx)).max() < _UNITARY_TOLERANCE
         )
 
-        # With fewer pilots, the refinement's components serve as a mixture over the channel's rows.
-        # Each has a covariance, that of its observation, and an LMMSE filter.
+    @cached_property
+    def _row_mixture(self) -> tuple[Scorer, Complex]:
+        """For fewer pilots than ports: a mixture over the channel's rows, and its LMMSE filters."""
+        refinement = self.refinement
+        pilots = self.gmm.pilots
         grams = from_eigen(np.exp2(refinement.beam_classes / 2), refinement.beams.astype(complex))
-        observed = adjoint(pilots) @ grams @ pilots
-        log_weights = np.log(refinement.beam_frequencies.mean(axis=0))[:, None]
-        mixture = KroneckerMixture(log_weights, observed.conj(), np.eye(gmm.n_rx)[None])
-        self._scorer = Scorer(mixture, self._noise)
+
+        # Its components are the likeliest of the refinement's, each steered to a direction.
+        weights = np.outer(
+            *(
+                table.mean(axis=0)
+                for table in (refinement.steering_frequencies, refinement.beam_frequencies)
+            )
+        )
+        likeliest = np.sort(np.argsort(-weights, axis=None)[:_MOST_ROW_COMPONENTS])
+        directions, beams = np.unravel_index(likeliest, weights.shape)
+        steering = refinement.steering[directions, :, None]
+        to_pilots = steering.conj() * np.array(
+            [grams[beam] @ steered for beam, steered in zip(beams, steering * pilots, strict=True)]
+        )
+        weights = weights[directions, beams]
+
+        observed = adjoint(pilots) @ to_pilots
+        mixture = KroneckerMixture(
+            np.log(weights)[:, None], observed.conj(), np.eye(self.gmm.n_rx)[None]
+        )
         noisy = observed + self._noise * np.eye(pilots.shape[1])
-        self._filters = np.linalg.solve(noisy, adjoint(pilots) @ grams)
+        return Scorer(mixture, self._noise), np.linalg.solve(noisy, adjoint(to_pilots))
 
     def _as_band(self, matrices: Complex, width: int, name: str) -> Complex:
         band = np.asarray(matrices)
@@ -103,7 +125,8 @@ class RefinedEncoder:
             ]
         if self._on_all_ports:  # A model from an earlier release has no prior.
             return estimate_by_shrinkage(band, self.gmm.pilots, self._noise)
-        return band @ np.tensordot(softmax(self._scorer.score_one(band)), self._filters, 1)
+        scorer, filters = self._row_mixture
+        return band @ np.tensordot(softmax(scorer.score_one(band)), filters, 1)
 
     def predict(self, observation: Complex, predictor: Predictor) -> Complex:
         """Estimate the channel, and predict it from that and the slots before.

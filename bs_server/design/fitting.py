@@ -170,7 +170,12 @@ def fit_checked(grid: Complex, settings: FitSettings, progress: Progress) -> Fee
     designed = _DESIGNED_BEFORE_REFINING if settings.refine else _DESIGNED
     design = _SCHEMES[settings.scheme](data, settings, part_of(progress, prepared, designed))
     # From here on use the GMM as the wire rounds it, so that the library and a terminal agree.
-    payload = _download(design.gmm, data, settings.snr_db)
+    gmm = (
+        design.gmm
+        if settings.all_port_pilots is None
+        else design.gmm.behind(settings.all_port_pilots)
+    )
+    payload = _download(gmm, data, settings.snr_db)
     gmm = unpack_gmm(payload)
 
     # Measure the model, and describe it.

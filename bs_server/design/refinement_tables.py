@@ -27,11 +27,16 @@ _VARIANCE_FLOOR = 1e-4  # Where a stack has mean |x|^2 = 1.
 # The components over the antennas.
 _MOST_COMPONENTS = 64
 _MOST_BASIS_BYTES = 192 * 1024  # Their bases are most of the download.
-_MOST_STEERED_COMPONENTS = 16  # Steering leaves only shapes, of which there are fewer.
+# Steering leaves only shapes, of which there are fewer.
+_MOST_STEERED_COMPONENTS = 14
+_MOST_STEERED_BASIS_BYTES = 320 * 1024
 _COMPONENT_RANK = 3  # If reports choose their rank, the components are learned on this one.
 _SAMPLES_PER_COMPONENT = 30
 _ROUNDS = 10
-_MOST_FREQUENCIES = 2**14  # Beyond this, one row of component frequencies serves all indices.
+# Beyond so many frequencies, one row of them serves all indices.
+_MOST_COMPONENT_FREQUENCIES = 2**14
+_MOST_DIRECTION_FREQUENCIES = 2**16
+_NEIGHBOUR_EXPONENT = 16  # A direction also counts for another, by this power of their overlap.
 _PRIOR_REPORTS = 8  # Each index's row starts with so many reports, spread as all reports are.
 
 # The component over the band.
@@ -128,13 +133,26 @@ def _size_classes(variances: Real) -> Integers:
     return np.rint(2 * np.log2(np.clip(variances, 2.0**-30, 2.0**30))).astype(np.int64)
 
 
-def _weights_by_index(symbols: Integers, count: int, indices: Integers, entries: int) -> Real:
+def _weights_by_index(
+    symbols: Integers, count: int, indices: Integers, entries: int, most: int
+) -> Real:
     """Return how often each of `count` symbols follows each index, as (contexts, count)."""
-    contexts = entries if entries * count <= _MOST_FREQUENCIES else 1
+    contexts = entries if entries * count <= most else 1
     overall = (np.bincount(symbols, minlength=count) + 1) / (len(symbols) + count)
     weights = np.tile(_PRIOR_REPORTS * overall, (contexts, 1))
     np.add.at(weights, (indices % contexts, symbols), 1)
     return weights
+
+
+def _direction_weights(
+    directions: Integers, steering: Complex, indices: Integers, entries: int
+) -> Real:
+    """Do the same for directions. They are many, so each shares its tally with its neighbours."""
+    weights = _weights_by_index(
+        directions, len(steering), indices, entries, _MOST_DIRECTION_FREQUENCIES
+    )
+    overlaps = (np.abs(steering @ adjoint(steering)) / steering.shape[1]) ** _NEIGHBOUR_EXPONENT
+    return weights @ (overlaps / overlaps.sum(axis=1, keepdims=True))
 
 
 def _beam_components(stacks: Complex, indices: Integers, outline: Outline) -> _BeamComponents:
@@ -145,8 +163,9 @@ def _beam_components(stacks: Complex, indices: Integers, outline: Outline) -> _B
     """
     samples, _, layers, n_tx = stacks.shape
     entries = outline.entries
-    most = _MOST_COMPONENTS if len(outline.steering_phases) == 1 else _MOST_STEERED_COMPONENTS
-    affordable = _MOST_BASIS_BYTES // (2 * n_tx**2)
+    is_steered = len(outline.steering_phases) > 1
+    most = _MOST_STEERED_COMPONENTS if is_steered else _MOST_COMPONENTS
+    affordable = (_MOST_STEERED_BASIS_BYTES if is_steered else _MOST_BASIS_BYTES) // (2 * n_tx**2)
     count = max(min(most, samples // _SAMPLES_PER_COMPONENT, affordable), 1)
 
     # Each stack's mean x^H x over its rows: (samples, n_tx, n_tx).
@@ -165,7 +184,7 @@ def _beam_components(stacks: Complex, indices: Integers, outline: Outline) -> _B
         values, vectors = strongest_eigen(covariances, n_tx)
         values = np.maximum(values, _VARIANCE_FLOOR)
 
-        weights = _weights_by_index(labels, count, indices, entries)
+        weights = _weights_by_index(labels, count, indices, entries, _MOST_COMPONENT_FREQUENCIES)
         log_priors = np.log(weights)[indices % len(weights)]
         scores = BeamScorer(values, vectors, layers)(mean_grams) + log_priors
         labels = scores.argmax(axis=1)
@@ -278,9 +297,7 @@ def learn_refinement(lesson: Lesson, outline: Outline) -> Refinement:
     )
 
     frequencies, class_bits = _code_tables(np.zeros((CLASSES, MAGNITUDES)))
-    direction_weights = _weights_by_index(
-        directions, len(steering), lesson.indices, outline.entries
-    )
+    direction_weights = _direction_weights(directions, steering, lesson.indices, outline.entries)
     draft = Refinement(
         use=outline.use,
         beam_bases=beam_bases,

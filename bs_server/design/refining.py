@@ -30,8 +30,8 @@ _MOST_SAMPLES = 20_000  # More bands gain nothing,
 _MOST_GRAM_ELEMENTS = 2**25  # and each one's (n_tx, n_tx) Gram matrix is held in memory.
 _BLOCK = 128
 
-_MOST_UNSTEERED_PORTS = 32  # A larger array has too many directions for the components to cover.
-_STEERING_OVERSAMPLING = 2
+# Twice loses 0.003 in SGCS, and four times gains as much for twice the download.
+_STEERING_OVERSAMPLING = 3
 
 _CAPACITY_SHARE = 0.99  # A terminal that is served alone gets the layers that hold this much.
 _LAYER_SAMPLES = 200
@@ -60,7 +60,7 @@ def _steering_phases(model: FeedbackModel) -> Integers:
     panel = Panel.of(model.description.array, model.description.element_order)
     _, n_h, n_v = panel.shape
     counts = [1, 1, 1]
-    if model.link == "nr" and panel.n_tx > _MOST_UNSTEERED_PORTS:
+    if model.link == "nr":  # Format 1 has no steering.
         counts[1:] = [_STEERING_OVERSAMPLING * size if size > 1 else 1 for size in (n_h, n_v)]
     turns = np.angle(beam_grid(panel, counts).T) / (2 * np.pi)
     return np.rint(PHASE_STEPS * turns).astype(np.int64) % PHASE_STEPS

@@ -1,7 +1,7 @@
 """The choices behind a fit, and the checks that need no more than the data's shape."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -60,6 +60,9 @@ class FitSettings:
 
     Attributes:
         snr_db: the SNRs, rising.
+        pilots: those that the index is designed on.
+        all_port_pilots: if terminals observe more than those, for refined reports: what they
+            observe.
         of_median: they are the median terminal's, and not those of the set's mean power.
     """
 
@@ -76,6 +79,7 @@ class FitSettings:
     estimation_snr_db: float | None
     refine: Use | None = None
     layers: int | None = None
+    all_port_pilots: Complex | None = None
 
 
 def check_refinement(
@@ -150,6 +154,17 @@ def check_settings(shape: Sequence[int], options: FitOptions) -> FitSettings:
     check_link(options.link)
     panel = _checked_panel(options, n_rx, n_tx)
     pilots, learn_pilots = _checked_pilots(options, panel)
+    all_port_pilots = None
+    is_count = not isinstance(options.pilots, np.ndarray | list | tuple)
+    if (
+        options.link == "nr"
+        and options.refine
+        and is_count
+        and pilots.shape[1] == n_tx > DEFAULT_PILOTS
+    ):
+        # A mixture over all ports would be most of the download, and the index hardly needs it.
+        all_port_pilots = pilots
+        pilots, learn_pilots = _checked_pilots(replace(options, pilots=None), panel)
     check_refinement(shape, options.refine, options.layers, options.link)
     check_sample_count(terminals * slots, 2**bits)
     return FitSettings(
@@ -166,6 +181,7 @@ def check_settings(shape: Sequence[int], options: FitOptions) -> FitSettings:
         estimation_snr_db=options.estimation_snr_db,
         refine=options.refine,
         layers=options.layers,
+        all_port_pilots=all_port_pilots,
     )
 
 

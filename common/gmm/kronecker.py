@@ -81,6 +81,8 @@ class Gmm:
         model: the id of the model on the base station; empty for a model fitted in the library.
         snr_db: the SNRs, in dB, that the base station has codebooks for, if known.
         pilot_power: the mean |H @ pilots|^2 of the training channels, if known.
+        subspace: (n_p, d) with orthonormal columns, if they span all of the transmit covariances.
+            The download is then smaller.
     """
 
     mixture: KroneckerMixture
@@ -89,6 +91,7 @@ class Gmm:
     model: str = ""
     snr_db: tuple[float, ...] = ()
     pilot_power: float | None = None
+    subspace: Complex | None = None
 
     @property
     def bits(self) -> int:
@@ -112,6 +115,21 @@ class Gmm:
             The mixture of the noiseless observation `H @ pilots`, over (n_rx, n_p) matrices.
         """
         return self.mixture.through(self.pilots) if self.domain == "channel" else self.mixture
+
+    def behind(self, pilots: Complex) -> "Gmm":
+        """Let the GMM choose its index from pilots on all ports, which show its own among the rest.
+
+        Args:
+            pilots: (n_tx, n_tx), unitary.
+
+        Returns:
+            A GMM for those pilots, whose covariances keep the rank of this one's.
+        """
+        # H P = (H pilots) C with C = pilots^H P, so the pseudo-inverse of C leads the other way.
+        combiner = pilots.conj().T @ self.pilots
+        mixture = self.observed().through(np.linalg.pinv(combiner))
+        subspace = np.linalg.qr(combiner)[0].conj()
+        return replace(self, mixture=mixture, pilots=pilots, domain="pilot", subspace=subspace)
 
 
 def kronecker_parameters(k_tx: int, k_rx: int, n_tx: int, n_rx: int) -> int:

@@ -72,7 +72,7 @@ class ETypeII:
     """NR's enhanced Type II codebook for one array and band: select, pack, unpack and decode.
 
     Args:
-        array: (N1, N2, 2), of 4 to 32 ports.
+        array: (N1, N2, 2), of 4 to 128 ports.
         subbands: how many the channels and the precoders have; the standard's N3.
         combination: the standard's paramCombination, 1 to 8. Higher ones send more bits.
         max_rank: the ranks from 1 to this are allowed. Combinations 7 and 8 stop at 2.

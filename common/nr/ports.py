@@ -11,6 +11,7 @@ from common.types import Complex
 ARRAYS = (
     *((1, 1), (2, 1), (2, 2), (4, 1), (3, 2), (6, 1), (4, 2), (8, 1)),
     *((4, 3), (6, 2), (12, 1), (4, 4), (8, 2), (16, 1)),
+    *((8, 3), (6, 4), (16, 2), (8, 4), (16, 4), (8, 8)),  # Release 19's.
 )
 """(N1, N2), each with two polarisations."""
 
@@ -32,7 +33,7 @@ def nr_panel(array: Sizes, element_order: str | None, fewest_ports: int) -> Pane
     n1, n2 = min(defined, key=distance)
     cause = "is single-polarised" if n_pol == 1 else "is not among them"
     raise InvalidInputError(
-        f"NR defines this codebook for dual-polarised arrays of {fewest_ports} to 32 ports, and "
+        f"NR defines this codebook for dual-polarised arrays of {fewest_ports} to 128 ports, and "
         f"{panel} {cause}; the nearest that it defines is {n1}x{n2}x2"
     )
 

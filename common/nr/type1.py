@@ -22,7 +22,9 @@ _MATRICES_PER_BLOCK = 208  # 16 terminals of 13 subbands, whose table of rates f
 # A linear receiver gets no more than Shannon's rate, so its best beam is among those with the
 # highest.
 _SHORTLIST = 32
-_SPLIT_PORTS = 16  # From this many ports, ranks 3 and 4 split the array into two halves.
+# With this many ports, ranks 3 and 4 split the array into two halves. Release 19's larger arrays,
+# in mode A, go back to two beams.
+_SPLIT_PORTS = range(16, 33)
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,8 @@ def _second_beams(n1: int, n2: int, rank: int) -> list[tuple[int, int]]:
         first = 0 if rank == 2 else 1
         return [(k1, 0) for k1 in range(first, n1)][:4]
     if rank == 2:
-        return [(0, 0), (1, 0), (0, 1), (1, 1) if n1 == n2 else (2, 0)]
+        is_small_square = n1 == n2 and 2 * n1 * n2 <= _SPLIT_PORTS[-1]
+        return [(0, 0), (1, 0), (0, 1), (1, 1) if is_small_square else (2, 0)]
     return [(1, 0), (0, 1), (1, 1), (2, 0)][: n1 + 1]
 
 
@@ -98,7 +101,7 @@ def _two_beam_columns(
 def _codewords(n1: int, n2: int, o1: int, o2: int, rank: int) -> Complex:
     """Return all codewords of a rank as (i11, i12, i13, i2, ports, rank), in NR's port order."""
     co_phases = 1j ** np.arange(4 if rank == 1 else 2)[:, None]
-    if rank > 2 and 2 * n1 * n2 >= _SPLIT_PORTS:
+    if rank > 2 and 2 * n1 * n2 in _SPLIT_PORTS:
         columns = _split_columns(n1, n2, o1, o2, co_phases)
     else:
         columns = _two_beam_columns(n1, n2, o1, o2, rank, co_phases)
@@ -112,7 +115,7 @@ class TypeI:
     """NR's Type I codebook for one array and band: select, pack, unpack and decode.
 
     Args:
-        array: (N1, N2, 2), of 2 to 32 ports.
+        array: (N1, N2, 2), of 2 to 128 ports. Above 32 it is Release 19's mode A.
         subbands: how many the channels and the precoders have.
         subband_reports: send the co-phase i2 for each subband, not once.
         max_rank: the ranks from 1 to this are allowed, which sets the size of the rank's field.

@@ -12,12 +12,14 @@ from common.gmm.kronecker import Gmm, KroneckerMixture
 from common.mimo import hermitian
 from common.types import Complex
 
-FORMAT = 1
+FORMAT = 2
+"""The newest. Only a GMM with a `subspace` needs it, so all others travel in format 1."""
 # Bounds on what a payload can make the parser allocate.
 _LONGEST_LIST = 64
 _MOST_KEYS = 64
 _MOST_AXES = 8
 _MOST_BITS = 32
+_MOST_EXPANDED = 2**27  # Elements of all covariances, once they are taken out of their subspace.
 _EIGENVALUE_TOLERANCE = 1e-4  # Single precision may leave the smallest this far below zero.
 _REAL_TYPES = ("<f4", "<f8")
 _COMPLEX_TYPES = ("<c8", "<c16")
@@ -82,11 +84,16 @@ def pack_gmm(gmm: Gmm) -> bytes:
         gmm: such as `model.gmm`.
 
     Returns:
-        A msgpack map in wire format 1, in single precision.
+        A msgpack map in single precision: in wire format 1, or in format 2 if it has a `subspace`.
     """
     mixture = gmm.mixture
+    tx_covariances = mixture.tx_covariances
+    if gmm.subspace is not None:
+        # Rounding leaves the columns not quite orthonormal, which the pseudo-inverse allows for.
+        into_subspace = np.linalg.pinv(gmm.subspace)
+        tx_covariances = into_subspace @ tx_covariances @ hermitian.adjoint(into_subspace)
     fields = {
-        "format": FORMAT,
+        "format": 1 if gmm.subspace is None else 2,
         "model": gmm.model,
         "bits": gmm.bits,
         "n_rx": gmm.n_rx,
@@ -94,9 +101,11 @@ def pack_gmm(gmm: Gmm) -> bytes:
         "domain": gmm.domain,
         "pilots": array_map(gmm.pilots.astype(complex)),
         "log_weights": array_map(mixture.log_weights),
-        "tx_covariances": array_map(hermitian.pack(mixture.tx_covariances)),
+        "tx_covariances": array_map(hermitian.pack(tx_covariances)),
         "rx_covariances": array_map(hermitian.pack(mixture.rx_covariances)),
     }
+    if gmm.subspace is not None:
+        fields["subspace"] = array_map(gmm.subspace.astype(complex))
     if mixture.tx_means is not None and mixture.rx_means is not None:
         fields["tx_means"] = array_map(mixture.tx_means.astype(complex))
         fields["rx_means"] = array_map(mixture.rx_means.astype(complex))
@@ -179,9 +188,18 @@ def unpack_gmm(payload: bytes) -> Gmm:
     if "tx_means" in fields or "rx_means" in fields:
         tx_means = _field(fields, "tx_means", _COMPLEX_TYPES, k_tx, size)
         rx_means = _field(fields, "rx_means", _COMPLEX_TYPES, k_rx, n_rx)
+    subspace = None
+    if fields["format"] == 1:
+        tx_covariances = _covariances(fields, "tx_covariances", k_tx, size)
+    else:
+        subspace = _field(fields, "subspace", _COMPLEX_TYPES, size, None)
+        if k_tx * size**2 > _MOST_EXPANDED:
+            raise malformed("its covariances would not fit in memory")
+        within = _covariances(fields, "tx_covariances", k_tx, subspace.shape[1])
+        tx_covariances = subspace @ within @ hermitian.adjoint(subspace)
     mixture = KroneckerMixture(
         log_weights,
-        _covariances(fields, "tx_covariances", k_tx, size),
+        tx_covariances,
         _covariances(fields, "rx_covariances", k_rx, n_rx),
         tx_means,
         rx_means,
@@ -195,4 +213,4 @@ def unpack_gmm(payload: bytes) -> Gmm:
         for number in (*levels, power or 0)
     ):
         raise malformed("snr_db is not a list of numbers, or pilot_power is not a number")
-    return Gmm(mixture, pilots, fields["domain"], fields["model"], tuple(levels), power)
+    return Gmm(mixture, pilots, fields["domain"], fields["model"], tuple(levels), power, subspace)

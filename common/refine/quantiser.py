@@ -136,7 +136,7 @@ def fill_greedily(
             saved_error = 2 * (abs(values[position]) - magnitude) - 1
             per_bit = saved_error / max(added_bits, _FEWEST_ADDED_BITS)
             if bits + added_bits < room + _LUCKY_BITS / 2 and per_bit > best_yield:
-                best = position
+                best = int(position)
                 best_yield = per_bit
                 best_bits = added_bits
         if best < 0:

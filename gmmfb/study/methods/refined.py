@@ -10,6 +10,7 @@ import numpy as np
 from bs_server.design.model import FeedbackModel
 from bs_server.design.refining import with_refinement
 from bs_server.design.settings import check_refinement
+from common.mimo.pilots import dft_pilots
 from common.protocol.chain import Chain, coded_size
 from common.protocol.index import further_size, gain_level
 from common.protocol.refinement import pack_refinement
@@ -40,11 +41,26 @@ def _settings(training: Training, point: Point) -> dict[str, Any]:
     return {"use": use, "layers": layers}
 
 
+def _with_all_ports(model: FeedbackModel, pilots: Complex) -> FeedbackModel:
+    """Return the model for terminals that observe `pilots`, which are unitary."""
+    gmm = replace(model.gmm.behind(pilots), pilot_power=1.0)  # Training channels have that power.
+    description = model.description.model_copy(
+        update={"pilots": len(pilots), "download_bytes": len(pack_gmm(gmm))}
+    )
+    return replace(model, gmm=gmm, description=description)
+
+
 def fit_refined(training: Training, use: Any, layers: int | None, **settings: Any) -> Arrays:
     """Add a refinement to the `tuned` model of the same settings."""
     plain = FeedbackModel.from_arrays(
         training.fit(fits.fit_model, scheme="tuned", pilot_set="learned", **settings)
     )
+    # As the service's fit with pilots on all ports, so that its download counts.
+    if plain.link == "nr":
+        panel = training.panel
+        plain = _with_all_ports(
+            plain, dft_pilots(panel.sizes, panel.n_tx, element_order=panel.order)
+        )
     rng = np.random.default_rng([training.seed, _REFINEMENT_STREAM])
     return with_refinement(plain, training.train_bands, use, layers, rng).to_arrays()
 

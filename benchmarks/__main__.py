@@ -9,7 +9,16 @@ from pathlib import Path
 
 from benchmarks import harness
 
-SPEED = ["pairs", "scale", "service", "requests", "speed5g", "speed_link", "speed_chains"]
+SPEED = [
+    "pairs",
+    "scale",
+    "service",
+    "requests",
+    "speed5g",
+    "speed_link",
+    "speed_chains",
+    "releases",
+]
 QUALITY = ["generator", "methods", "tuned", "cells", "noisy", "joint", "drift"]
 QUALITY_5G = ["generator5g", "codebooks", "elsewhere", "scheduling"]
 # The last needs the `sionna` extra.

@@ -183,7 +183,7 @@ def fit_checked(grid: Complex, settings: FitSettings, progress: Progress) -> Fee
     no_feedback = []
     points = []
     for level, snr_db in enumerate(settings.snr_db):
-        entry = single_entry(data.channels, noise_variance(snr_db), data.kept, settings.link)
+        entry = single_entry(data.sketch, noise_variance(snr_db), data.kept, settings.link)
         no_feedback.append(entry)
         points.append(
             _operating_point(data, snr_db, design.held_out[level], entry, index_use[level])

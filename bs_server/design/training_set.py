@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bs_server.design.codebook import PGD_STEPS, Cluster, clusters_from_scores, design_codebook
-from common.channels.grids import bands_of
+from common.channels.grids import bands_of, evenly_spaced
 from common.gmm.kronecker import Gmm
 from common.gmm.scoring import Scorer
 from common.link.merit import band_throughputs, expected_table
@@ -24,6 +24,7 @@ _HELD_OUT_SHARE = 0.1
 _MOST_HELD_OUT = 2000
 _CHECK_DRAWS = 2  # Of the pilots' noise, for each held-out channel.
 _BLOCK = 4096
+_SKETCH_SUBBANDS = 4
 
 
 class Estimates(NamedTuple):
@@ -45,11 +46,21 @@ class Marks(NamedTuple):
     merit: Real
 
 
+def _sketch(bands: Complex) -> Complex:
+    """Keep a few evenly spaced subbands of each band, which differ from one band to the next."""
+    samples, subbands = bands.shape[:2]
+    if subbands <= _SKETCH_SUBBANDS:
+        return bands
+    rows = np.arange(samples)[:, None]
+    return bands[rows, (rows + evenly_spaced(subbands, _SKETCH_SUBBANDS)) % subbands]
+
+
 class TrainingSet:
     """A grid at unit power, for a model with `entries` indices whose precoders are for `link`.
 
     Attributes:
         channels: its bands.
+        sketch: a few subbands of each, which are enough for all but a design's last steps.
         kept: the samples to design on.
         held_out: those of the other terminals; none if all are needed to fill the entries.
         estimates: the noisy originals, if `channels` were denoised.
@@ -64,6 +75,7 @@ class TrainingSet:
         link: Link = "shannon",
     ) -> None:
         self.channels = bands_of(grid)
+        self.sketch = _sketch(self.channels)
         self.entries = entries
         self.estimates = estimates
         self.link = link
@@ -98,8 +110,8 @@ class TrainingSet:
         return capacities if self.link == "shannon" else np.full_like(capacities, capacities.mean())
 
     def merit_table(self, codebook: Complex, snr_db: float) -> Real:
-        """Return every sample's merit under every entry, (samples, entries)."""
-        table = expected_table(self.channels, codebook, noise_variance(snr_db), self.link)
+        """Return every sample's merit under every entry, (samples, entries), from its sketch."""
+        table = expected_table(self.sketch, codebook, noise_variance(snr_db), self.link)
         table /= self.merit_units(snr_db)[:, None]
         return table
 
@@ -109,10 +121,12 @@ class TrainingSet:
         snr_db: float,
         start: Complex | None = None,
         steps: int = PGD_STEPS,
+        is_final: bool = True,
     ) -> Complex:
-        """Design an entry for each cluster, for the link."""
+        """Design an entry for each cluster, for the link. Only a final design uses all subbands."""
+        channels = self.channels if is_final else self.sketch
         return design_codebook(
-            self.channels, clusters, noise_variance(snr_db), "pgd", start, steps, self.link
+            channels, clusters, noise_variance(snr_db), "pgd", start, steps, self.link
         )
 
     def scores(self, gmm: Gmm, snr_db: float, members: Integers, rng: np.random.Generator) -> Real:

@@ -41,11 +41,12 @@ def _bitwise_information(bits_per_symbol: int) -> Real:
         np.sqrt(SINRS)[:, None, None, None] * (levels[:, None, None] - levels) + noise[:, None]
     )
     likelihoods = np.exp(-(distances**2) / 2)
+    totals = likelihoods.sum(axis=3)
     information = np.zeros(len(SINRS))
     for bit in range(bits):
         values = labels >> bit & 1
-        has_same_value = values[:, None, None] == values
-        posterior = np.where(has_same_value, likelihoods, 0).sum(axis=3) / likelihoods.sum(axis=3)
+        has_same_value = (values[:, None] == values)[..., None].astype(float)
+        posterior = (likelihoods @ has_same_value)[..., 0] / totals
         information += 1 + (np.log2(posterior) @ weights).mean(axis=1) / weights.sum()
     return 2 * information
 

@@ -198,13 +198,19 @@ def sgcs(channels: Complex, precoders: Complex) -> Real:
 
 def terminal_rates(channels: Complex, precoders: Complex, noise_variances: Real) -> Real:
     """Return each terminal's part of `sum_rate`, (..., terminals)."""
-    # What terminal u hears of terminal v's streams: (..., u, v, n_rx, streams), then as
-    # covariances.
-    received = channels.astype(complex)[..., :, None, :, :] @ precoders[..., None, :, :, :]
-    covariances = received @ adjoint(received) / noise_variances[:, None, None, None]
-    total = covariances.sum(axis=-3) + np.eye(channels.shape[-2])
-    wanted = np.einsum("...uuij->...uij", covariances)
-    return (np.linalg.slogdet(total)[1] - np.linalg.slogdet(total - wanted)[1]) / np.log(2)
+    terminals, n_rx, n_tx = channels.shape[-3:]
+    streams = precoders.shape[-1]
+    # What every receive antenna hears of every stream, over its noise: (..., terminals, n_rx, all
+    # streams).
+    rows = (channels / np.sqrt(noise_variances)[:, None, None]).astype(complex)
+    all_streams = np.moveaxis(precoders, -3, -2).reshape(*precoders.shape[:-3], n_tx, -1)
+    heard = rows.reshape(*rows.shape[:-3], -1, n_tx) @ all_streams
+    heard = heard.reshape(*heard.shape[:-2], terminals, n_rx, -1)
+
+    is_others = np.arange(terminals)[:, None, None] != np.repeat(np.arange(terminals), streams)
+    with_own = heard @ adjoint(heard) + np.eye(n_rx)
+    without_own = (heard * is_others) @ adjoint(heard) + np.eye(n_rx)
+    return (np.linalg.slogdet(with_own)[1] - np.linalg.slogdet(without_own)[1]) / np.log(2)
 
 
 def sum_rate(channels: Complex, precoders: Complex, noise_variances: Real) -> Real:

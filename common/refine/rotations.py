@@ -25,30 +25,36 @@ def _raise_trace(work: Complex, a: int, b: int) -> None:
     """Turn rows a and b of `work` so that the real trace of its 2 x 2 block (a, b) is largest."""
     # The polar factor of a 2 x 2 matrix follows in closed form from its determinant's phase.
     determinant = work[a, a] * work[b, b] - work[a, b] * work[b, a]
-    phase = np.conj(determinant) / abs(determinant) if abs(determinant) > 1e-30 else 1 + 0j
+    size = np.sqrt(determinant.real**2 + determinant.imag**2)
+    phase = np.conj(determinant) * (1 / size) if size > 1e-30 else 1 + 0j
     u = np.conj(work[a, a]) + phase * work[b, b]
     v = np.conj(work[b, a]) - phase * work[a, b]
     norm = np.sqrt(u.real**2 + u.imag**2 + v.real**2 + v.imag**2)
     if norm > 1e-30:
-        _turn_pair(work, a, b, u / norm, v / norm, phase)
+        _turn_pair(work, a, b, u * (1 / norm), v * (1 / norm), phase)
 
 
 @kernel
 def _rotate(stacks: Complex, targets: Complex) -> None:
-    """Rotate each matrix X of `stacks` (count, layers, n_tx), in place, towards its target T.
+    """Rotate each matrix X of `stacks` (count, layers, n_tx) towards its target T.
 
-    This is orthogonal Procrustes, by sweeps over pairs of rows.
+    It works in place. This is orthogonal Procrustes, by sweeps over pairs of rows.
     """
     count, layers, n_tx = stacks.shape
+    work = np.empty((layers, 2 * layers), np.complex128)
+    before = np.empty((layers, n_tx), np.complex64)
     for matrix in range(count):
         # The left half is X T^H, whose trace is to grow. The right half starts as I, and so
         # collects the rotation.
-        work = np.zeros((layers, 2 * layers), np.complex128)
+        target = targets[matrix]
+        work[:] = 0
         for a in range(layers):
             work[a, layers + a] = 1
             for b in range(layers):
+                overlap = np.complex64(0)
                 for port in range(n_tx):
-                    work[a, b] += stacks[matrix, a, port] * np.conj(targets[matrix, b, port])
+                    overlap += stacks[matrix, a, port] * np.conj(target[b, port])
+                work[a, b] = overlap
 
         # A single row has no pair, and only its phase is free.
         if layers == 1 and abs(work[0, 0]) > 1e-30:
@@ -59,8 +65,10 @@ def _rotate(stacks: Complex, targets: Complex) -> None:
                     _raise_trace(work, a, b)
 
         # Apply the collected rotation.
-        before = stacks[matrix].copy()
-        stacks[matrix] = 0
+        for a in range(layers):
+            for port in range(n_tx):
+                before[a, port] = stacks[matrix, a, port]
+                stacks[matrix, a, port] = 0
         for a in range(layers):
             for b in range(layers):
                 factor = np.complex64(work[a, layers + b])
@@ -74,9 +82,12 @@ def rotated(stacks: Complex, targets: Complex) -> Complex:
     `targets` are broadcast to the shape of `stacks`.
     """
     result = np.array(stacks, np.complex64, order="C")
-    aims = np.array(np.broadcast_to(targets, stacks.shape), np.complex64, order="C")
+    if targets.shape != stacks.shape:
+        targets = np.array(np.broadcast_to(targets, stacks.shape))
     flat_shape = (-1, *stacks.shape[-2:])
-    _rotate(result.reshape(flat_shape), aims.reshape(flat_shape))
+    _rotate(
+        result.reshape(flat_shape), np.ascontiguousarray(targets, np.complex64).reshape(flat_shape)
+    )
     return result
 
 

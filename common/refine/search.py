@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -20,6 +21,7 @@ Symbols: TypeAlias = Sequence[tuple[Integers, int]]
 """Symbols that come before the levels, each with the running sums of its table."""
 _EIGENVALUE_FLOOR = 2  # Stands for what is too weak to be sent, where a stack has mean |x|^2 = 1.
 _CANDIDATES_PER_ROUND = (4, 2, 1)
+_CACHED_PLANS = 64  # Enough for every component at one size.
 
 
 def strongest_direction(rows: Complex, steering: Complex) -> Integers:
@@ -117,6 +119,7 @@ class Search:
         self._scorers = {
             rank: BeamScorer(eigenvalues, refinement.beams, rank) for rank in refinement.ranks
         }
+        self._plan = lru_cache(_CACHED_PLANS)(refinement.plan)
         sign_bits = np.where(np.arange(MAGNITUDES) > 0, 1, 0)
         with np.errstate(divide="ignore"):
             self._beam_bits = -np.log2(refinement.beam_frequencies / TOTAL)
@@ -163,7 +166,7 @@ class Search:
                 tables, (refinement.ranks.index(rank), direction, beam), strict=True
             )
             nothing_yet = Found(Header(rank, direction, beam), bytes(size))
-            plan = refinement.plan(beam, size, rank)
+            plan = self._plan(beam, size, rank)
             candidates.append(_Candidate(nothing_yet, [*leading, *header_symbols], plan, in_basis))
         return candidates
 

@@ -101,7 +101,7 @@ def _method_flags(
         Path | None,
         Option(
             envvar="GMMFB_KEEP",
-            help="Keep fits and generated cells in this folder, for later runs.",
+            help="A folder for fits, generated cells and built-in methods' results, for later runs.",
         ),
     ] = None,
     csv: Annotated[

@@ -74,7 +74,8 @@ class Engine:
     Args:
         data: the channels.
         folder: where results are kept.
-        fits_folder: where fits are kept: the same, or one that exists.
+        lasting_folder: where fits and the built-in methods' results are kept: the same, or one that
+            exists.
         learned_pilots: gives the pilots that `pilot_set = "learned"` stands for.
         url: a base station for closed loops to run through.
     """
@@ -83,13 +84,13 @@ class Engine:
         self,
         data: StudyData,
         folder: Path,
-        fits_folder: Path,
+        lasting_folder: Path,
         learned_pilots: Callable[[Case], Complex],
         url: str | None = None,
     ) -> None:
         self.data = data
         self._folder = folder
-        self._fits_folder = fits_folder
+        self._lasting_folder = lasting_folder
         self._learned_pilots = learned_pilots
         self._url = url
         self._downlink_digest = (
@@ -102,7 +103,7 @@ class Engine:
         return key_of(*parts, trained_on, release_fingerprint())
 
     def _fit_task(self, fit: FitRequest) -> _Task:
-        return _Task(self._fits_folder / f"fit-{self._key(fit.downlink, fit.name)}.npz", fit)
+        return _Task(self._lasting_folder / f"fit-{self._key(fit.downlink, fit.name)}.npz", fit)
 
     def _point_tasks(self, points: Iterable[Point]) -> list[_Task]:
         evaluated_on = self.data.fingerprint()
@@ -110,7 +111,9 @@ class Engine:
         for point in points:
             method = find_method(point.method)
             key = self._key(method.downlink, point, fingerprint(method.function), evaluated_on)
-            tasks.append(_Task(self._folder / f"point-{key}.npz", (point, method)))
+            # A user's method, or a base station, may depend on what no hash can see.
+            folder = self._lasting_folder if method.is_built_in and not self._url else self._folder
+            tasks.append(_Task(folder / f"point-{key}.npz", (point, method)))
         return tasks
 
     def run(self, points: Iterable[Point], executor: Executor, watch: Watch) -> list[Arrays]:

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cache
 
 import numpy as np
@@ -19,12 +19,14 @@ from common.link.mcs import EFFICIENCIES
 from common.link.receiver import shared_sinrs
 from common.mimo.rates import terminal_rates
 from common.types import Complex, Integers, Real
-from gmmfb.study.case import Case
+from gmmfb.study.case import Case, Feedback
+from gmmfb.study.data import digest_of
+from gmmfb.study.fingerprints import fingerprint
 from gmmfb.study.kept import Arrays
 from gmmfb.study.knowledge import USUAL_ERRORS, Errors, beliefs_of, learn_errors
 from gmmfb.study.live import Acks, Cells, Decide, live_cells
 from gmmfb.study.outputs import costs, feedback_of
-from gmmfb.study.registry import Method
+from gmmfb.study.registry import TURNS_SUFFIX, Method
 
 # Fairness takes time to settle, and the outer loop longer, so a cell runs for at least this long.
 _SLOTS_PER_TERMINAL = {"shannon": 4, "nr": 8}
@@ -179,12 +181,19 @@ def _tuned_caution(uplink: Case, beliefs: dict[int, Belief]) -> float:
         step = best
 
 
+def _shared_feedback(case: Case, method: Method) -> Feedback:
+    """Run a method once for its scheduled terminals and for those that take turns."""
+    point = replace(case.point, method=case.point.method.removesuffix(TURNS_SUFFIX))
+    key = ("feedback", repr(point), fingerprint(method.function), digest_of(case.grid))
+    return case.memo.once(key, lambda: feedback_of(case, method))
+
+
 def _learned_on_uplink(case: Case, method: Method) -> tuple[Errors, float | None]:
     """Return a method's errors, and the scheduler's caution for it unless it takes turns."""
     uplink = _tuning_case(case)
     if uplink is None:
         return USUAL_ERRORS, None if method.takes_turns else 1.0
-    feedback = feedback_of(uplink, method)
+    feedback = _shared_feedback(uplink, method)
     errors = learn_errors(uplink, feedback)
     if method.takes_turns:
         return errors, None
@@ -195,7 +204,7 @@ def _learned_on_uplink(case: Case, method: Method) -> tuple[Errors, float | None
 def measure_loop(case: Case, method: Method) -> Arrays:
     """Run the closed loop. Return each cell's rate and each terminal's, with what they cost."""
     errors, caution = _learned_on_uplink(case, method)
-    feedback = feedback_of(case, method)
+    feedback = _shared_feedback(case, method)
     beliefs, gain_bits = beliefs_of(case, feedback, errors)
     if case.url and caution:
         if feedback.sent is None:

@@ -26,6 +26,7 @@ class Method:
     Attributes:
         downlink: it trains on downlink channels, as a name ending in `-dl` asks.
         takes_turns: its terminals are not scheduled, as a name ending in `-turns` asks.
+        is_built_in: it is one of ours, so that its results follow from the point and the channels.
         arguments: those of a scheme's constructor.
         remembers: its reports build on earlier ones, so it needs tracks.
     """
@@ -38,6 +39,7 @@ class Method:
     downlink: bool = False
     takes_turns: bool = False
     remembers: bool = False
+    is_built_in: bool = False
     arguments: Collection[str] = ()
 
     def keys_in(self, sweep: Sweep) -> set[str]:
@@ -63,6 +65,7 @@ _reserved: set[str] = set()
 def reserve_names() -> None:
     """Keep the methods that are registered so far from being replaced."""
     _reserved.update(_methods)
+    _methods.update({name: replace(entry, is_built_in=True) for name, entry in _methods.items()})
 
 
 def register_method(name: str, entry: Method) -> None:

@@ -63,7 +63,6 @@ def tabulate(
 
         check_plot_path(Path(place.plot))
 
-    # Points are never kept between calls: a user's method may depend on what no hash can see.
     with tempfile.TemporaryDirectory() as scratch, open_executor(place.scheduler) as executor:
         engine = Engine(data, Path(scratch), place.keep or Path(scratch), learned_pilots, place.url)
         results = compute(study.sweeps, engine, executor, watch)
@@ -143,7 +142,8 @@ def compare(
         report_period: send a report every so many slots; 1 by default.
         report_loss: the share of the reports that are lost; 0 by default.
         warm_up: how many slots at a track's start are not scored; 0 by default.
-        keep: a folder in which fits are kept, so that later calls need not repeat them.
+        keep: a folder for fits and the built-in methods' results, so that later calls need not
+            repeat them.
         train_downlink: downlink channels to fit on, for methods whose names end in `-dl`.
         plot: a .png, .pdf or .svg file for the mean nSE, or NR's throughput, against bits.
         scheduler: the address of a Dask scheduler; by default the work is local.
@@ -228,7 +228,8 @@ def simulate(
         delay: the slots from a report to its use.
         seed: for the fits and the pilots' noise.
         url: send the reports and get the schedules through the base station at this address.
-        keep: a folder in which fits are kept, so that later calls need not repeat them.
+        keep: a folder for fits and the built-in methods' results, so that later calls need not
+            repeat them.
         scheduler: the address of a Dask scheduler; by default the work is local.
         plot: a .png, .pdf or .svg file for the rates against bits.
         progress: called with the share of the methods that are done, from 0 to 1.

@@ -49,12 +49,17 @@ _STEPS_PER_PROGRESS = 50
 
 
 def _for_merit(
-    data: TrainingSet, clusters: list[Cluster], snr_db: float, start: Complex | None, steps: int
+    data: TrainingSet,
+    clusters: list[Cluster],
+    snr_db: float,
+    start: Complex | None,
+    steps: int,
+    is_final: bool = False,
 ) -> Complex:
     """Design entries for the mean merit. For the nSE, that weights each rate by 1 / capacity."""
     weights = 1 / data.merit_units(snr_db)
     weighted = [Cluster(cluster.members, weights[cluster.members]) for cluster in clusters]
-    return data.design(weighted, snr_db, start, steps)
+    return data.design(weighted, snr_db, start, steps, is_final)
 
 
 def redesign(
@@ -73,7 +78,9 @@ def redesign(
         Cluster(np.concatenate([cluster.members for cluster in of_entry]))
         for of_entry in zip(*by_draw, strict=True)
     ]
-    return _for_merit(data, clusters, snr_db, codebook, steps)
+    return _for_merit(
+        data, clusters, snr_db, codebook, steps, is_final=len(members) == len(data.channels)
+    )
 
 
 class _Training:

@@ -122,6 +122,7 @@ def channel_grids(
     closing_speed = arrival_cosine(extra_rng.uniform(0, 360, len(heading))) * speed[:, None]
 
     shape = (terminals, len(link.times), len(link.frequencies), link.n_rx, link.panel.n_tx)
+    over_band = _phasors(-2 * np.pi * (rays.delay[:, None] * link.frequencies[:, None] % 1))
     grids = []
     for carrier in carriers_ghz:
         phase_step = np.pi * carrier / DESIGN_CARRIER_GHZ
@@ -140,10 +141,14 @@ def channel_grids(
 
         # Each ray turns with its Doppler shift over time, and with its delay over the band.
         doppler_hz = closing_speed * (carrier / _LIGHT_METRES_PER_NS)
+        over_time = _phasors(2 * np.pi * (doppler_hz[:, None] * link.times[:, None] % 1))
         grid = np.empty(shape, np.complex64)
-        for slot, subband in np.ndindex(shape[1:3]):
-            turns = doppler_hz * link.times[slot] - rays.delay * link.frequencies[subband]
-            turned = receive * _phasors(2 * np.pi * (turns % 1))[:, None]
-            grid[:, slot, subband] = (turned @ transmit).reshape(terminals, *shape[3:])
+        for terminal in range(terminals):
+            # One product for a slot's whole band: (subbands * n_rx * n_pol, rays) by the panel's.
+            by_subband = (over_band[terminal, :, None] * receive[terminal]).reshape(-1, paths)
+            for slot, turn in enumerate(over_time[terminal]):
+                grid[terminal, slot] = (by_subband @ (turn[:, None] * transmit[terminal])).reshape(
+                    shape[2:]
+                )
         grids.append(grid)
     return grids

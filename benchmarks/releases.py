@@ -16,8 +16,9 @@ RELEASE = "2c410c5"
 ROOT = Path(__file__).parents[1]
 COMMANDS = {
     "simulate": "simulate --snr-db 10 --delay 1",
-    "compare": "compare --scenario nr --snr-db 10 --report-bytes 2,4,8,14,26,68 --combination 1,3,6 "
-    "--methods refined-y,nr-etype2-y,nr-type1-y,tuned,no-feedback --plot bits.png",
+    "compare": "compare --scenario nr --snr-db 10 --report-bytes 2,4,8,14,26,68 "
+    "--combination 1,3,6 --methods refined-y,nr-etype2-y,nr-type1-y,tuned,no-feedback "
+    "--plot bits.png",
 }
 SMALL = "--train-samples 300 --eval-samples 20 --bits 2"  # A first run compiles the kernels.
 

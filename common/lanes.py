@@ -21,12 +21,21 @@ LANES = 16
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def _compiled(function: Function, **options: str) -> Function:
+    try:
+        return cast(Function, numba.njit(nogil=True, cache=True, **options)(function))
+    except RuntimeError:  # No folder for the cache is writable.
+        return cast(Function, numba.njit(nogil=True, **options)(function))
+
+
 def kernel(function: Function) -> Function:
     """Compile on first use, release the GIL, and keep the machine code on disk if possible."""
-    try:
-        return cast(Function, numba.njit(nogil=True, cache=True)(function))
-    except RuntimeError:  # No folder for the cache is writable.
-        return cast(Function, numba.njit(nogil=True)(function))
+    return _compiled(function)
+
+
+def inlined(function: Function) -> Function:
+    """Make a `kernel` that other kernels take in, since passing arrays costs more than its work."""
+    return _compiled(function, inline="always")
 
 
 class _Lanes(types.Type):  # type: ignore[misc]

@@ -60,13 +60,14 @@ def watched(label: str) -> Iterator[Watch]:
         *columns, console=_notes, redirect_stdout=False, disable=is_hidden
     ) as bar:
         task = bar.add_task(label, total=1)
-        shown = set()
+        last_line = ""
 
         def announce(line: str) -> None:
+            nonlocal last_line
             bar.update(task, description=line)
-            if is_hidden and line not in shown:
-                shown.add(line)
+            if is_hidden and line != last_line:
                 note(line)
+            last_line = line
 
         yield Watch(lambda share: bar.update(task, completed=share), announce)
         bar.update(task, completed=1, description=label)

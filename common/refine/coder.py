@@ -6,7 +6,7 @@ always within its table; `unpack_refinement` vouches for the tables.
 
 import numpy as np
 
-from common.lanes import kernel
+from common.lanes import inlined, kernel
 from common.refine.constants import TOTAL
 from common.types import Integers
 
@@ -32,7 +32,7 @@ def new_digits(size: int) -> Integers:
     return np.zeros(size + _SPARE_DIGITS, np.int64)
 
 
-@kernel
+@inlined
 def _narrow(coder: Integers, starts: Integers, symbol: int) -> int:
     """Shrink the range to a symbol's share, and return where that share starts."""
     unit = coder[RANGE] // TOTAL
@@ -43,7 +43,7 @@ def _narrow(coder: Integers, starts: Integers, symbol: int) -> int:
     return start
 
 
-@kernel
+@inlined
 def read_symbol(coder: Integers, body: Integers, starts: Integers) -> int:
     """Decode the next symbol.
 
@@ -77,7 +77,7 @@ def read_levels(coder: Integers, body: Integers, classes: Integers, starts: Inte
     return levels
 
 
-@kernel
+@inlined
 def _add(digits: Integers, place: int, amount: int) -> None:
     """Add to a number in base 256, whose digit at `place` counts as 1."""
     while amount and place >= 0:
@@ -87,7 +87,7 @@ def _add(digits: Integers, place: int, amount: int) -> None:
         place -= 1
 
 
-@kernel
+@inlined
 def write_symbol(coder: Integers, digits: Integers, starts: Integers, symbol: int) -> None:
     """Encode a symbol, by narrowing the interval that begins at the number `digits`.
 

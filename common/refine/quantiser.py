@@ -16,27 +16,43 @@ _EFFORT_STEP = 0.6  # The most that one try changes the effort's logarithm.
 
 @kernel
 def _quantise(
-    values: Real, classes: Integers, costs: Real, price: float, levels: Integers
-) -> float:
-    """Write the `levels` that minimise squared error plus `price` times bits. Return the bits."""
+    values: Real,
+    scale: float,
+    means: Real,
+    classes: Integers,
+    costs: Real,
+    price: float,
+    levels: Integers,
+) -> tuple[float, float]:
+    """Write the `levels` that minimise squared error plus `price` times bits.
+
+    Returns:
+        Their bits, and how far `values` reach along what they decode to.
+    """
     bits = 0.0
+    overlap = 0.0
+    energy = 0.0
     for position in range(len(values)):
-        size = abs(values[position])
-        cost = costs[classes[position]]
+        wanted = scale * values[position] - means[position]
+        size = abs(wanted)
+        row = classes[position]
         # Start at the nearest magnitude, and step down while the bits saved are worth more than the
         # error added.
-        magnitude = int(min(size + 0.5, len(cost) - 1))
+        magnitude = int(min(size + 0.5, costs.shape[1] - 1))
         while magnitude:
             added_error = 2 * (size - magnitude) + 1
-            if not added_error < price * (cost[magnitude] - cost[magnitude - 1]):
+            if not added_error < price * (costs[row, magnitude] - costs[row, magnitude - 1]):
                 break
             magnitude -= 1
         # A magnitude with the frequency 0 has no code.
-        while magnitude and cost[magnitude] == np.inf:
+        while magnitude and costs[row, magnitude] == np.inf:
             magnitude -= 1
-        levels[position] = -magnitude if values[position] < 0 else magnitude
-        bits += cost[magnitude]
-    return bits
+        levels[position] = -magnitude if wanted < 0 else magnitude
+        bits += costs[row, magnitude]
+        decoded = means[position] + levels[position]
+        overlap += decoded * values[position]
+        energy += decoded * decoded
+    return bits, overlap / (np.sqrt(energy) + 1e-30)
 
 
 @kernel
@@ -76,16 +92,14 @@ def fill(
     best_digits = digits[:0]
     best_effort = effort
     for attempt in range(_TRIES + _RESCUE_TRIES):
-        bits = _quantise(effort**0.5 * values - means, classes, costs, _BIT_PRICE / effort, levels)
+        bits, likeness = _quantise(
+            values, effort**0.5, means, classes, costs, _BIT_PRICE / effort, levels
+        )
 
         # Keep these levels if they are the nearest so far, and their real code fits.
-        if bits < room + _LUCKY_BITS:
-            decoded = means + levels
-            likeness = (decoded * values).sum() / (np.sqrt((decoded * decoded).sum()) + 1e-30)
+        if bits < room + _LUCKY_BITS and likeness > best_likeness:
             written = digits.copy()
-            if likeness > best_likeness and write_levels(
-                coder.copy(), written, classes, starts, levels
-            ):
+            if write_levels(coder.copy(), written, classes, starts, levels):
                 best_likeness = likeness
                 best_digits = written
                 best_effort = effort

@@ -101,7 +101,7 @@ def _method_flags(
         Path | None,
         Option(
             envvar="GMMFB_KEEP",
-            help="A folder for fits, generated cells and built-in methods' results, for later runs.",
+            help="Keep fits, generated cells and built-in results in this folder.",
         ),
     ] = None,
     csv: Annotated[

@@ -25,6 +25,8 @@ from gmmfb.study.registry import Method, find_method
 from gmmfb.study.spec import Point
 from gmmfb.study.watch import Watch
 
+_QUIET_SECONDS = 0.3  # What ends sooner is not announced.
+
 
 def _in_words(work: tuple[Point, Method] | FitRequest) -> str:
     if isinstance(work, FitRequest):
@@ -143,10 +145,11 @@ class Engine:
                     _attempt, data, task.work, fits, self._learned_pilots, self._url
                 )
                 running[future] = task
-            watch.announce(
-                "Running "
-                + ", ".join(dict.fromkeys(_in_words(task.work) for task in running.values()))
-            )
+            if not wait(running, _QUIET_SECONDS, FIRST_COMPLETED).done:
+                watch.announce(
+                    "Running "
+                    + ", ".join(dict.fromkeys(_in_words(task.work) for task in running.values()))
+                )
 
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 task = running.pop(future)

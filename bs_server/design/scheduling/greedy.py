@@ -8,11 +8,11 @@ further stream changes A by rank one. A step costs the same for every candidate,
 
 import numpy as np
 
-from common.lanes import kernel
+from common.lanes import inlined, kernel
 from common.types import Complex, Integers, Real
 
 
-@kernel
+@inlined
 def _extend(inverse: Complex, cross: Complex, loading: float, count: int, out: Complex) -> None:
     """Write to `out` what A becomes with one more stream, by the inverse of a block matrix.
 
@@ -45,7 +45,7 @@ def _extend(inverse: Complex, cross: Complex, loading: float, count: int, out: C
     out[count, count] = corner
 
 
-@kernel
+@inlined
 def _add_rates(
     inverse: Complex,
     streams: Integers,
@@ -174,7 +174,9 @@ def choose_streams(
         is_open[pick] = False
         for subband in range(subbands):
             _extend(inverses[subband], cross[subband, pick], loadings[subband, pick], count, trial)
-            inverses[subband] = trial
+            for i in range(count + 1):
+                for j in range(count + 1):
+                    inverses[subband, i, j] = trial[i, j]
             picked = directions[subband, pick]
             for candidate in range(candidates):
                 for port in range(n_tx):

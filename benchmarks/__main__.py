@@ -22,7 +22,7 @@ SPEED = [
 QUALITY = ["generator", "methods", "tuned", "cells", "noisy", "joint", "drift"]
 QUALITY_5G = ["generator5g", "codebooks", "elsewhere", "scheduling"]
 # The last needs the `sionna` extra.
-QUALITY_LINK = ["throughput", "real_cell", "differential", "speeds", "abstraction"]
+QUALITY_LINK = ["throughput", "real_cell", "differential", "speeds", "large_array", "abstraction"]
 NR_ROLES = {"train": "Uplink", "eval": "Downlink", "tracks": "Moving"}
 CITY_ROLES = {"train": "Uplink", "eval": "Downlink"}
 

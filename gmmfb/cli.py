@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from gmmfb.commands import files, load, operate, research, serve
+from gmmfb.commands import files, load, operate, research, score, serve
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -19,6 +19,7 @@ _PANELS = {
         research.demo,
         research.compare,
         research.simulate,
+        score.score,
         research.study,
         research.reproduce,
     ),

@@ -4,7 +4,7 @@ import json
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich import box, progress
 from rich.console import Console
@@ -13,8 +13,11 @@ from rich.table import Table
 from common.types import Progress
 from gmmfb.study.watch import Watch
 
+if TYPE_CHECKING:
+    from gmmfb.study.comparison import Comparison
+
 # Output that goes to a file or a pipe is not folded to a terminal's width.
-_results = Console(markup=False, highlight=False, width=None if sys.stdout.isatty() else 200)
+_results = Console(markup=False, highlight=False, width=None if sys.stdout.isatty() else 250)
 _notes = Console(stderr=True, markup=False, highlight=False)
 _warned: set[str] = set()
 
@@ -44,6 +47,13 @@ def print_table(header: Sequence[str] | None, rows: Iterable[Sequence[object]]) 
     for row in rows:
         table.add_row(*(f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row))
     _results.print(table)
+
+
+def print_comparison(results: "Comparison") -> None:
+    """Print the table of `compare`, `simulate` or `score`, with its legend on standard error."""
+    headings, *rows = results.table()
+    print_table(headings, rows)
+    note(results.legend())
 
 
 @contextmanager

@@ -55,6 +55,15 @@ def _token_from_environment() -> str | None:
     return token or (Path(file).read_text().strip() if file else None)
 
 
+def check_model_path(path: str | os.PathLike[str]) -> None:
+    """Refuse a name under which a saved model would pass for a MAT file."""
+    if Path(path).suffix.lower() == ".mat":
+        raise InvalidInputError(
+            f"a whole model is a NumPy archive, which MATLAB cannot open as {Path(path).name}; end "
+            "the name in .npz, or export only its codebooks, without --whole"
+        )
+
+
 class Operator:
     """A client with the operator's rights. Records come back as the routes' JSON.
 
@@ -136,6 +145,7 @@ class Operator:
             model: its id.
             path: the .npz file to write.
         """
+        check_model_path(path)
         self._save(f"models/{segment(model)}/file", path)
 
     def fit(

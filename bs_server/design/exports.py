@@ -5,6 +5,7 @@ from typing import Any, BinaryIO, Literal
 import numpy as np
 
 from bs_server.design.model import FeedbackModel
+from common.mimo.hermitian import adjoint
 
 
 def gmm_arrays(model: FeedbackModel) -> dict[str, Any]:
@@ -26,6 +27,13 @@ def gmm_arrays(model: FeedbackModel) -> dict[str, Any]:
         arrays[f"{side}_vectors"] = np.moveaxis(vectors, 0, -1)
         arrays[f"{side}_values"] = np.maximum(values, 0).T
     return arrays
+
+
+def codebook_arrays(model: FeedbackModel) -> dict[str, Any]:
+    """Return the transmit covariances `Q`, their factors `V` and their `ranks`, beside the GMM."""
+    factors = model.codebooks.astype(complex)
+    ranks = np.count_nonzero(factors.any(axis=-2), axis=-1).astype(float)
+    return gmm_arrays(model) | {"Q": factors @ adjoint(factors), "V": factors, "ranks": ranks}
 
 
 def write_arrays(file: BinaryIO, arrays: dict[str, Any], kind: Literal["npz", "mat"]) -> None:

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from bs_server.design.exports import gmm_arrays, write_arrays
+from bs_server.design.exports import codebook_arrays, write_arrays
 from bs_server.design.model import AnyReport, FeedbackModel
 from bs_server.design.scheduling.outer_loop import OuterLoop
 from bs_server.design.scheduling.reports import Report, Schedule
@@ -23,7 +23,6 @@ from common.channels.grids import as_grid
 from common.channels.reader import ReadOptions, read_quietly
 from common.channels.variables import Limits
 from common.errors import InvalidInputError
-from common.mimo.hermitian import adjoint
 from common.protocol.messages import MOST_LEVELS, FitRequest, ModelDescription, ScheduleRequest
 from common.types import Complex, Progress
 
@@ -117,11 +116,8 @@ def import_model(
 def export_codebook(
     file: StoredFile, kind: Literal["npz", "mat"], target: Path, progress: Progress
 ) -> None:
-    """Write the transmit covariances `Q` and their factors `V`, beside the GMM."""
-    model = FeedbackModel.load(file.verified())
-    factors = model.codebooks.astype(complex)
-    ranks = np.count_nonzero(factors.any(axis=-2), axis=-1).astype(float)
-    arrays = gmm_arrays(model) | {"Q": factors @ adjoint(factors), "V": factors, "ranks": ranks}
+    """Write a model's codebooks and its GMM, for other programs."""
+    arrays = codebook_arrays(FeedbackModel.load(file.verified()))
     with target.open("wb") as out:
         write_arrays(out, arrays, kind)
 

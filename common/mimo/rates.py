@@ -4,6 +4,7 @@ import numpy as np
 
 from common.channels.grids import as_grid, bands_of
 from common.errors import InvalidInputError, warn
+from common.mimo import pilots
 from common.mimo.hermitian import adjoint
 from common.mimo.similarity import Modes, strongest_sgcs
 from common.parallel import blocks, parallel_map
@@ -54,19 +55,44 @@ def _bands(channels: Complex) -> tuple[Complex, tuple[int, ...]]:
     return bands_of(grid), grid.shape[: max(np.ndim(channels) - 3, 1)]
 
 
-def capacity(channels: Complex, noise_variance: float) -> Real:
+def _noise(noise_variance: float | Real | None, snr_db: float | Real | None) -> Real:
+    """Return the noise variance of a rate function, which takes either that or an SNR."""
+    if (noise_variance is None) == (snr_db is None):
+        raise InvalidInputError("the noise must be given once; give either snr_db= or its variance")
+    if snr_db is not None:
+        return np.vectorize(pilots.noise_variance, otypes=[float])(snr_db)
+    variances = np.asarray(noise_variance)
+    if not (variances > 0).all():
+        raise InvalidInputError(
+            f"the noise variance is {noise_variance}, which is not positive; for an SNR in dB, "
+            f"write snr_db={noise_variance}"
+        )
+    if variances.dtype.kind == "i" and (variances > 1).any():
+        warn(
+            f"{noise_variance} is taken for a noise variance, not for an SNR; for dB write "
+            f"snr_db={noise_variance}, and for a variance write it as a float",
+            depth=2,
+        )
+    return variances.astype(float)
+
+
+def capacity(
+    channels: Complex, noise_variance: float | None = None, *, snr_db: float | None = None
+) -> Real:
     """Compute each channel's rate under its own best precoders, averaged over its subbands.
 
     Args:
         channels: (samples, n_rx, n_tx), (terminals, subbands, n_rx, n_tx) or (terminals, slots,
             subbands, n_rx, n_tx).
-        noise_variance: for a transmit power of 1 in each subband; see `noise_variance`.
+        noise_variance: for a transmit power of 1 in each subband.
+        snr_db: the SNR of a channel with mean |h|^2 = 1, in dB, in place of `noise_variance`.
 
     Returns:
         (samples,), (terminals,) or (terminals, slots), in bit/s/Hz.
     """
     bands, shape = _bands(channels)
-    return capacity_from_gains(channel_gains(bands), noise_variance).mean(axis=1).reshape(shape)
+    noise = float(_noise(noise_variance, snr_db))
+    return capacity_from_gains(channel_gains(bands), noise).mean(axis=1).reshape(shape)
 
 
 def _per_band(precoders: Complex, channels: Complex) -> Complex:
@@ -140,7 +166,13 @@ def band_rates(bands: Complex, precoders: Complex, noise_variance: float) -> Rea
     return np.concatenate(parallel_map(rates, blocks(len(bands), _BLOCK)))
 
 
-def spectral_efficiency(channels: Complex, precoders: Complex, noise_variance: float) -> Real:
+def spectral_efficiency(
+    channels: Complex,
+    precoders: Complex,
+    noise_variance: float | None = None,
+    *,
+    snr_db: float | None = None,
+) -> Real:
     """Compute `log2 det(I + H V V^H H^H / noise_variance)`, averaged over a channel's subbands.
 
     Args:
@@ -148,7 +180,8 @@ def spectral_efficiency(channels: Complex, precoders: Complex, noise_variance: f
             subbands, n_rx, n_tx).
         precoders: V, of power 1: (n_tx, rank) for all, or with the channels' first axes in front,
             such as one for each terminal or for each of its subbands.
-        noise_variance: for a transmit power of 1 in each subband; see `noise_variance`.
+        noise_variance: for a transmit power of 1 in each subband.
+        snr_db: the SNR of a channel with mean |h|^2 = 1, in dB, in place of `noise_variance`.
 
     Returns:
         (samples,), (terminals,) or (terminals, slots), in bit/s/Hz.
@@ -160,7 +193,7 @@ def spectral_efficiency(channels: Complex, precoders: Complex, noise_variance: f
         array([2.])
     """
     bands, per_band, shape = as_band_pairs(channels, precoders)
-    return band_rates(bands, per_band, noise_variance).reshape(shape)
+    return band_rates(bands, per_band, float(_noise(noise_variance, snr_db))).reshape(shape)
 
 
 def normalized_se(channels: Complex, precoders: Complex, snr_db: float) -> Real:
@@ -174,7 +207,7 @@ def normalized_se(channels: Complex, precoders: Complex, snr_db: float) -> Real:
     Returns:
         (samples,), (terminals,) or (terminals, slots), from 0 to 1.
     """
-    noise = 10 ** (-snr_db / 10)
+    noise = 10.0 ** (-snr_db / 10)
     return spectral_efficiency(channels, precoders, noise) / capacity(channels, noise)
 
 
@@ -213,17 +246,26 @@ def terminal_rates(channels: Complex, precoders: Complex, noise_variances: Real)
     return (np.linalg.slogdet(with_own)[1] - np.linalg.slogdet(without_own)[1]) / np.log(2)
 
 
-def sum_rate(channels: Complex, precoders: Complex, noise_variances: Real) -> Real:
+def sum_rate(
+    channels: Complex,
+    precoders: Complex,
+    noise_variances: Real | None = None,
+    *,
+    snr_db: float | Real | None = None,
+) -> Real:
     """Compute the sum rate of terminals served together. Each treats the others' streams as noise.
 
     Args:
         channels: (..., terminals, n_rx, n_tx).
         precoders: (..., terminals, n_tx, streams), of power 1 between them.
         noise_variances: (terminals,), for a transmit power of 1.
+        snr_db: in dB, in place of `noise_variances`: one for all terminals, or one each.
 
     Returns:
         (...), in bit/s/Hz.
     """
     if doubt := _doubt_about(precoders, (-3, -2, -1)):
         warn(doubt)
-    return terminal_rates(channels, precoders, noise_variances).sum(axis=-1)
+    return terminal_rates(channels, precoders, np.atleast_1d(_noise(noise_variances, snr_db))).sum(
+        axis=-1
+    )

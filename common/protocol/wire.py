@@ -92,7 +92,7 @@ def pack_gmm(gmm: Gmm) -> bytes:
         # Rounding leaves the columns not quite orthonormal, which the pseudo-inverse allows for.
         into_subspace = np.linalg.pinv(gmm.subspace)
         tx_covariances = into_subspace @ tx_covariances @ hermitian.adjoint(into_subspace)
-    fields = {
+    fields: dict[str, Any] = {
         "format": 1 if gmm.subspace is None else 2,
         "model": gmm.model,
         "bits": gmm.bits,

@@ -69,12 +69,7 @@ def fleet(
     report_gain: Annotated[
         bool, Option("--report-gain", help="Also send gains, for the scheduler.")
     ] = False,
-    differential: Annotated[
-        bool,
-        Option(
-            "--differential", help="Let each report build on the last. It needs --report-bytes."
-        ),
-    ] = False,
+    differential: options.Differential = False,
     predict: Annotated[
         int,
         Option(min=0, help="Report the channel so many reports ahead. It needs --report-bytes."),
@@ -105,7 +100,7 @@ def fleet(
     from gmmfb.fleet.channels import fleet_channels, place_terminals
     from gmmfb.fleet.summary import SCORED_REPORTS, summarise
     from gmmfb.fleet.target import find_cell
-    from gmmfb.study.spec import Channels, Source
+    from gmmfb.study.spec import Channels
     from mt_client import Operator
     from mt_client.fleet import Plan, run_fleet
 
@@ -118,17 +113,7 @@ def fleet(
         )
     if (differential or predict) and not (channels or slots):
         slots = _LONG_TRACK_SLOTS
-    source = None
-    if channels:
-        source = Source.model_validate(
-            {
-                "file": channels,
-                "variable": variable,
-                "axes": axes,
-                "normalize": normalize,
-                "layout": layout,
-            }
-        )
+    source = options.source(channels, variable, axes, normalize, layout) if channels else None
     wanted = Channels.model_validate(
         {
             "scenario": scenario,

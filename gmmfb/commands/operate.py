@@ -1,4 +1,4 @@
-"""The operator's commands, against a running base station."""
+"""The operator's commands, against a base station. `fit` and `export` also take files."""
 
 from enum import StrEnum
 from pathlib import Path
@@ -12,6 +12,9 @@ from gmmfb.commands.options import LOCAL_URL
 
 Levels = Annotated[
     str | None, Option("--snr-db", help="One SNR in dB or several, such as 0,10,20.")
+]
+EstimationSnr = Annotated[
+    float | None, Option(help="If the channels are noisy estimates: their SNR in dB.")
 ]
 _SETUP_RETRY_SECONDS = 30  # Under Compose, the base station may still be starting.
 
@@ -42,9 +45,7 @@ def upload(
     layout: options.Layout = None,
     subbands: options.Subbands = None,
     element_order: options.ElementOrder = None,
-    estimation_snr_db: Annotated[
-        float | None, Option(help="If the channels are noisy estimates: their SNR in dB.")
-    ] = None,
+    estimation_snr_db: EstimationSnr = None,
     url: options.Url = LOCAL_URL,
     as_json: options.AsJson = False,
 ) -> None:
@@ -97,7 +98,13 @@ def _model_rows(model: dict[str, Any]) -> list[tuple[str, Any]]:
 
 
 def fit(
-    dataset: Annotated[str, Argument(help="The dataset's id, from `upload`.")],
+    dataset: Annotated[
+        str, Argument(help="The dataset's id, from `upload`; or with --out, a channel file.")
+    ],
+    out: Annotated[
+        Path | None,
+        Option(help="Fit here, without a base station, and save the model as this .npz."),
+    ] = None,
     scheme: options.Scheme = "gmm",
     bits: options.Bits = 6,
     pilots: options.Pilots = None,
@@ -114,11 +121,18 @@ def fit(
     ] = False,
     pilot_split: Annotated[str | None, Option(help="DFT columns per axis, such as 4x2.")] = None,
     pilot_file: Annotated[Path | None, Option(help="Your own pilots: .npy, (n_tx, n_p).")] = None,
+    variable: options.Variable = None,
+    axes: options.Axes = None,
+    normalize: options.Normalize = "dataset",
+    layout: options.Layout = None,
+    subbands: options.Subbands = None,
+    estimation_snr_db: EstimationSnr = None,
     wait: Annotated[bool, Option(help="Wait for the fit to end.")] = True,
     url: options.Url = LOCAL_URL,
     as_json: options.AsJson = False,
 ) -> None:
-    """Fit a model to a dataset, by default for 0 dB."""
+    """Fit a model to a dataset or a file, by default for 0 dB."""
+    from common.errors import InvalidInputError
     from common.mimo.antennas import parse_array
     from gmmfb.console import print_json, print_table, progress_bar
     from mt_client import Operator
@@ -138,11 +152,35 @@ def fit(
         "fixed_pilots": fixed_pilots,
         "pilot_split": parse_array(pilot_split) if pilot_split else None,
     }
-    with Operator(url) as operator:
-        model = operator.fit(dataset, wait=False, **settings)
-        if wait:
-            with progress_bar(f"Fitting {model['id']}") as progress:
-                model = operator.wait(model["id"], progress=progress)
+    model: dict[str, Any]
+    if out:
+        from gmmfb.offline import fit_file
+
+        source = options.source(Path(dataset), variable, axes, normalize, layout)
+        fitted = fit_file(
+            source, subbands, out, settings | {"estimation_snr_db": estimation_snr_db}
+        )
+        description = fitted.description.model_dump(mode="json")
+        model = {"id": str(out), "status": "ready", "description": description}
+    elif (
+        Path(dataset).is_file()
+        or variable
+        or axes
+        or layout
+        or subbands
+        or normalize != "dataset"
+        or estimation_snr_db is not None
+    ):
+        raise InvalidInputError(
+            "a base station fits datasets, not files; add --out MODEL.npz to fit a file here, or "
+            "give the file and its options to `gmmfb upload`"
+        )
+    else:
+        with Operator(url) as operator:
+            model = operator.fit(dataset, wait=False, **settings)
+            if wait:
+                with progress_bar(f"Fitting {model['id']}") as progress:
+                    model = operator.wait(model["id"], progress=progress)
     if as_json:
         print_json(model)
     else:
@@ -188,7 +226,7 @@ def list_(kind: Kinds, url: options.Url = LOCAL_URL, as_json: options.AsJson = F
 
 
 def export(
-    model: options.ModelId,
+    model: Annotated[str, Argument(help="The model's id, or a saved model's .npz file.")],
     out: Annotated[Path, Argument(help="The .npz or .mat file to write.")],
     whole: Annotated[bool, Option("--whole", help="Save the model itself, for `import`.")] = False,
     url: options.Url = LOCAL_URL,
@@ -196,11 +234,14 @@ def export(
     """Save a model's codebooks, pilots and GMM, ready to use in MATLAB or NumPy."""
     from mt_client import Operator
 
-    with Operator(url) as operator:
-        if whole:
-            operator.export_model(model, out)
-        else:
-            operator.export_codebook(model, out)
+    if model.lower().endswith(".npz") or Path(model).is_file():
+        from gmmfb.offline import export_file
+
+        export_file(Path(model), out, whole)
+    else:
+        with Operator(url) as operator:
+            save = operator.export_model if whole else operator.export_codebook
+            save(model, out)
     print(out)
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 if TYPE_CHECKING:
-    from gmmfb.study.spec import Channels
+    from gmmfb.study.spec import Channels, Source
 
 LOCAL_URL = "http://127.0.0.1:8000"
 
@@ -25,13 +25,10 @@ ModelId = Annotated[str, Argument(help="The model's id.")]
 
 # How to read a channel file.
 ChannelFile = Annotated[Path, Argument(help="A .npy, .npz, .mat, HDF5 or CSV file.")]
-Variable = Annotated[str | None, Option(help="The array in the file, or REAL,IMAG for two.")]
-Axes = Annotated[
-    str | None,
-    Option(
-        help="A name for each axis, with commas: sample, time, subcarrier, mt, pol, bs or reim."
-    ),
-]
+VARIABLE_HELP = "The array in the file, or REAL,IMAG for two."
+AXES_HELP = "A name for each axis, with commas: sample, time, subcarrier, mt, pol, bs or reim."
+Variable = Annotated[str | None, Option(help=VARIABLE_HELP)]
+Axes = Annotated[str | None, Option(help=AXES_HELP)]
 Layout = Annotated[
     str | None,
     Option(
@@ -89,6 +86,11 @@ Layers = Annotated[int | None, Option(min=1, help="Layers that a refined report 
 ReportBytes = Annotated[
     int | None, Option(help="A report's whole size in bytes; default: the index alone.")
 ]
+Differential = Annotated[
+    bool,
+    Option("--differential", help="Let each report build on the last. It needs --report-bytes."),
+]
+WarmUp = Annotated[int | None, Option(min=0, help="Slots at a track's start that are not scored.")]
 
 # The flags that have the same name in a study's `[channels]` table.
 _CHANNEL_KEYS = (
@@ -133,6 +135,16 @@ def parameter(text: str) -> tuple[str, list[bool | int | float | str]]:
             f"cannot read --parameter {text}; write it like size=8 or size=8,16"
         )
     return name.strip(), [_parameter_value(value.strip()) for value in values.split(",")]
+
+
+def source(
+    file: Path, variable: str | None, axes: str | None, normalize: str, layout: str | None
+) -> "Source":
+    """Gather a channel file and the flags on how to read it."""
+    from gmmfb.study.spec import Source
+
+    reading = {"variable": variable, "axes": axes, "normalize": normalize, "layout": layout}
+    return Source.model_validate({"file": file} | reading)
 
 
 def channels_from(flags: dict[str, Any]) -> "Channels":

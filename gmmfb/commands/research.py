@@ -90,9 +90,7 @@ def _method_flags(
     report_loss: Annotated[
         str | None, Option(help="The share of the reports that are lost, or several: 0,0.1.")
     ] = None,
-    warm_up: Annotated[
-        int | None, Option(min=0, help="Slots at a track's start that are not scored.")
-    ] = None,
+    warm_up: options.WarmUp = None,
     baseline: Annotated[
         str | None,
         Option(help="The method that others are compared with. Default: eType II, or the first."),
@@ -179,7 +177,7 @@ def _tabulate(flags: dict[str, Any], settings: dict[str, Any], url: str | None =
     """Run `compare` or `simulate`, whose own flags are the sweep's keys in `settings`."""
     from common.atomic import atomic_write
     from common.errors import InvalidInputError
-    from gmmfb.console import note, print_json, print_table, watched
+    from gmmfb.console import note, print_comparison, print_json, watched
     from gmmfb.study.data import load_data
     from gmmfb.study.kept import keep_folder
     from gmmfb.study.results import as_csv
@@ -211,9 +209,7 @@ def _tabulate(flags: dict[str, Any], settings: dict[str, Any], url: str | None =
     if flags["as_json"]:
         print_json(results)
     else:
-        headings, *rows = results.table()
-        print_table(headings, rows)
-        note(results.legend())
+        print_comparison(results)
 
 
 @_with_flags(_method_flags, _channel_flags)

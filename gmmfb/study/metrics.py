@@ -155,6 +155,10 @@ class Setting:
     usual: tuple[str, ...]
     usual_for_nr: tuple[str, ...] = ()
 
+    def __reduce__(self) -> str:
+        """Let a pickled or copied result refer to the same setting, by its name in this module."""
+        return next(name for name, value in globals().items() if value is self)
+
     def usual_for(self, link: Link) -> tuple[str, ...]:
         """Return the metrics that are always reported under a link, the main one first."""
         return self.usual_for_nr + self.usual if link == "nr" else self.usual

@@ -153,7 +153,7 @@ def _scheme_feedback(scheme: Scheme | type[Scheme], swept: tuple[str, ...], case
         constructor = scheme if isinstance(scheme, type) else type(scheme)
         with blamed_on(point.method, "its constructor"):
             scheme = constructor(**_constructor_arguments(scheme) | changes)
-    return run_scheme(scheme, case).feedback
+    return run_scheme(scheme, case, case.estimate_bands()).feedback
 
 
 def _scheme_name(scheme: Scheme | type[Scheme]) -> str:

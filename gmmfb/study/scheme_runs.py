@@ -163,9 +163,8 @@ def _decoded(fitted: Scheme, case: Case, bodies: dict[int, Body]) -> Complex:
     return padded
 
 
-def run_scheme(scheme: Scheme, case: Case, from_pilots: bool = True) -> SchemeRun:
-    """Report every track of a case: from the shared estimate, or else from the true channel."""
-    estimates = case.estimate_bands() if from_pilots else None
+def run_scheme(scheme: Scheme, case: Case, estimates: Complex | None) -> SchemeRun:
+    """Report every track of a case: from `estimates` of its bands, or else from the true ones."""
     fitted = _fitted(scheme, case)
     # All is encoded before anything is decoded, so a variable that the copies share is of no use.
     bodies, seconds = _encoded(fitted, case, case.bands if estimates is None else estimates)

@@ -12,6 +12,7 @@ from common import (
     InvalidInputError,
     PayloadError,
     TypeI,
+    TypeIReport,
     generate_channels,
     sgcs,
     spectral_efficiency,
@@ -205,3 +206,44 @@ def test_more_bits_give_a_closer_beam_in_any_element_order(bands):
 def test_what_nr_does_not_define_is_refused(make, message):
     with pytest.raises(InvalidInputError, match=message):
         make()
+
+
+@pytest.mark.parametrize("array", ["8x3x2", "6x4x2", "16x2x2", "8x4x2", "16x4x2", "8x8x2"])
+def test_the_arrays_of_release_19(array):
+    n1, n2, _ = map(int, array.split("x"))
+    bands = unit_power(
+        generate_channels(3, np.random.default_rng(0), array=array, n_rx=4, subbands=4).downlink
+    )
+    type1 = TypeI(array, 4)
+
+    def beam(along_n1, along_n2):
+        turns = np.add.outer(
+            np.arange(n1) * along_n1 / (4 * n1), np.arange(n2) * along_n2 / (4 * n2)
+        )
+        return np.exp(2j * np.pi * turns).ravel()
+
+    offsets = {2: [(0, 0), (4, 0), (0, 4), (8, 0)], 4: [(4, 0), (0, 4), (4, 4), (8, 0)]}
+    for rank, signs in ((2, (1, -1)), (4, (1, 1, -1, -1))):
+        for i13, (k1, k2) in enumerate(offsets[rank]):
+            beams = [beam(5, 7), beam(5 + k1, 7 + k2)] * 2
+            columns = [np.r_[v, sign * 1j * v] for v, sign in zip(beams, signs, strict=False)]
+            decoded = type1.decode(type1.pack(TypeIReport(rank, 5, 7, i13, (1,))))
+            assert_allclose(
+                decoded[0], np.transpose(columns) / (2 * n1 * n2 * rank) ** 0.5, atol=1e-6
+            )
+
+    rates = []
+    for codebook in (
+        TypeI(array, 4, max_rank=2),
+        *(ETypeII(array, 4, number, max_rank=2) for number in (6, 8)),
+    ):
+        precoders = [
+            codebook.decode(codebook.pack(report)) for report in codebook.select(bands, 10)
+        ]
+        rates.append(
+            sum(
+                spectral_efficiency(band[None], v[None], 0.1)[0]
+                for band, v in zip(bands, precoders, strict=True)
+            )
+        )
+    assert rates == sorted(rates)

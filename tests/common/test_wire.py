@@ -7,8 +7,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from common import Gmm, PayloadError, dft_pilots, pack_gmm, unpack_gmm
+from bs_server import fit
+from common import (
+    Gmm,
+    PayloadError,
+    dft_pilots,
+    generate_channels,
+    observe,
+    pack_gmm,
+    throughput,
+    unit_power,
+    unpack_gmm,
+)
 from common.protocol.index import pack_index, unpack_index
+from mt_client import Encoder
 from tests.twins import random_mixture
 
 PAYLOAD = pack_gmm(Gmm(random_mixture(np.random.default_rng(0)), dft_pilots((3, 2), 2), "channel"))
@@ -68,7 +80,7 @@ def test_any_value_in_any_field_is_refused_or_harmless(key, value):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format": 2}, "newer than format 1.*upgrade"),
+        ({"format": 3}, "newer than format 2.*upgrade"),
         ({"bits": 4}, "8 components do not match 4 bits"),
         ({"n_rx": 2}, "rx_covariances has shape"),
         ({"log_weights": wire_array(np.full((4, 2), np.nan))}, "NaN"),
@@ -92,3 +104,33 @@ def test_an_index_takes_whole_bytes_big_endian(bits, number):
     assert unpack_index(body, bits) == index
     with pytest.raises(PayloadError, match="out of range"):
         pack_index(2**bits, bits)
+
+
+def test_a_gmm_behind_pilots_on_all_ports_travels_in_its_subspace(rng):
+    layout = {"array": "8x1x2", "n_rx": 2, "subbands": 3}
+    pairs = generate_channels(900, rng, **layout)
+    settings = {
+        "bits": 4,
+        "snr_db": 10,
+        "array": "8x1x2",
+        "scheme": "tuned",
+        "refine": "multi-user",
+    }
+    full, few = (fit(pairs.uplink[:600], link="nr", pilots=count, **settings) for count in (16, 8))
+    payload = pack_gmm(full.gmm)
+    assert [msgpack.unpackb(pack_gmm(model.gmm))["format"] for model in (full, few)] == [2, 1]
+    assert len(payload) < 16 * 16**2 * 4 / 2
+    assert pack_gmm(unpack_gmm(payload)) == payload
+
+    bands = unit_power(pairs.downlink[600:])
+    with_all, with_few = (
+        throughput(
+            bands,
+            model.codebook()[
+                Encoder(model.gmm, 10).encode_batch(observe(bands, model.gmm.pilots, 10, rng))
+            ],
+            10,
+        ).mean()
+        for model in (full, few)
+    )
+    assert with_all == pytest.approx(with_few, rel=0.03)

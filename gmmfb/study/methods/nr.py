@@ -88,7 +88,8 @@ class _Codebook(Scheme):
 
 
 def _feedback(make_codebook: _MakeCodebook, from_pilots: bool, case: Case) -> Feedback:
-    return run_scheme(_Codebook(make_codebook, case.bands.shape[1]), case, from_pilots).feedback
+    estimates = case.estimate_bands() if from_pilots else None
+    return run_scheme(_Codebook(make_codebook, case.bands.shape[1]), case, estimates).feedback
 
 
 def _register(name: str, label: str, make_codebook: _MakeCodebook, keys: list[str]) -> None:

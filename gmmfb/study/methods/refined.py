@@ -65,8 +65,16 @@ def fit_refined(training: Training, use: Any, layers: int | None, **settings: An
     return with_refinement(plain, training.train_bands, use, layers, rng).to_arrays()
 
 
+def _fitted_model(training: SchemeTraining) -> FeedbackModel:
+    settings = fits.model_settings(training) | _settings(training, training.point)
+    return FeedbackModel.from_arrays(training.fit(fit_refined, **settings))
+
+
 class _Refined(Scheme):
-    """Refined reports, each of which stands alone."""
+    """Refined reports, under a given model or else under one that is fitted for the point."""
+
+    def __init__(self, model: FeedbackModel | None = None) -> None:
+        self._given_model = model
 
     def __deepcopy__(self, copied: object) -> Self:
         return copy.copy(self)  # Terminals can share the model and its encoders.
@@ -76,8 +84,7 @@ class _Refined(Scheme):
         _settings(training, point)
 
     def fit(self, training: SchemeTraining) -> None:
-        settings = fits.model_settings(training) | _settings(training, training.point)
-        self.model = FeedbackModel.from_arrays(training.fit(fit_refined, **settings))
+        self.model = self._given_model or _fitted_model(training)
         self._size = training.point.report_bytes or 1
         self._encoders: dict[float, RefinedEncoder] = {}
 
@@ -145,7 +152,9 @@ def _without_estimation_errors(model: FeedbackModel) -> FeedbackModel:
 
 def _feedback(kind: type[_Refined], from_pilots: bool, case: Case) -> Feedback:
     """Run a scheme. For a scheduler add its reports, which say more than precoders do."""
-    fitted, feedback, bodies = run_scheme(kind(), case, from_pilots)
+    fitted, feedback, bodies = run_scheme(
+        kind(), case, case.estimate_bands() if from_pilots else None
+    )
     assert isinstance(fitted, _Refined)
     if not case.point.in_loop:
         return feedback
@@ -162,6 +171,15 @@ def _feedback(kind: type[_Refined], from_pilots: bool, case: Case) -> Feedback:
     return replace(
         feedback, sent=Sent(model, reports, _gain_levels(case, model, from_pilots), snrs_db)
     )
+
+
+def reports_under(model: FeedbackModel, differential: bool, case: Case) -> Feedback:
+    """Send the longer reports of terminals that hold a given model, and observe its pilots."""
+    encoder = RefinedEncoder(model.gmm, model.refining(), case.point.snr_db)
+    estimates = np.array([encoder.estimate(band) for band in case.observe_bands(model.gmm.pilots)])
+    return run_scheme(
+        (_Differential if differential else _Refined)(model), case, estimates
+    ).feedback
 
 
 def _register(name: str, kind: type[_Refined]) -> None:

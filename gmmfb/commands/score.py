@@ -1,0 +1,62 @@
+"""The command that scores a saved model."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from gmmfb.commands import options
+
+
+def score(
+    model: Annotated[Path, Argument(help="A saved model, as from `fit --out`.")],
+    eval_file: Annotated[Path, Option("--eval", help="Downlink channels of other terminals.")],
+    snr_db: Annotated[
+        float | None,
+        Option(help="The SNR of a channel of mean power, in dB; default: the model's."),
+    ] = None,
+    median_snr_db: options.MedianSnr = None,
+    report_bytes: options.ReportBytes = None,
+    differential: options.Differential = False,
+    warm_up: options.WarmUp = None,
+    variable: Annotated[
+        str | None, Option("--variable", "--eval-variable", help=options.VARIABLE_HELP)
+    ] = None,
+    axes: Annotated[str | None, Option("--axes", "--eval-axes", help=options.AXES_HELP)] = None,
+    layout: options.Layout = None,
+    normalize: options.Normalize = "dataset",
+    subbands: options.Subbands = None,
+    seed: options.Seed = 0,
+    as_json: options.AsJson = False,
+) -> None:
+    """Score a saved model on downlink channels, without a base station."""
+    from gmmfb.console import note, print_comparison, print_json, watched
+    from gmmfb.offline import load_model
+    from gmmfb.study.data import read_source
+    from gmmfb.study.saved import score_model
+
+    fitted = load_model(model)
+    notes: list[str] = []
+    source = options.source(eval_file, variable, axes, normalize, layout)
+    found = read_source(source, "H_dl", subbands, notes)
+    settings = {
+        "snr_db": snr_db,
+        "median_snr_db": median_snr_db,
+        "report_bytes": report_bytes,
+        "warm_up": warm_up,
+        "seeds": seed,
+    }
+    note("\n".join(notes))
+    with watched("Scoring") as watch:
+        results = score_model(fitted, found.grid, differential, settings, watch)
+    if as_json:
+        [record] = results.records()
+        print_json(
+            {
+                key: value
+                for key, value in record.items()
+                if "difference" not in key and key not in ("name", "baseline")
+            }
+        )
+    else:
+        print_comparison(results)

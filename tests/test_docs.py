@@ -42,10 +42,13 @@ def test_the_library_page(start, tmp_path, monkeypatch, capsys):
     assert server.operator.get("cells", "south")["reports"] == 1
 
 
-def test_the_studies_page(tmp_path, uplink, downlink):
+def test_the_studies_page(tmp_path):
     assert len(run_study(tomllib.loads(blocks("studies.md", "toml")), tmp_path)) == 3 * 4 * 2
-    (plugin := tmp_path / "mine.py").write_text(blocks("studies.md", "python"))
-    runpy.run_path(plugin)
+
+
+def test_the_schemes_page(tmp_path, uplink, downlink):
+    (program := tmp_path / "mine.py").write_text(blocks("schemes.md", "python"))
+    assert list(runpy.run_path(program)["table"]["mean_bits"]) == [2, 4, 6]
     results = compare(uplink, downlink, array=(4, 2), methods=["best-pilot", "uniform"])
     assert results["best-pilot"]["mean_nse"] > results["uniform"]["mean_nse"]
 

@@ -18,6 +18,7 @@ SPEED = [
     "speed_link",
     "speed_chains",
     "releases",
+    "reading",
 ]
 QUALITY = ["generator", "methods", "tuned", "cells", "noisy", "joint", "drift"]
 QUALITY_5G = ["generator5g", "codebooks", "elsewhere", "scheduling"]

@@ -5,4 +5,14 @@ from .study.run import run_study
 from .study.scheme import Scheme
 from .study.tables import compare, simulate
 
-__all__ = ["Case", "Comparison", "Feedback", "Scheme", "Training", "compare", "method", "run_study", "simulate"]
+__all__ = [
+    "Case",
+    "Comparison",
+    "Feedback",
+    "Scheme",
+    "Training",
+    "compare",
+    "method",
+    "run_study",
+    "simulate",
+]

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from gmmfb.commands import files, load, operate, research, score, serve
+from gmmfb.flags import in_flags, use_flags
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -51,11 +52,15 @@ def _print_version(asked: bool) -> None:
 
 @app.callback()
 def _root(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
     """Limited feedback for FDD MIMO with Gaussian mixtures."""
+    group: Any = context.command
+    parameters = group.get_command(context, context.invoked_subcommand).params
+    use_flags(flag for parameter in parameters for flag in parameter.opts)
 
 
 def _message(error: Exception) -> str | None:
@@ -102,7 +107,7 @@ def main() -> None:
     except Exception as error:
         if (message := _message(error)) is None:
             raise
-        print(f"error: {message}", file=sys.stderr)
+        print(f"error: {in_flags(message)}", file=sys.stderr)
         _leave(1)
 
 

@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.table import Table
 
 from common.types import Progress
+from gmmfb.flags import in_flags
 from gmmfb.study.watch import Watch
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ def warning(text: str) -> None:
     """Print a warning, once however often it is raised."""
     if text not in _warned:
         _warned.add(text)
-        note(f"warning: {text}")
+        note(f"warning: {in_flags(text)}")
 
 
 def print_json(value: Any) -> None:

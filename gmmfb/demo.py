@@ -184,6 +184,10 @@ def run_demo(source: Channels, options: FitOptions, report_bytes: int | None, pl
         data = load_data(source, Path(), Needs())
     for line in data.notes:
         note(line)
+    if data.eigenvectors:
+        raise InvalidInputError(
+            "the demo shows rates, and eigenvectors give only an SGCS; use `gmmfb compare`"
+        )
 
     # Either of --refine and --report-bytes asks for refined reports.
     if options.refine and report_bytes is None:

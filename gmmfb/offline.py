@@ -11,7 +11,7 @@ from common.errors import InvalidInputError
 from common.mimo.antennas import Panel
 from common.mimo.pilots import dft_pilots
 from gmmfb.console import note, progress_bar
-from gmmfb.study.data import read_source
+from gmmfb.study.sources import read_source
 from gmmfb.study.spec import Source
 from mt_client.operator import check_model_path
 
@@ -39,7 +39,8 @@ def fit_file(
     check_model_path(out)
     _check_target(source.file, out)
     notes: list[str] = []
-    found = read_source(source, "H_ul", subbands, notes)
+    antennas = {key: settings[key] for key in ("array", "element_order")}
+    found = read_source(source, "H_ul", notes, subbands=subbands, **antennas)
     note("\n".join(notes))
 
     settings = settings | {"element_order": settings["element_order"] or found.element_order}

@@ -119,6 +119,8 @@ class Operator:
         Returns:
             The dataset: its `id`, its sizes, how it was read, and any `warnings`.
         """
+        if not isinstance(options.get("array"), str | None):
+            options["array"] = "x".join(map(str, options["array"]))
         query = {"name": Path(path).name} | {
             name: value for name, value in options.items() if value is not None
         }

@@ -139,7 +139,7 @@ def test_commands_warn_on_standard_error(server, stock, uplink, downlink, tmp_pa
     np.save(tmp_path / "down.npy", downlink)
     files = ["--train", "up.npy", "--eval", "down.npy", "--methods", "uniform", "--json"]
     done = gmmfb("compare", *files, cwd=tmp_path)
-    assert "warning: the channels' covariance does not fit array=8x1" in done.stderr
+    assert "warning: the channels' covariance does not fit --array 8x1" in done.stderr
     assert "only when conjugated" in done.stderr
     assert "uniform" in json.loads(done.stdout)
     flags = ["--url", server.url, "--cell", "main", "--terminals", 1, "--duration", 0.1]

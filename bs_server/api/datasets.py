@@ -26,16 +26,28 @@ async def upload_dataset(
     layout: Text = None,
     subbands: Annotated[int | None, Query(ge=1, le=2**20)] = None,
     element_order: Text = None,
+    array: Text = None,
+    drop_nan: bool = False,
     name: Text = None,
     estimation_snr_db: Annotated[float | None, Query(ge=-SNR_LIMIT_DB, le=SNR_LIMIT_DB)] = None,
 ) -> Dataset:
     """Upload uplink channels: the bytes of a .npy, .npz, .mat, HDF5 or CSV file.
 
-    `axes` names each stored axis `sample`, `time`, `subcarrier`, `mt`, `pol`, `bs` or `reim`; or
-    `layout` names the tool that wrote the file. `subbands` keeps that many subcarriers. Give
-    `estimation_snr_db` if the channels are noisy estimates.
+    `axes` names each stored axis `sample`, `time`, `subcarrier`, `delay`, `mt`, `pol`, `bs`,
+    `angle` or `reim`; or `layout` names the tool that wrote the file. An `angle` axis needs the
+    `array`, such as `8x2x2`. `subbands` keeps that many subcarriers, and `drop_nan` leaves out
+    terminals that hold NaN. Give `estimation_snr_db` if the channels are noisy estimates.
     """
-    options = ReadOptions(variable, axes, normalize or "dataset", layout, subbands, element_order)
+    options = ReadOptions(
+        variable,
+        axes,
+        normalize or "dataset",
+        layout,
+        subbands,
+        element_order,
+        array=array,
+        drop_nan=drop_nan,
+    )
     labels = {"name": name, "estimation_snr_db": estimation_snr_db}
     return await station.datasets.add(upload(request), options, labels)
 

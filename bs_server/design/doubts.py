@@ -2,6 +2,8 @@
 
 from bs_server.design.training_set import ENOUGH_HELD_OUT, SMALL_SET_DIVISOR
 from common.channels.cleaning import doubts_about_parts
+from common.channels.domains import doubts_about_domains, has_equal_rows, is_peaky
+from common.channels.grids import distinct_terminals, whole_terminals
 from common.channels.structure import doubt_about_layout
 from common.mimo.antennas import Panel
 from common.protocol.messages import ModelDescription
@@ -9,11 +11,12 @@ from common.types import Complex
 
 _TERMINALS_PER_ENTRY = 4  # With fewer, entries learn single terminals by heart.
 _WORTHWHILE_GAIN = 0.02  # In nSE, over no feedback.
+_ENOUGH_TERMINALS = SMALL_SET_DIVISOR * ENOUGH_HELD_OUT
 _SIGN_TERMINALS = 64  # Enough to see that a part is never negative.
 
 
-def doubts_about_channels(grid: Complex, panel: Panel) -> list[str]:
-    """Return the warnings that the channels alone give rise to."""
+def doubts_about_values(grid: Complex) -> list[str]:
+    """Return the warnings that the reader gives on a file, for channels that came as an array."""
     n_rx, n_tx = grid.shape[-2:]
     if n_rx > n_tx:
         return [
@@ -22,9 +25,31 @@ def doubts_about_channels(grid: Complex, panel: Panel) -> list[str]:
             "or exchange bs and mt in axes"
         ]
     doubts = doubts_about_parts(grid[:_SIGN_TERMINALS])
-    if layout_doubt := doubt_about_layout(grid, panel):
-        doubts.append(layout_doubt)
+    for doubt in doubts_about_domains(grid):
+        remedy = f". When the file is read, name that axis {doubt.other}" if doubt.other else ""
+        doubts.append(doubt.cause + remedy)
+    if has_equal_rows(grid):
+        doubts.append(
+            "all rows of the channels have equal norm, as eigenvectors do; rates and the nSE mean "
+            "nothing for those, so judge by the SGCS, with layout=eigenvectors"
+        )
     return doubts
+
+
+def doubts_about_cell(grid: Complex, panel: Panel) -> list[str]:
+    """Return a warning if a grid's terminals are not many, or not seen by this array."""
+    terminals = whole_terminals(grid)
+    distinct = distinct_terminals(terminals)
+    if distinct < min(len(terminals) / 2, _ENOUGH_TERMINALS):
+        return [
+            f"the {len(terminals)} samples follow each other like one terminal's trace, and count "
+            f"for about {distinct} terminals. So the terminals are too few to fit on or to judge "
+            f"by; give {_ENOUGH_TERMINALS} or more, from across the cell"
+        ]
+    # With the ends swapped or with angles, the layout is not what is wrong.
+    has_antennas = grid.shape[3] <= grid.shape[4] and not is_peaky(grid, 4)
+    doubt = doubt_about_layout(grid, panel) if has_antennas else None
+    return [doubt] if doubt else []
 
 
 def doubts_about_result(model: ModelDescription) -> list[str]:
@@ -42,8 +67,7 @@ def doubts_about_result(model: ModelDescription) -> list[str]:
     if held_out < ENOUGH_HELD_OUT:
         doubts.append(
             f"{held_out} held-out terminals are too few to tell what new ones will get, so "
-            f"expected_nse may be far off; give {SMALL_SET_DIVISOR * ENOUGH_HELD_OUT} terminals or "
-            "more"
+            f"expected_nse may be far off; give {_ENOUGH_TERMINALS} terminals or more"
         )
     best = max(model.operating_points, key=lambda point: point.expected_nse - point.no_feedback_nse)
     if best.expected_nse - best.no_feedback_nse < _WORTHWHILE_GAIN:

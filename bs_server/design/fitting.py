@@ -8,7 +8,7 @@ import numpy as np
 
 from bs_server.design.codebook import clusters_from_scores, single_entry
 from bs_server.design.denoise import denoise
-from bs_server.design.doubts import doubts_about_channels, doubts_about_result
+from bs_server.design.doubts import doubts_about_cell, doubts_about_result, doubts_about_values
 from bs_server.design.model import MODEL_ID_LENGTH, FeedbackModel
 from bs_server.design.paper import design_paper_scheme
 from bs_server.design.refining import with_refinement
@@ -153,7 +153,7 @@ def fit_checked(grid: Complex, settings: FitSettings, progress: Progress) -> Fee
     if not settings.refine:
         grid = thinned(grid, MOST_SUBBANDS)
     grid = whole_terminals(unit_power(grid))
-    doubts = doubts_about_channels(grid, settings.panel)
+    doubts = doubts_about_values(grid) + doubts_about_cell(grid, settings.panel)
     grid, levels, median_snr_db = _levelled(grid, settings)
     settings = replace(settings, snr_db=levels)
     estimates = None

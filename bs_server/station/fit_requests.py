@@ -63,6 +63,7 @@ def settings_for(request: FitRequest, dataset: Dataset, limits: Settings) -> Fit
             f"{request.bits} bits are over the limit of {limits.max_bits}; use fewer, or raise "
             "GMMFB_MAX_BITS"
         )
+    request = request.model_copy(update={"array": request.array or dataset.array})
     order = request.element_order or dataset.element_order
     own_fields = set(_OWN_FIELDS)
     if request.median_snr_db is not None and request.snr_db == 0:  # That is only the default.

@@ -1,6 +1,10 @@
 """What each axis of a stored array means: named by the user, by a tool's layout, or inferred."""
 
+import contextlib
+import math
+import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +14,10 @@ from common.channels.variables import Variable
 from common.errors import ChannelFileError, unknown_name
 from common.types import Complex
 
-NAMES = ("sample", "time", "subcarrier", "mt", "pol", "bs", "reim")
+_GRID_ORDER = ("sample", "time", "subcarrier", "mt", "pol", "bs", "reim")
+DOMAINS = {"angle": "bs", "delay": "subcarrier"}
+"""The axes that are a DFT of another, and what each becomes."""
+NAMES = (*_GRID_ORDER, *DOMAINS)
 _WORDS = {
     "sample": "samples",
     "time": "slots",
@@ -18,24 +25,90 @@ _WORDS = {
     "mt": "terminal antennas",
     "pol": "polarisations",
     "bs": "base-station antennas",
-    "reim": "parts, real and imaginary",
+    "reim": "parts (real, imaginary)",
+    "angle": "angles",
+    "delay": "delay taps",
 }
 _UNREPEATABLE = ("time", "subcarrier", "pol", "reim")
 _CLEARLY_LONGER = 2  # The samples' axis is inferred only if it is this many times any other.
-_MOST_ANTENNAS = 512  # A longer axis is surely not an array.
-_MOST_AT_A_TERMINAL = 16
-_USUAL_AT_A_TERMINAL = 4  # Up to this many, an axis is taken for antennas without a second look.
-_FEW_SAMPLES_PER_ANTENNA = 8
-_SMOOTH = 0.9  # Neighbouring subcarriers correlate more than this, and antennas seldom do.
-_SMOOTHNESS_SAMPLES = 200
+
+
+class AxesError(ChannelFileError):
+    """The axes are unknown, or do not fit the array. The reader adds a guess to the message."""
+
+
+@dataclass(frozen=True)
+class Axes:
+    """A reading of a stored array. An axis that is written `a*b` counts as two here.
+
+    Attributes:
+        text: as a user writes it, such as `sample,reim*bs`.
+        names: of each axis.
+        shape: the array's, with those axes apart.
+    """
+
+    text: str
+    names: tuple[str, ...]
+    shape: tuple[int, ...]
+
+    @classmethod
+    def plain(cls, names: Sequence[str], shape: Sequence[int]) -> "Axes":
+        """Make the reading with one name for each stored axis."""
+        return cls(",".join(names), tuple(names), tuple(shape))
+
+    @property
+    def roles(self) -> list[str]:
+        """The names, with `bs` for `angle` and `subcarrier` for `delay`."""
+        return [DOMAINS.get(name, name) for name in self.names]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether each stored axis has one name, and none is in another domain."""
+        return "*" not in self.text and DOMAINS.keys().isdisjoint(self.names)
+
+    def sizes(self, role: str) -> list[int]:
+        """Return the lengths of the axes that have a role."""
+        return [size for size, its in zip(self.shape, self.roles, strict=True) if its == role]
+
+    @property
+    def grid_shape(self) -> tuple[int, ...]:
+        """(samples, slots, subbands, n_rx, n_tx)."""
+        *front, polarisations, antennas, _ = (math.prod(self.sizes(role)) for role in _GRID_ORDER)
+        return *front, polarisations * antennas
+
+    def in_words(self) -> str:
+        """Describe the shape, such as `40 samples x 8 base-station antennas`."""
+        axes = zip(self.shape, self.names, strict=True)
+        return (
+            " x ".join(f"{size} {_WORDS[name]}" for size, name in axes if size > 1) or "one value"
+        )
+
+    def to_grid(self, stored: NDArray[Any]) -> Complex:
+        """Return a stored array as a grid in its own precision; as a view if that is possible."""
+        roles = self.roles
+        # The sort is stable, so of two axes with one name the first stays the slower.
+        order = sorted(range(len(roles)), key=lambda axis: _GRID_ORDER.index(roles[axis]))
+        ordered = stored.reshape(self.shape).transpose(order)
+        if "reim" in roles:
+            parts = np.ascontiguousarray(ordered, "f4" if stored.itemsize <= 4 else "f8")
+            ordered = parts.view(np.result_type(parts, np.complex64))
+        return ordered.reshape(self.grid_shape)
 
 
 class Layout(NamedTuple):
-    """How a tool saves channels. MATLAB drops trailing axes of length 1, down to `fewest`."""
+    """How a tool saves channels.
+
+    Attributes:
+        axes: without the parts of a real array, which come last unless `axes` places them.
+        element_order: of the base station's antennas.
+        fewest: MATLAB drops trailing axes of length 1, down to this many.
+        other_forms: the axes of the tool's other outputs.
+    """
 
     axes: str
     element_order: str
     fewest: int
+    other_forms: tuple[str, ...] = ()
 
 
 LAYOUTS = {
@@ -43,180 +116,122 @@ LAYOUTS = {
     "quadriga": Layout("mt,bs,subcarrier,time,sample", "hvp", 2),
     "sionna-downlink": Layout("sample,sample,mt,sample,bs,time,subcarrier", "phv", 7),
     "sionna-uplink": Layout("sample,sample,bs,sample,mt,time,subcarrier", "phv", 7),
+    "sionna-rt": Layout("sample,mt,sample,bs,time,subcarrier", "phv", 6),
     "matlab-5g": Layout("subcarrier,time,mt,bs,sample", "phv", 4),
+    "neoradium": Layout("sample,time,subcarrier,mt,bs", "pvh", 5, ("time,subcarrier,mt,bs",)),
+    "csinet": Layout(
+        "sample,reim*angle:32*delay",
+        "phv",
+        2,
+        ("sample,reim,angle:32,delay", "sample,angle:32,delay"),
+    ),
+    "eigenvectors": Layout("sample,subcarrier,bs", "phv", 3, ("sample,bs",)),
 }
 
 
-def _likeliest(variable: Variable) -> list[str]:
-    """Guess axes from sizes: the terminal is shortest, the base station next, the rest samples."""
+def infer_axes(variable: Variable) -> Axes:
+    """Return the axes of a plain case, from its sizes alone. Refuse any other."""
     shape = variable.shape
     names = ["sample"] * len(shape)
-    if not variable.is_complex and 2 in shape:
-        last_pair = max(axis for axis, size in enumerate(shape) if size == 2)
-        names[last_pair] = "reim"
-    unnamed = [axis for axis, name in enumerate(names) if name == "sample"]
-    longest_first = sorted(unnamed, key=lambda axis: -shape[axis])
-    long_axes = [axis for axis in longest_first if shape[axis] > 1]
-    if len(long_axes) > 2:
-        antenna_axes = long_axes[-2:]
-    elif len(longest_first) > 1:
-        antenna_axes = longest_first[1:]
-    else:
-        antenna_axes = longest_first
-    for axis, name in zip(antenna_axes, ("bs", "mt"), strict=False):
-        names[axis] = name
-    return names
-
-
-def _suggestion(variable: Variable) -> str:
-    complex_axes = len(variable.shape) if variable.is_complex else len(variable.shape) - 1
-    if complex_axes == 7:
-        return "from Sionna, pass layout=sionna-uplink or layout=sionna-downlink"
-    guess = f"a guess from the sizes alone is axes={','.join(_likeliest(variable))}"
-    if complex_axes == 4:
-        return f"{guess}. Or name the tool: layout=deepmimo, quadriga or matlab-5g"
-    return guess
-
-
-def infer_axes(variable: Variable) -> list[str]:
-    """Return the axes of a plain case. Refuse any other, and show how to name them."""
-    names = _likeliest(variable)
-    shape = variable.shape
     long_axes = [axis for axis, size in enumerate(shape) if size > 1]
-    if not variable.is_complex and long_axes and names[long_axes[-1]] == "reim":
-        long_axes.pop()
-    sizes = sorted((shape[axis] for axis in long_axes), reverse=True)
-    if any(names[axis] == "reim" for axis in long_axes):
-        doubt = "which axis of {} holds the real and imaginary parts"
-    elif len(long_axes) not in (2, 3):
-        doubt = "what the axes of {} mean"
-    elif sizes[0] < _CLEARLY_LONGER * sizes[1] or sizes[0] not in (
-        shape[long_axes[0]],
-        shape[long_axes[-1]],
-    ):
-        doubt = "which axis of {} holds the samples"
-    elif len(sizes) == 3 and sizes[1] == sizes[2]:
-        doubt = "which axis of {} is the base station"
-    else:
-        return names
-    raise ChannelFileError(
-        f"cannot tell {doubt.format(variable)}; pass axes, naming each axis one of "
-        f"{', '.join(NAMES)}; {_suggestion(variable)}"
+    if not variable.is_complex:
+        if shape[long_axes[-1]] != 2:
+            raise _undecided("which axis of {} holds the real and imaginary parts", variable)
+        names[long_axes.pop()] = "reim"
+
+    longest_first = sorted(long_axes, key=lambda axis: -shape[axis])
+    sizes = [shape[axis] for axis in longest_first]
+    if len(sizes) not in (2, 3):
+        raise _undecided("what the axes of {} mean", variable)
+    is_at_an_end = longest_first[0] in (long_axes[0], long_axes[-1])
+    if sizes[0] < _CLEARLY_LONGER * sizes[1] or not is_at_an_end:
+        raise _undecided("which axis of {} holds the samples", variable)
+    if len(sizes) == 3 and sizes[1] == sizes[2]:
+        raise _undecided("which axis of {} is the base station", variable)
+
+    # An axis of length 1 stands for a single antenna at the terminal.
+    single_axes = [axis for axis, size in enumerate(shape) if size == 1]
+    for axis, name in zip(longest_first[1:] + single_axes, ("bs", "mt"), strict=False):
+        names[axis] = name
+    return Axes.plain(names, shape)
+
+
+def _undecided(question: str, variable: Variable) -> AxesError:
+    return AxesError(
+        f"cannot tell {question.format(variable)}; pass axes, naming each axis one of "
+        f"{', '.join(NAMES)}"
     )
 
 
-def parse_axes(axes: str | Sequence[str], variable: Variable) -> list[str]:
-    """Return a user's axis names, checked against the variable."""
-    names = [name.strip().lower() for name in (axes.split(",") if isinstance(axes, str) else axes)]
-    for name in names:
+def _factors(text: str, length: int) -> list[tuple[str, int]] | None:
+    """Split an axis such as `reim*angle:32*delay` into names and sizes; None if they do not fit."""
+    names = []
+    sizes: list[int | None] = []
+    for factor in text.split("*"):
+        name, colon, size = factor.partition(":")
         if name not in NAMES:
             raise ChannelFileError(unknown_name("axis", name, NAMES))
-    sizes = dict(zip(names, variable.shape, strict=False))
-    if len(names) != len(variable.shape):
-        fault = f"names {len(names)} axes, but {variable} has {len(variable.shape)}"
-    elif "bs" not in names or any(names.count(name) > 1 for name in _UNREPEATABLE):
-        fault = f"must name bs, and each of {', '.join(_UNREPEATABLE)} at most once"
-    elif "reim" in names and (variable.is_complex or sizes["reim"] != 2):
+        if colon and not re.fullmatch(r"[1-9][0-9]{0,9}", size):
+            return None
+        is_pair = "*" in text and name in ("reim", "pol")
+        names.append(name)
+        sizes.append(int(size) if colon else 2 if is_pair else None)
+
+    # One size may be left open, and takes what the others leave.
+    rest, remainder = divmod(length, math.prod(size or 1 for size in sizes))
+    if remainder or sizes.count(None) > 1 or (None not in sizes and rest > 1):
+        return None
+    return [(name, size or rest) for name, size in zip(names, sizes, strict=True)]
+
+
+def parse_axes(axes: str | Sequence[str], variable: Variable) -> Axes:
+    """Return a user's axes, checked against the variable."""
+    given = axes.split(",") if isinstance(axes, str) else axes
+    parts = ["".join(part.lower().split()) for part in given]
+    text = ",".join(parts)
+    if len(parts) != len(variable.shape):
+        raise AxesError(
+            f"axes={text} names {len(parts)} axes, but {variable} has {len(variable.shape)}"
+        )
+    factors = []
+    for part, length in zip(parts, variable.shape, strict=True):
+        if not (of_part := _factors(part, length)):
+            raise AxesError(
+                f"axes={text} cannot split an axis of length {length} as {part}; give all sizes "
+                "but one, as in subcarrier:13*bs, so that they multiply to the length"
+            )
+        factors += of_part
+    found = Axes(text, *zip(*factors, strict=True))
+
+    if "bs" not in found.roles or any(found.roles.count(name) > 1 for name in _UNREPEATABLE):
+        fault = (
+            f"must name bs or angle, and each of {', '.join(_UNREPEATABLE)} at most once, with "
+            "delay in place of subcarrier"
+        )
+    elif found.sizes("reim") and (variable.is_complex or found.sizes("reim") != [2]):
         fault = f"names reim, which needs a real array and an axis of length 2, unlike {variable}"
-    elif sizes.get("pol", 1) > 2:
-        fault = f"gives {variable} {sizes['pol']} polarisations, where there are at most 2"
+    elif sum(found.sizes("pol")) > 2:
+        fault = f"gives {variable} {found.sizes('pol')[0]} polarisations, where there are at most 2"
     else:
-        return names
-    raise ChannelFileError(f"axes={','.join(names)} {fault}; {_suggestion(variable)}")
+        return found
+    raise AxesError(f"axes={text} {fault}")
 
 
-def layout_axes(layout: str, variable: Variable) -> list[str]:
+def layout_axes(layout: str, variable: Variable) -> Axes:
     """Return a tool's axes, behind those of any cell arrays and before a real array's parts."""
     preset = LAYOUTS[layout]
-    names = preset.axes.split(",")
-    fewest = preset.fewest
-    if variable.cell_axes and names[0] == "sample":  # The cells are the tool's first axis.
-        names = names[1:]
-        fewest -= 1
-    cells = ["sample"] * variable.cell_axes
-    parts = [] if variable.is_complex else ["reim"]
-    count = len(variable.shape) - len(cells) - len(parts)
-    if not fewest <= count <= len(names):
-        raise ChannelFileError(
-            f"layout={layout} stands for axes={preset.axes}, which does not fit {variable}; check "
-            "the variable, or pass axes instead"
-        )
-    return parse_axes(cells + names[:count] + parts, variable)
-
-
-def in_words(shape: Sequence[int], names: Sequence[str]) -> str:
-    """Describe a shape, such as `40 samples x 8 base-station antennas`."""
-    axes = [f"{size} {_WORDS[name]}" for size, name in zip(shape, names, strict=True) if size > 1]
-    return " x ".join(axes) or "one value"
-
-
-def _is_smooth(stored: NDArray[Any], axis: int, sample_axis: int) -> bool:
-    """Tell whether neighbours along `axis` are nearly equal, as subcarriers are."""
-    count = min(stored.shape[sample_axis], _SMOOTHNESS_SAMPLES)
-    along = np.moveaxis(stored.take(np.arange(count), sample_axis).astype(complex), axis, 0)
-    with np.errstate(all="ignore"):
-        correlation = abs(np.vdot(along[1:], along[:-1]))
-        return bool(correlation > _SMOOTH * np.vdot(along[1:], along[1:]).real)
-
-
-def other_reading(stored: NDArray[Any], names: Sequence[str]) -> str | None:
-    """Say what else an array with inferred axes may well be, and how to read it so."""
-    shape = stored.shape
-    long_axes = [axis for axis, size in enumerate(shape) if size > 1 and names[axis] != "reim"]
-    antenna_axes = [axis for axis in long_axes if names[axis] != "sample"]
-    sample_axis = next((axis for axis in long_axes if axis not in antenna_axes), None)
-    if sample_axis is None or not antenna_axes:
-        return None
-    samples = shape[sample_axis]
-    other = list(names)
-    tools = ""
-
-    if len(antenna_axes) == 1:  # Samples and antennas may be the other way round.
-        [antenna_axis] = antenna_axes
-        may_be_antennas = sample_axis > antenna_axis and samples <= _MOST_ANTENNAS
-        if not (shape[antenna_axis] > samples or may_be_antennas):
-            return None
-        other[sample_axis] = "bs"
-        other[antenna_axis] = "sample"
-    else:  # One of the two antenna axes may hold subcarriers.
-        n_rx = min(shape[axis] for axis in antenna_axes)
-        smooth_axes = [
-            axis
-            for axis in antenna_axes
-            if shape[axis] > _USUAL_AT_A_TERMINAL and _is_smooth(stored, axis, sample_axis)
-        ]
-        has_few_samples = n_rx > _USUAL_AT_A_TERMINAL and samples <= _FEW_SAMPLES_PER_ANTENNA * n_rx
-        # DeepMIMO and QuaDRiGa keep an axis of length 1 for a single antenna.
-        complex_axes = len(shape) - names.count("reim")
-        has_single_antenna_axis = complex_axes == 4 and 1 in shape[:2]
-        is_implausible = n_rx > _MOST_AT_A_TERMINAL or (has_single_antenna_axis and n_rx > 2)
-        if not (smooth_axes or has_few_samples or is_implausible):
-            return None
-        subcarrier_axis = (smooth_axes or antenna_axes)[-1]
-        for axis in antenna_axes:
-            other[axis] = "subcarrier" if axis == subcarrier_axis else "bs"
-        if has_single_antenna_axis:
-            other[shape.index(1)] = "mt"
-            tool = "deepmimo" if sample_axis < antenna_axes[0] else "quadriga"
-            tools = f", or layout={tool} for that tool"
-    return f"If it is {in_words(shape, other)}, pass axes={','.join(other)}{tools}"
-
-
-def grid_shape(shape: Sequence[int], names: Sequence[str]) -> tuple[int, ...]:
-    """Return (samples, slots, subbands, n_rx, n_tx) for a stored shape and its axes' names."""
-    sizes = dict.fromkeys(NAMES, 1)
-    for size, name in zip(shape, names, strict=True):
-        sizes[name] *= size
-    n_tx = sizes["pol"] * sizes["bs"]
-    return sizes["sample"], sizes["time"], sizes["subcarrier"], sizes["mt"], n_tx
-
-
-def to_grid(stored: NDArray[Any], names: Sequence[str]) -> Complex:
-    """Return a stored array as a grid in its own precision; as a view where that is possible."""
-    # The sort is stable, so of two axes with one name the first stays the slower.
-    order = sorted(range(len(names)), key=lambda axis: NAMES.index(names[axis]))
-    ordered = stored.transpose(order)
-    if "reim" in names:
-        parts = np.ascontiguousarray(ordered, "f4" if stored.itemsize <= 4 else "f8")
-        ordered = parts.view(np.result_type(parts, np.complex64))
-    return ordered.reshape(grid_shape(stored.shape, names))
+    whole = preset.axes.split(",")
+    forms = [whole[:count] for count in range(len(whole), preset.fewest - 1, -1)]
+    forms += [form.split(",") for form in preset.other_forms]
+    for names in forms:
+        # The cells are the tool's first axis, if that holds the samples.
+        own = names[1:] if variable.cell_axes and names[0] == "sample" else names
+        has_parts = variable.is_complex or any("reim" in name for name in names)
+        with contextlib.suppress(AxesError):
+            return parse_axes(
+                ["sample"] * variable.cell_axes + own + ([] if has_parts else ["reim"]), variable
+            )
+    raise AxesError(
+        f"layout={layout} stands for the axes {preset.axes}, which do not fit {variable}; check "
+        "the variable, or pass axes too"
+    )

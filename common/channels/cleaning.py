@@ -14,19 +14,19 @@ from common.parallel import blocks
 from common.types import Booleans, Complex, Integers, Real
 
 Normalize: TypeAlias = Literal["dataset", "sample"]
+IMAGE_CENTRE = 0.5
 _ENOUGH_SIGNS = 24  # So many values are all positive by chance once in 16 million sets.
 _SINGLE_PRECISION_SPAN = 1e-60  # Beside the strongest sample, a weaker power than this is zero.
 _BLOCK_ELEMENTS = 2**20
 
 
-def refuse_images(stored: NDArray[Any], variable: Variable) -> None:
-    """Refuse CsiNet's images, which lie around 0.5 where channels lie around 0."""
+def is_image(stored: NDArray[Any], variable: Variable) -> bool:
+    """Tell CsiNet's images, which lie around 0.5 where channels lie around 0."""
     parts = (stored.real, stored.imag) if variable.is_complex else (stored,)
-    if all(part.min() >= 0 and part.max() <= 1 and abs(part.mean() - 0.5) < 0.1 for part in parts):
-        raise ChannelFileError(
-            f"{variable} holds real values in [0, 1] centred on 0.5, as in CsiNet's angle-delay "
-            "images, not complex channels; give the complex antenna-domain channels instead"
-        )
+    return all(
+        part.min() >= 0 and part.max() <= 1 and abs(part.mean() - IMAGE_CENTRE) < 0.1
+        for part in parts
+    )
 
 
 def doubts_about_parts(grid: Complex) -> list[str]:
@@ -47,16 +47,33 @@ def _checked_powers(raw: Complex) -> Real:
     powers = sample_powers(folded(raw))
     if not np.isfinite(powers).all():
         first = int(np.isfinite(powers).argmin())
-        fault = "NaN" if np.isnan(folded(raw)[first]).any() else "infinite or overflowing"
+        is_nan = np.isnan(folded(raw)[first]).any()
+        fault = "NaN" if is_nan else "infinite or overflowing"
+        way_out = ", or pass drop_nan=true to leave out their terminals" if is_nan else ""
         raise ChannelFileError(
             f"sample {first} (counted from 0) holds {fault} values, and "
-            f"{(~np.isfinite(powers)).sum()} sample(s) in all are not finite; remove or repair them"
+            f"{(~np.isfinite(powers)).sum()} sample(s) in all are not finite; remove or repair "
+            f"them{way_out}"
         )
     if not powers.any():
         raise ChannelFileError(
             "every sample is zero, from sample 0 on; check that this variable holds the channels"
         )
     return powers.reshape(raw.shape[:3])
+
+
+def without_nan(raw: Complex, notes: list[str]) -> Complex:
+    """Leave out the terminals of a grid that hold any NaN, and note how many."""
+    has_nan = np.isnan(raw).any(axis=(1, 2, 3, 4))
+    if np.all(has_nan):
+        raise ChannelFileError(
+            "every terminal holds NaN, so none would be left; if it pads slots, name that axis "
+            "sample, and if it pads paths or antennas, cut them off"
+        )
+    if not np.any(has_nan):
+        return raw
+    notes.append(f"dropped {np.sum(has_nan)} of {len(raw)} samples that hold NaN")
+    return raw[~has_nan]
 
 
 def _live_parts(is_live: Booleans, notes: list[str]) -> tuple[Integers, Integers, Integers]:
@@ -99,7 +116,7 @@ def scaled(raw: Complex, normalize: Normalize, notes: list[str]) -> tuple[Comple
     if normalize == "dataset" and has_path_loss(terminal_powers):
         notes.append(
             f"the samples' powers span {10 * np.ptp(np.log10(terminal_powers)):.0f} dB, as if path "
-            "loss were left in. Studies, and fits with median_snr_db or link=nr, serve each "
+            "loss were left in. Studies, and fits for the median SNR or for link=nr, serve each "
             "terminal at its own SNR; in another fit the strongest dominate, unless you pass "
             "normalize=sample"
         )

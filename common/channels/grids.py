@@ -17,9 +17,13 @@ _PAIRS = 400  # Pairs of samples from which a mean unlikeness is taken.
 _MOST_SCANNED = 8192  # Samples in which runs are looked for.
 _FEWEST_SCANNED = 16
 _FEWEST_RUNS = 3
+_MARK_VALUES = 8  # A band is known by the direction of its first values,
+_SAME_MARK = 5e-7  # which single precision leaves this close.
 # Neighbours count as alike if they are this many standard errors, and this factor, below strangers.
 _STANDARD_ERRORS = 5
 _ALIKE_FACTOR = 0.9
+_BREAK_ERRORS = 4  # Runs' ends must stand out by this many standard errors, or chance made them.
+_DISTINCT_SHARE = 0.5  # Samples count as two terminals from this share of strangers' unlikeness.
 _BREAK_SHARE = 0.75  # At a run's end, the unlikeness is this far on the way to that of strangers.
 
 
@@ -125,19 +129,58 @@ def by_terminal(grid: Complex, sample_shape: Sequence[int]) -> Complex:
     return grid.reshape(-1, slots, *grid.shape[2:])
 
 
+def has_alike_neighbours(grid: Complex) -> bool:
+    """Tell whether terminals that follow each other in a grid resemble each other."""
+    if len(grid) < _FEWEST_SCANNED:
+        return False
+    samples = np.arange(min(len(grid) - 1, _PAIRS))
+    return _are_alike(_unlikeness(grid, samples, samples + 1), _strangers(grid))
+
+
 def whole_terminals(grid: Complex) -> Complex:
     """Find runs of one terminal's samples in a grid that came folded, and make them its slots."""
-    if len(grid) < _FEWEST_SCANNED:
-        return grid
-    samples = np.arange(min(len(grid), _MOST_SCANNED) - 1)
-    strangers = _strangers(grid)
-    if not _are_alike(_unlikeness(grid, samples[:_PAIRS], samples[:_PAIRS] + 1), strangers):
+    if not has_alike_neighbours(grid):
         return grid
 
     # From a run's last sample to the next, the resemblance is gone. Take the shortest such run.
+    samples = np.arange(min(len(grid), _MOST_SCANNED) - 1)
     to_next = _unlikeness(grid, samples, samples + 1)
-    threshold = _BREAK_SHARE * strangers.mean() + (1 - _BREAK_SHARE) * to_next.mean()
+    threshold = _BREAK_SHARE * _strangers(grid).mean() + (1 - _BREAK_SHARE) * to_next.mean()
     for run in range(2, len(samples) // _FEWEST_RUNS):
-        if len(grid) % run == 0 and to_next[run - 1 :: run].mean() > threshold:
+        at_ends = to_next[run - 1 :: run]
+        by_chance = to_next.mean() + _BREAK_ERRORS * to_next.std() / len(at_ends) ** 0.5
+        if len(grid) % run == 0 and at_ends.mean() > max(threshold, by_chance):
             return grid.reshape(len(grid) // run, -1, *grid.shape[2:])
     return grid
+
+
+def distinct_terminals(grid: Complex) -> int:
+    """Estimate how many terminals a grid is worth, if its samples follow a path through a cell."""
+    if not has_alike_neighbours(grid):
+        return len(grid)
+    # Find the step along the file after which a sample has lost much of its likeness.
+    enough = _DISTINCT_SHARE * _strangers(grid).mean()
+    step = 1
+    while step < len(grid) // 2:
+        first = evenly_spaced(len(grid) - step, min(len(grid) - step, _PAIRS))
+        if _unlikeness(grid, first, first + step).mean() >= enough:
+            break
+        step = math.ceil(1.5 * step)
+    return len(grid) // step
+
+
+def shared_samples(first: Complex, second: Complex) -> int:
+    """Count the bands of the `second` grid that the `first` has too, at any scale."""
+    from scipy.spatial import KDTree  # It is slow to load, and few callers come here.
+
+    def marks(grid: Complex) -> Real:
+        starts = (
+            grid[:, :, 0, 0, :_MARK_VALUES]
+            .astype(complex)
+            .reshape(grid.shape[0] * grid.shape[1], -1)
+        )
+        norms = np.linalg.norm(starts, axis=1, keepdims=True)
+        return (starts / np.maximum(norms, 1e-300))[norms[:, 0] > 0].view(float)
+
+    distances, _ = KDTree(marks(first)).query(marks(second), distance_upper_bound=_SAME_MARK)
+    return int(np.isfinite(distances).sum())

@@ -1,19 +1,30 @@
 """The one reader behind uploads, commands and the library. It knows formats by their content."""
 
 import os
+import re
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from common.channels import axes as naming
-from common.channels.cleaning import Normalize, doubts_about_parts, refuse_images, scaled
+from numpy.typing import NDArray
+
+from common.channels import cleaning, domains, readings
+from common.channels.axes import LAYOUTS, Axes, AxesError, infer_axes, layout_axes, parse_axes
+from common.channels.cleaning import Normalize
 from common.channels.formats.detect import list_variables
-from common.channels.grids import as_grid, by_terminal, evenly_spaced, folded
+from common.channels.grids import as_grid, by_terminal, evenly_spaced, folded, thinned
 from common.channels.variables import Limits, Variable, choose
-from common.errors import ChannelFileError, GmmFeedbackError, LimitError, unknown_name, warn
-from common.mimo.antennas import parse_order
+from common.errors import (
+    ChannelFileError,
+    GmmFeedbackError,
+    InvalidInputError,
+    LimitError,
+    unknown_name,
+    warn,
+)
+from common.mimo.antennas import Panel, Sizes, parse_order
 from common.types import Complex
 
 GENERATED_MARK = "generated_by_gmmfb"
@@ -37,6 +48,8 @@ class ReadOptions:
     subbands: int | None = None
     element_order: str | None = None
     prefer: str | None = None
+    array: Sizes | None = None
+    drop_nan: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +68,9 @@ class ChannelSet:
         element_order: that of the base station's antennas, as given or as the layout has it.
         generated: whether `gmmfb generate` wrote the file.
         doubts: the reasons to think that the reading is wrong.
+        array: the base station's, if it was given.
+        eigenvectors: whether the file holds eigenvectors. Each row is then a conjugated one, which
+            as a channel has the right direction but no gain.
     """
 
     channels: Complex
@@ -68,6 +84,8 @@ class ChannelSet:
     element_order: str | None = None
     generated: bool = False
     doubts: tuple[str, ...] = ()
+    array: tuple[int, ...] | None = None
+    eigenvectors: bool = False
 
     def __post_init__(self) -> None:
         if self.grid is None:
@@ -89,17 +107,27 @@ class ChannelSet:
         return description
 
 
-def _named_axes(variable: Variable, options: ReadOptions, generated: bool) -> list[str] | None:
-    """Return the axes that the user, a layout or our generator gives; None if they are unknown."""
-    if not variable.is_complex and 2 not in variable.shape:
-        return None  # It cannot hold channels, which `_load` will say.
+def _axes(variable: Variable, options: ReadOptions, generated: bool) -> tuple[Axes, bool]:
+    """Return the axes, and whether they were inferred and not named."""
+    is_inferred = False
     if options.axes:
-        return naming.parse_axes(options.axes, variable)
-    if options.layout:
-        return naming.layout_axes(options.layout, variable)
-    if generated and len(variable.shape) in _GENERATED_FRONTS:
-        return _GENERATED_FRONTS[len(variable.shape)] + _GENERATED_ENDS[variable.name]
-    return None
+        axes = parse_axes(options.axes, variable)
+    elif options.layout:
+        axes = layout_axes(options.layout, variable)
+    elif generated and len(variable.shape) in _GENERATED_FRONTS:
+        names = _GENERATED_FRONTS[len(variable.shape)] + _GENERATED_ENDS[variable.name]
+        axes = Axes.plain(names, variable.shape)
+    elif variable.is_complex or 2 in variable.shape:
+        axes = parse_axes(variable.axes, variable) if variable.axes else infer_axes(variable)
+        is_inferred = True
+    else:
+        axes = Axes.plain(["sample"] * len(variable.shape), variable.shape)
+    if not variable.is_complex and "reim" not in axes.names:
+        raise AxesError(
+            f"{variable} is real, not complex channels; save complex values, name its parts as "
+            "reim in axes, or name two arrays, e.g. variable=H_r,H_i"
+        )
+    return axes, is_inferred
 
 
 def _element_order(options: ReadOptions, names: Sequence[str]) -> str | None:
@@ -107,7 +135,7 @@ def _element_order(options: ReadOptions, names: Sequence[str]) -> str | None:
         return parse_order(options.element_order)
     if not options.layout:
         return None
-    order = naming.LAYOUTS[options.layout].element_order
+    order = LAYOUTS[options.layout].element_order
     # An axis of its own makes the polarisation slowest.
     return "p" + order.replace("p", "") if "pol" in names else order
 
@@ -115,60 +143,155 @@ def _element_order(options: ReadOptions, names: Sequence[str]) -> str | None:
 def _check_options(options: ReadOptions) -> None:
     if options.normalize not in ("dataset", "sample"):
         raise ChannelFileError(unknown_name("normalize", options.normalize, ["dataset", "sample"]))
-    if options.layout and options.layout not in naming.LAYOUTS:
-        raise ChannelFileError(unknown_name("layout", options.layout, naming.LAYOUTS))
+    if options.layout and options.layout not in LAYOUTS:
+        raise ChannelFileError(unknown_name("layout", options.layout, LAYOUTS))
     parse_order(options.element_order)
 
 
-def _load(
-    variable: Variable, names: list[str] | None, subbands: int | None, limits: Limits
-) -> tuple[Complex, list[str], list[str]]:
-    """Return the raw grid, the stored axes' names, and doubts about those if they were inferred."""
-    if not variable.size:
-        raise ChannelFileError(f"{variable} is empty; save at least one channel")
-    smallest_item = 8 if variable.is_complex else 4
-    limits.check_size(variable.name, variable.size * max(variable.item_size, smallest_item))
-    stored = None
-    is_pair = "," in variable.name
-    if not variable.is_complex or is_pair:
-        stored = variable.load()
-        refuse_images(stored, variable)
-    has_parts = "reim" in names if names else 2 in variable.shape
-    if not variable.is_complex and not has_parts:
-        raise ChannelFileError(
-            f"{variable} is real, not complex channels; save complex values, name an axis of "
-            "length 2 as reim in axes, or name both parts, e.g. variable=H_r,H_i"
-        )
-
-    inferred = names is None
-    if names is None:
-        names = variable.axes.split(",") if variable.axes else naming.infer_axes(variable)
-    *_, subcarriers, n_rx, n_tx = naming.grid_shape(variable.shape, names)
+def _check_sizes(variable: Variable, axes: Axes, options: ReadOptions, limits: Limits) -> None:
+    *_, subcarriers, n_rx, n_tx = axes.grid_shape
     if limits.antennas is not None and max(n_rx, n_tx) > limits.antennas:
         raise LimitError(
-            f"axes={','.join(names)} gives {variable} {max(n_rx, n_tx)} antennas at one end, over "
-            f"the limit of {limits.antennas}; check the axes or raise GMMFB_MAX_ANTENNAS"
+            f"axes={axes.text} gives {variable} {max(n_rx, n_tx)} antennas at one end, over the "
+            f"limit of {limits.antennas}; check the axes or raise GMMFB_MAX_ANTENNAS"
         )
-    if subbands is not None and not 1 <= subbands <= subcarriers:
+    if options.subbands is not None and not 1 <= options.subbands <= subcarriers:
         raise ChannelFileError(
-            f"subbands is {subbands}, but axes={','.join(names)} gives {variable} {subcarriers} "
+            f"subbands is {options.subbands}, but axes={axes.text} gives {variable} {subcarriers} "
             "subcarrier(s); name one axis subcarrier, and keep no more than it has"
         )
 
-    # Only now that the shape has passed is a complex array loaded.
-    if stored is None:
-        stored = variable.load()
+
+def _values(variable: Variable, options: ReadOptions) -> NDArray[Any]:
+    """Load an array. CsiNet's images are moved back to 0, or refused without their layout."""
+    stored = variable.load()
+    is_pair = "," in variable.name
+    if variable.is_complex and not is_pair:
+        return stored
+    centre = cleaning.IMAGE_CENTRE * (1 + 1j if is_pair else 1)
+    if options.layout == "csinet":
+        return stored - centre if abs(stored.mean() - centre) < abs(stored.mean()) else stored
+    if cleaning.is_image(stored, variable):
+        raise ChannelFileError(
+            f"{variable} holds real values in [0, 1] centred on 0.5, not complex channels; if they "
+            "are CsiNet's images of angle by delay, pass layout=csinet"
+        )
+    return stored
+
+
+def _with_guess(error: AxesError, variable: Variable, options: ReadOptions) -> ChannelFileError:
+    """Add the likeliest reading to a refusal."""
+    guess = readings.suggestion(_values(variable, options), variable)
+    return ChannelFileError(f"{error}. {guess}" if guess else str(error))
+
+
+def _renamed(axes: Axes, doubts: list[domains.DomainDoubt]) -> str:
+    """Return `axes` with each doubted axis named for the other domain."""
+    swaps = {doubt.role: doubt.other for doubt in doubts if doubt.other}
+    swaps |= {other: role for role, other in swaps.items()}
+    return re.sub(r"[a-z]+", lambda name: swaps.get(name[0], name[0]), axes.text)
+
+
+def _raw_grid(
+    stored: NDArray[Any], axes: Axes, panel: Panel | None, options: ReadOptions, notes: list[str]
+) -> Complex:
+    """Return a stored array as a grid of antennas and subbands, before it is scaled."""
+    subcarriers = axes.grid_shape[2]
+    subbands = options.subbands or subcarriers
+    if subbands < subcarriers and "subcarrier" in axes.names:  # Thinning first saves a whole copy.
+        axis = axes.names.index("subcarrier")
+        stored = stored.reshape(axes.shape).take(evenly_spaced(subcarriers, subbands), axis)
+        axes = replace(axes, shape=stored.shape)
+    grid = axes.to_grid(stored)
+    if options.drop_nan:
+        grid = cleaning.without_nan(grid, notes)
+    return thinned(domains.from_domains(grid, axes, panel, notes), subbands)
+
+
+def _doubts(raw: Complex, axes: Axes, options: ReadOptions) -> list[str]:
+    """Return the reasons to think that a grid does not hold channels as it was read."""
     doubts = []
-    if inferred and (other := naming.other_reading(stored, names)):
-        doubts.append(f"{variable} was read as {naming.in_words(variable.shape, names)}. {other}")
+    if options.layout != "eigenvectors" and domains.has_equal_rows(raw):
+        doubts.append(
+            "all rows have equal norm, as eigenvectors do, and rates mean nothing for those; if "
+            "that is what they are, pass layout=eigenvectors"
+        )
+    in_other_domains = domains.doubts_about_domains(raw)
+    for doubt in in_other_domains:
+        remedy = ""
+        if doubt.other in axes.names:
+            remedy = f". It may not have been in that domain: try axes={_renamed(axes, [doubt])}"
+        elif doubt.other:
+            remedy = f". For the {doubt.other} domain, pass axes={_renamed(axes, in_other_domains)}"
+            remedy += " and the array" if doubt.other == "angle" and not options.array else ""
+        doubts.append(doubt.cause + remedy)
+    n_rx, n_tx = raw.shape[3:]
     if n_rx > n_tx:
         doubts.append(
             f"the terminal has more antennas ({n_rx}) than the base station ({n_tx}); check "
             "the axes"
         )
-    if subbands and subbands < subcarriers:
-        stored = stored.take(evenly_spaced(subcarriers, subbands), names.index("subcarrier"))
-    return naming.to_grid(stored, names), names, doubts
+    return doubts
+
+
+def _read(
+    variable: Variable, options: ReadOptions, limits: Limits, generated: bool, notes: list[str]
+) -> ChannelSet:
+    """Read the chosen variable. `notes` are those of the file so far."""
+    if not variable.size:
+        raise ChannelFileError(f"{variable} is empty; save at least one channel")
+    smallest_item = 8 if variable.is_complex else 4
+    limits.check_size(variable.name, variable.size * max(variable.item_size, smallest_item))
+    try:
+        axes, inferred = _axes(variable, options, generated)
+    except AxesError as error:
+        raise _with_guess(error, variable, options) from error
+    _check_sizes(variable, axes, options, limits)
+    element_order = _element_order(options, axes.names)
+
+    # Only now that the shape has passed is the array loaded.
+    stored = _values(variable, options)
+    other_reading = (
+        None if generated else readings.doubt_about_axes(stored, variable, axes, inferred)
+    )
+    panel = None
+    try:
+        if options.array:
+            panel = Panel.of(options.array, element_order, axes.grid_shape[4])
+        raw = _raw_grid(stored, axes, panel, options, notes)
+    except InvalidInputError as error:
+        raise ChannelFileError(". ".join(filter(None, [str(error), other_reading]))) from error
+    del stored
+    doubts = [other_reading] if other_reading else []
+    if not generated:
+        doubts += _doubts(raw, axes, options)
+    if options.layout == "eigenvectors":
+        raw = domains.from_eigenvectors(raw)
+    try:
+        grid, mean_power = cleaning.scaled(raw, options.normalize, notes)
+    except ChannelFileError as error:  # A wrong reading may be the cause.
+        raise ChannelFileError(". Also, ".join([str(error), *doubts])) from error
+    doubts += cleaning.doubts_about_parts(grid)
+
+    channels = folded(grid)
+    if len(grid) == axes.grid_shape[0]:  # Once samples are dropped, the stored axes do not apply.
+        grid = by_terminal(grid, axes.sizes("sample"))
+    remark = " (inferred; if an axis holds subcarriers, name it subcarrier in axes)"
+    return ChannelSet(
+        channels=channels,
+        variable=variable.name,
+        axes=axes.text,
+        normalize=options.normalize,
+        mean_power=mean_power,
+        warnings=(*notes, *doubts),
+        grid=grid,
+        reading=axes.in_words() + (remark if inferred else ""),
+        element_order=element_order,
+        generated=generated,
+        doubts=tuple(doubts),
+        array=panel.sizes if panel else None,
+        eigenvectors=options.layout == "eigenvectors",
+    )
 
 
 def read_quietly(path: str | os.PathLike[str], options: ReadOptions, limits: Limits) -> ChannelSet:
@@ -185,10 +308,7 @@ def read_quietly(path: str | os.PathLike[str], options: ReadOptions, limits: Lim
             generated = len(listed) < len(found) and chosen.name in _GENERATED_ENDS
             if generated:  # Its other variables are known, and need no note.
                 notes = []
-            notes += chosen.notes
-            given_axes = _named_axes(chosen, options, generated)
-            raw, names, doubts = _load(chosen, given_axes, options.subbands, limits)
-            grid, mean_power = scaled(raw, options.normalize, notes)
+            return _read(chosen, options, limits, generated, [*notes, *chosen.notes])
     except (GmmFeedbackError, PermissionError):
         raise
     except MemoryError as error:
@@ -198,30 +318,6 @@ def read_quietly(path: str | os.PathLike[str], options: ReadOptions, limits: Lim
             f"the file is damaged or cut short ({type(error).__name__}: {error}); save or copy "
             "it again"
         ) from error
-
-    doubts += doubts_about_parts(grid)
-    reading = naming.in_words(chosen.shape, names)
-    if not given_axes:
-        reading += " (inferred; if an axis holds subcarriers, name it subcarrier in axes)"
-    channels = folded(grid)
-    if len(grid) == len(raw):  # Once samples are dropped, the stored axes no longer apply.
-        sample_shape = [
-            size for size, name in zip(chosen.shape, names, strict=True) if name == "sample"
-        ]
-        grid = by_terminal(grid, sample_shape)
-    return ChannelSet(
-        channels=channels,
-        variable=chosen.name,
-        axes=",".join(names),
-        normalize=options.normalize,
-        mean_power=mean_power,
-        warnings=(*notes, *doubts),
-        grid=grid,
-        reading=reading,
-        element_order=_element_order(options, names),
-        generated=generated,
-        doubts=tuple(doubts),
-    )
 
 
 def read_channels(
@@ -235,6 +331,8 @@ def read_channels(
     element_order: str | None = None,
     limits: Limits = Limits(),  # noqa: B008 (frozen)
     prefer: str | None = None,
+    array: Sizes | None = None,
+    drop_nan: bool = False,
 ) -> ChannelSet:
     """Read channels from .npy, .npz, MAT v5 to v7.3, Octave's text, HDF5 or CSV.
 
@@ -244,16 +342,19 @@ def read_channels(
         path: the file. Its format is known by its content.
         variable: the array's name, or `"real,imaginary"` for two arrays. By default it is the only
             one that can hold channels.
-        axes: `sample`, `time`, `subcarrier`, `mt`, `pol`, `bs` or `reim` for each stored axis. A
-            plain case is inferred.
+        axes: `sample`, `time`, `subcarrier`, `delay`, `mt`, `pol`, `bs`, `angle` or `reim` for each
+            stored axis, or a product such as `reim*bs`. A plain case is inferred.
         normalize: scale the whole `dataset`, or each `sample` with all its slots and subbands, to
             mean |h|^2 = 1.
         layout: the tool that wrote the file, in place of `axes` and `element_order`: `deepmimo`,
-            `quadriga`, `sionna-downlink`, `sionna-uplink` or `matlab-5g`.
+            `quadriga`, `sionna-downlink`, `sionna-uplink`, `sionna-rt`, `matlab-5g`, `neoradium`,
+            `csinet` or `eigenvectors`.
         subbands: keep this many evenly spaced subcarriers.
         element_order: to keep with the set, for `fit`. The antennas stay in the file's order.
         limits: the largest array to accept.
         prefer: the variable to take if the file has it and `variable` is not given.
+        array: the base station's, such as `8x2x2`. An `angle` axis needs it.
+        drop_nan: leave out the terminals that hold NaN, in place of refusing the file.
 
     Returns:
         The channels in the downlink orientation, and how they were read.
@@ -273,7 +374,9 @@ def read_channels(
         >>> found.reading
         '100 samples x 2 terminal antennas x 32 base-station antennas'
     """
-    options = ReadOptions(variable, axes, normalize, layout, subbands, element_order, prefer)
+    options = ReadOptions(
+        variable, axes, normalize, layout, subbands, element_order, prefer, array, drop_nan
+    )
     found = read_quietly(path, options, limits)
     for doubt in found.doubts:
         warn(doubt)

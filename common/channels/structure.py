@@ -45,6 +45,7 @@ class _Misfit(NamedTuple):
     """The covariance's energy that a layout leaves unexplained, and what chance would leave."""
 
     layout: Panel
+    panels: int
     energy: float
     by_chance: float
 
@@ -72,21 +73,26 @@ def _energy(matrices: Complex) -> float:
     return float(np.vdot(matrices, matrices).real)
 
 
-def _unexplained(matrices: Complex, panel: Panel, slanted: bool) -> float:
+def _unexplained(matrices: Complex, panel: Panel, slanted: bool, panels: int = 1) -> float:
     """Return the energy that is left when pairs of elements at equal steps must correlate equally.
 
     `slanted` adds what holds for +-45 degrees: both polarisations are alike, and uncorrelated.
+    `panels` is the number of such panels, which the file lists one after the other.
     """
     _, n_h, n_v = panel.shape
-    polarisation, column, row = np.unravel_index(panel.ports, panel.shape)
+    n_tx = panels * panel.n_tx
+    polarisation, column, row = np.unravel_index(np.tile(panel.ports, panels), panel.shape)
+    # A gap of unknown width lies between panels, so steps across it are kept apart from all others.
+    column = column + 2 * n_h * (np.arange(n_tx) // panel.n_tx)
+    n_h *= 2 * panels
 
     # Number each pair of elements by its polarisations, its horizontal step and its vertical step.
     if slanted:
-        pairing = np.zeros((panel.n_tx, panel.n_tx), int)
+        pairing = np.zeros((n_tx, n_tx), int)
         may_correlate = np.equal.outer(polarisation, polarisation)
     else:
         pairing = np.add.outer(2 * polarisation, polarisation)
-        may_correlate = np.ones((panel.n_tx, panel.n_tx), bool)
+        may_correlate = np.ones((n_tx, n_tx), bool)
     horizontal_step = np.subtract.outer(column, column) + n_h
     vertical_step = np.subtract.outer(row, row) + n_v
     groups = ((pairing * 2 * n_h + horizontal_step) * 2 * n_v + vertical_step)[may_correlate]
@@ -94,14 +100,14 @@ def _unexplained(matrices: Complex, panel: Panel, slanted: bool) -> float:
 
     # Replacing each group by its mean explains sum^2 / size of the energy.
     left = _energy(matrices)
-    for matrix in matrices.reshape(-1, panel.n_tx, panel.n_tx):
+    for matrix in matrices.reshape(-1, n_tx, n_tx):
         for part in (matrix.real, matrix.imag):
             left -= float((np.bincount(groups, part[may_correlate]) ** 2 / group_sizes).sum())
     return left
 
 
-def _cross_polar_energy(covariance: Complex, panel: Panel) -> float:
-    polarisation = np.unravel_index(panel.ports, panel.shape)[0]
+def _cross_polar_energy(covariance: Complex, panel: Panel, panels: int) -> float:
+    polarisation = np.unravel_index(np.tile(panel.ports, panels), panel.shape)[0]
     return _energy(covariance[np.not_equal.outer(polarisation, polarisation)])
 
 
@@ -115,6 +121,15 @@ def _layouts(n_tx: int) -> Iterator[Panel]:
             yield Panel((n_h, n_v))
         else:
             yield from (Panel((n_h, n_v, 2), order) for order in (NR_ORDER, "hvp", "hpv"))
+
+
+def _candidates(n_tx: int) -> Iterator[tuple[Panel, int]]:
+    """Yield single panels, then several dual-polarised ones in NR's order, with their number."""
+    yield from ((layout, 1) for layout in _layouts(n_tx))
+    for panels in (2, 4):
+        for layout in _layouts(0 if n_tx % panels else n_tx // panels):
+            if layout.shape[0] == 2 and layout.order == NR_ORDER and layout.sizes[1] > 1:
+                yield layout, panels
 
 
 def _on_its_side(panel: Panel) -> Panel:
@@ -136,13 +151,12 @@ def doubt_about_layout(grid: Complex, panel: Panel) -> str | None:
         return None
     covariance, chance = _covariances(grid)
 
-    def misfit(layout: Panel, slanted: bool) -> _Misfit:
-        return _Misfit(
-            layout, _unexplained(covariance, layout, slanted), _unexplained(chance, layout, slanted)
-        )
+    def misfit(layout: Panel, panels: int, slanted: bool) -> _Misfit:
+        energies = (_unexplained(part, layout, slanted, panels) for part in (covariance, chance))
+        return _Misfit(layout, panels, *energies)
 
     def ranking(candidate: _Misfit) -> float:
-        cross_polar = _cross_polar_energy(covariance, candidate.layout)
+        cross_polar = _cross_polar_energy(covariance, candidate.layout, candidate.panels)
         return (
             candidate.energy
             - _CHANCE_CREDIT * candidate.by_chance
@@ -150,29 +164,37 @@ def doubt_about_layout(grid: Complex, panel: Panel) -> str | None:
         )
 
     # Does the given layout fit about as well as chance allows?
-    given = misfit(panel, slanted=False)
+    given = misfit(panel, 1, slanted=False)
     off_diagonal = _energy(covariance) - _energy(np.diag(covariance))
     allowed = (1 + _CHANCE_MARGIN / panel.n_tx) * given.by_chance
     if given.energy - allowed < _SMALLEST_MISFIT * off_diagonal + 1e-9:
         return None
 
     # If not, does another fit far better? Real arrays need not be regular.
-    candidates = itertools.product(_layouts(panel.n_tx), (False, True))
-    best = min((misfit(layout, slanted) for layout, slanted in candidates), key=ranking)
+    candidates = itertools.product(_candidates(panel.n_tx), (False, True))
+    best = min((misfit(*candidate, slanted) for candidate, slanted in candidates), key=ranking)
     if best.energy - best.by_chance > _MOST_LEFT_BEYOND_CHANCE * (given.energy - given.by_chance):
         return None
-    if misfit(best.layout, slanted=False).energy > _MOST_LEFT * given.energy:
+    if misfit(best.layout, best.panels, slanted=False).energy > _MOST_LEFT * given.energy:
         return None
+    fault = (
+        f"the channels' covariance does not fit {_as_options(panel)}, so DFT pilots, NR codebooks "
+        "and beam plots point the wrong way"
+    )
+    if best.panels > 1:
+        n_h, n_v, _ = best.layout.sizes
+        return (
+            f"{fault}; it fits no single panel, but {best.panels} of {best.layout}, one after the "
+            "other. If they stand side by side, read them as one: write "
+            f"bs:{best.panels}*pol*bs for bs in axes, with array={best.panels * n_h}x{n_v}x2"
+        )
 
     # The covariance cannot tell horizontal from vertical. Name first the one with the user's sizes.
     options = [best.layout]
     if best.layout.sizes[1] > 1:
         options.append(_on_its_side(best.layout))
     options.sort(key=lambda layout: layout.sizes != panel.sizes)
-    return (
-        f"the channels' covariance does not fit {_as_options(panel)}, so DFT pilots, NR codebooks "
-        f"and beam plots point the wrong way; it fits {', or '.join(map(_as_options, options))}"
-    )
+    return f"{fault}; it fits {', or '.join(map(_as_options, options))}"
 
 
 def doubt_about_links(uplink: Complex, downlink: Complex) -> str | None:

@@ -83,6 +83,7 @@ class Unusable:
 
     name: str
     reason: str
+    is_label: bool = False  # Flags or text, which nobody would take for channels.
 
 
 def from_cells(
@@ -233,5 +234,7 @@ def choose(
             f"pass variable, e.g. variable={example}"
         )
     chosen = candidates[0]
-    others = len(arrays) + len(unusable) - 1
+    # Real vectors and tables, such as the terminals' speeds, could not have been meant.
+    others = sum(variable is not chosen for variable in likely)
+    others += sum(isinstance(variable, Unusable) and not variable.is_label for variable in found)
     return chosen, [f"took {chosen} and left {others} other variable(s)"] if others else []

@@ -19,6 +19,7 @@ _INDEPENDENT_ROWS = 8  # What a band counts for when it chooses among the cell's
 _CLASS_FLOOR = 0.02  # Of the mean power. No class is sure that a direction is empty.
 _WHITE_SHARE = 0.002  # Of a first guess, so that a terminal unlike the cell's can leave it.
 _LEAST_POWER = 0.01  # Of the noise's. A band that seems to be weaker is taken to have this.
+_DETECTED = 3  # Standard errors by which a band's power must exceed the noise's to be believed.
 # How much of its first guess each factor keeps: over the subbands, the terminal and the ports.
 _KEPT_SHARES = (0.1, 0.1, 0.3)
 _AXES = (1, 2, 3)
@@ -135,7 +136,10 @@ def estimate_bands(
     # Undo the pilots, and scale each band to a signal power of 1.
     noisy = observations @ adjoint(pilots)
     powers = np.mean(np.abs(noisy) ** 2, axis=_AXES) - noise_variance
+    is_in_the_noise = powers < _DETECTED * noise_variance / noisy[0].size ** 0.5
     powers = np.maximum(powers, _LEAST_POWER * noise_variance)
+    # A band that the noise hides is not taken to be stronger than a terminal is in the long term.
+    powers = np.where(is_in_the_noise, np.minimum(powers, 1), powers)
     scales = np.sqrt(powers)[:, None, None, None]
     noisy = (noisy / scales).astype(np.complex64)
     noise = (noise_variance / powers).astype(np.float32)

@@ -16,25 +16,44 @@ ARRAYS = (
 """(N1, N2), each with two polarisations."""
 
 
+def _in_halves(panel: Panel) -> Panel | None:
+    """Return a single-polarised array with the halves of its elements as two polarisations."""
+    sides = {"h": panel.sizes[0], "v": panel.sizes[1]}
+    order = panel.order.replace("p", "")
+    slowest = order[0] if sides[order[0]] > 1 else order[1]
+    if sides[slowest] % 2:
+        return None
+    sides[slowest] //= 2
+    return Panel((sides["h"], sides["v"], 2), f"p{order}")
+
+
 def nr_panel(array: Sizes, element_order: str | None, fewest_ports: int) -> Panel:
-    """Return `array` as a panel (N1, N2, 2), or refuse it with the nearest that NR defines."""
+    """Return `array` as a panel (N1, N2, 2), or refuse it with those of as many ports."""
     panel = Panel.of(array, element_order)
     n_pol, n_h, n_v = panel.shape
     defined = [sides for sides in ARRAYS if 2 * math.prod(sides) >= fewest_ports]
     if n_pol == 2 and (n_h, n_v) in defined:
         return panel
 
-    def distance(sides: tuple[int, int]) -> tuple[float, float]:
-        """Compare the number of ports first, then the sides, of which the width counts double."""
-        in_ports = abs(math.log(2 * math.prod(sides) / panel.n_tx))
-        in_sides = 2 * abs(math.log(sides[0] / n_h)) + abs(math.log(sides[1] / n_v))
-        return round(in_ports, 6), in_sides
-
-    n1, n2 = min(defined, key=distance)
+    halves = _in_halves(panel) if n_pol == 1 else None
+    as_large = [f"{n1}x{n2}x2" for n1, n2 in defined if 2 * n1 * n2 == panel.n_tx]
+    if halves and halves.sizes[:2] in defined:
+        remedy = (
+            "papers that use such channels take the array's two halves for the polarisations: pass "
+            f"array={halves}"
+        )
+    elif as_large:
+        remedy = f"with {panel.n_tx} ports it defines {' and '.join(as_large)}"
+    else:
+        counts = sorted({2 * math.prod(sides) for sides in defined})
+        remedy = (
+            f"it has none of {panel.n_tx} ports, so keep {', '.join(map(str, counts[:-1]))} or "
+            f"{counts[-1]} of them, or leave NR's methods out"
+        )
     cause = "is single-polarised" if n_pol == 1 else "is not among them"
     raise InvalidInputError(
         f"NR defines this codebook for dual-polarised arrays of {fewest_ports} to 128 ports, and "
-        f"{panel} {cause}; the nearest that it defines is {n1}x{n2}x2"
+        f"{panel} {cause}; {remedy}"
     )
 
 

@@ -64,6 +64,8 @@ class Dataset(BaseModel):
     axes: str
     reading: str = Field("", description="The axes in words.")
     element_order: str | None = None
+    array: tuple[int, ...] | None = Field(None, description="If given: the default of its fits.")
+    eigenvectors: bool = Field(False, description="Whether the file holds eigenvectors.")
     generated: bool = Field(False, description="Whether `gmmfb generate` wrote the file.")
     normalize: str
     mean_power: float

@@ -33,6 +33,8 @@ def inspect(
     layout: options.Layout = None,
     subbands: options.Subbands = None,
     element_order: options.ElementOrder = None,
+    array: options.Array = None,
+    drop_nan: options.DropNan = False,
     as_json: options.AsJson = False,
 ) -> None:
     """Show how a channel file is read."""
@@ -40,7 +42,9 @@ def inspect(
     from common.channels.reader import ReadOptions, read_quietly
 
     scaling: Any = normalize  # The reader checks it.
-    reading = ReadOptions(variable, axes, scaling, layout, subbands, element_order)
+    reading = ReadOptions(
+        variable, axes, scaling, layout, subbands, element_order, array=array, drop_nan=drop_nan
+    )
     found = read_quietly(file, reading, ReadLimits().limits)
     show_reading({"name": None, "estimation_snr_db": None} | found.describe(), as_json)
 

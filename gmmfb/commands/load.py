@@ -59,6 +59,7 @@ def fleet(
     axes: options.Axes = None,
     normalize: options.Normalize = "dataset",
     layout: options.Layout = None,
+    drop_nan: options.DropNan = False,
     scenario: options.Scenario = None,
     array: options.Array = None,
     element_order: options.ElementOrder = None,
@@ -113,7 +114,9 @@ def fleet(
         )
     if (differential or predict) and not (channels or slots):
         slots = _LONG_TRACK_SLOTS
-    source = options.source(channels, variable, axes, normalize, layout) if channels else None
+    source = (
+        options.source(channels, variable, axes, normalize, layout, drop_nan) if channels else None
+    )
     wanted = Channels.model_validate(
         {
             "scenario": scenario,

@@ -45,6 +45,8 @@ def upload(
     layout: options.Layout = None,
     subbands: options.Subbands = None,
     element_order: options.ElementOrder = None,
+    array: options.Array = None,
+    drop_nan: options.DropNan = False,
     estimation_snr_db: EstimationSnr = None,
     url: options.Url = LOCAL_URL,
     as_json: options.AsJson = False,
@@ -63,6 +65,8 @@ def upload(
             layout=layout,
             subbands=subbands,
             element_order=element_order,
+            array=array,
+            drop_nan=drop_nan or None,
             estimation_snr_db=estimation_snr_db,
         )
     show_reading(dataset, as_json)
@@ -125,6 +129,7 @@ def fit(
     axes: options.Axes = None,
     normalize: options.Normalize = "dataset",
     layout: options.Layout = None,
+    drop_nan: options.DropNan = False,
     subbands: options.Subbands = None,
     estimation_snr_db: EstimationSnr = None,
     wait: Annotated[bool, Option(help="Wait for the fit to end.")] = True,
@@ -156,7 +161,7 @@ def fit(
     if out:
         from gmmfb.offline import fit_file
 
-        source = options.source(Path(dataset), variable, axes, normalize, layout)
+        source = options.source(Path(dataset), variable, axes, normalize, layout, drop_nan)
         fitted = fit_file(
             source, subbands, out, settings | {"estimation_snr_db": estimation_snr_db}
         )
@@ -167,6 +172,7 @@ def fit(
         or variable
         or axes
         or layout
+        or drop_nan
         or subbands
         or normalize != "dataset"
         or estimation_snr_db is not None

@@ -26,16 +26,20 @@ ModelId = Annotated[str, Argument(help="The model's id.")]
 # How to read a channel file.
 ChannelFile = Annotated[Path, Argument(help="A .npy, .npz, .mat, HDF5 or CSV file.")]
 VARIABLE_HELP = "The array in the file, or REAL,IMAG for two."
-AXES_HELP = "A name for each axis, with commas: sample, time, subcarrier, mt, pol, bs or reim."
+AXES_HELP = (
+    "A name for each axis, with commas: sample, time, subcarrier, delay, mt, pol, bs, angle or "
+    "reim. One that holds two is written like 'reim*bs'."
+)
 Variable = Annotated[str | None, Option(help=VARIABLE_HELP)]
 Axes = Annotated[str | None, Option(help=AXES_HELP)]
 Layout = Annotated[
     str | None,
     Option(
-        help="The tool that wrote the file: deepmimo, quadriga, sionna-downlink, sionna-uplink "
-        "or matlab-5g."
+        help="The tool that wrote the file: deepmimo, quadriga, sionna-downlink, sionna-uplink, "
+        "sionna-rt, matlab-5g, neoradium, csinet or eigenvectors."
     ),
 ]
+DropNan = Annotated[bool, Option("--drop-nan", help="Leave out a file's terminals that hold NaN.")]
 ElementOrder = Annotated[
     str | None, Option(help="The order of a file's antennas, slowest first: phv (NR's), vh or hvp.")
 ]
@@ -43,7 +47,10 @@ Normalize = Annotated[
     str, Option(help="Scale the whole `dataset`, or each `sample`, to unit power.")
 ]
 TrainFile = Annotated[Path | None, Option("--train", help="Uplink channels; default: generated.")]
-EvalFile = Annotated[Path | None, Option("--eval", help="Downlink channels; default: generated.")]
+EvalFile = Annotated[
+    Path | None,
+    Option("--eval", help="Downlink channels; default: generated, or a fifth of --train."),
+]
 
 # The cell.
 Scenario = Annotated[str | None, Option(help="The generated cell: `paper`, or `nr` for a 5G cell.")]
@@ -138,17 +145,23 @@ def parameter(text: str) -> tuple[str, list[bool | int | float | str]]:
 
 
 def source(
-    file: Path, variable: str | None, axes: str | None, normalize: str, layout: str | None
+    file: Path,
+    variable: str | None,
+    axes: str | None,
+    normalize: str,
+    layout: str | None,
+    drop_nan: bool,
 ) -> "Source":
     """Gather a channel file and the flags on how to read it."""
     from gmmfb.study.spec import Source
 
     reading = {"variable": variable, "axes": axes, "normalize": normalize, "layout": layout}
-    return Source.model_validate({"file": file} | reading)
+    return Source.model_validate({"file": file, "drop_nan": drop_nan} | reading)
 
 
 def channels_from(flags: dict[str, Any]) -> "Channels":
     """Turn the flags of `demo`, `compare` or `simulate` into a study's `[channels]` table."""
+    from common.errors import warn
     from gmmfb.study.spec import parse_study
 
     table = {key: flags[key] for key in _CHANNEL_KEYS}
@@ -161,6 +174,9 @@ def channels_from(flags: dict[str, Any]) -> "Channels":
                 "axes": flags[f"{role}_axes"],
                 "layout": flags[f"{role}_layout"] or flags["layout"],
                 "normalize": flags["normalize"],
+                "drop_nan": flags["drop_nan"],
             }
+        elif any(flags[f"{role}_{key}"] for key in ("variable", "axes", "layout")):
+            warn(f"the --{role}-... flags describe a file, and do nothing without --{role} FILE")
     # As part of a whole study, a fault gets the same plain words as in a file.
     return parse_study({"methods": "uniform", "channels": table}).channels

@@ -51,6 +51,7 @@ def _channel_flags(
     eval_layout: options.Layout = None,
     layout: options.Layout = None,
     normalize: options.Normalize = "dataset",
+    drop_nan: options.DropNan = False,
 ) -> None:
     """Which channels to use."""
 
@@ -145,7 +146,7 @@ def demo(
     from bs_server.design.settings import FitOptions
     from gmmfb.demo import run_demo
 
-    if flags["eval_file"] is None and flags["scenario"] != "nr":
+    if flags["train_file"] is None and flags["scenario"] != "nr":
         flags["eval_samples"] = flags["eval_samples"] or _DEMO_REPORTS
     unchecked: dict[str, Any] = {"scheme": scheme, "link": link, "refine": refine}
     fit_options = FitOptions(

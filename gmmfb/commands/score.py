@@ -25,6 +25,7 @@ def score(
     axes: Annotated[str | None, Option("--axes", "--eval-axes", help=options.AXES_HELP)] = None,
     layout: options.Layout = None,
     normalize: options.Normalize = "dataset",
+    drop_nan: options.DropNan = False,
     subbands: options.Subbands = None,
     seed: options.Seed = 0,
     as_json: options.AsJson = False,
@@ -32,13 +33,14 @@ def score(
     """Score a saved model on downlink channels, without a base station."""
     from gmmfb.console import note, print_comparison, print_json, watched
     from gmmfb.offline import load_model
-    from gmmfb.study.data import read_source
     from gmmfb.study.saved import score_model
+    from gmmfb.study.sources import read_source
 
     fitted = load_model(model)
     notes: list[str] = []
-    source = options.source(eval_file, variable, axes, normalize, layout)
-    found = read_source(source, "H_dl", subbands, notes)
+    source = options.source(eval_file, variable, axes, normalize, layout, drop_nan)
+    antennas = fitted.description.model_dump(include={"array", "element_order"})
+    found = read_source(source, "H_dl", notes, subbands=subbands, **antennas)
     settings = {
         "snr_db": snr_db,
         "median_snr_db": median_snr_db,
@@ -48,7 +50,7 @@ def score(
     }
     note("\n".join(notes))
     with watched("Scoring") as watch:
-        results = score_model(fitted, found.grid, differential, settings, watch)
+        results = score_model(fitted, found, differential, settings, watch)
     if as_json:
         [record] = results.records()
         print_json(

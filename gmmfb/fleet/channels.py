@@ -14,7 +14,7 @@ from common.mimo.antennas import Panel
 from common.types import Complex
 from gmmfb.console import note
 from gmmfb.fleet.target import Target, snr_choices
-from gmmfb.study.data import read_source
+from gmmfb.study.sources import read_source
 from gmmfb.study.spec import Channels, Source
 
 _GENERATED_MATRICES = 10_000  # Take about a second to generate,
@@ -67,7 +67,16 @@ def _generated(
 
 def _read(target: Target, source: Source, wanted: Channels) -> Complex:
     notes: list[str] = []
-    grid = read_source(source, "H_dl", wanted.subbands, notes).grid[:, : wanted.slots]
+    cell = target.description or wanted
+    found = read_source(
+        source,
+        "H_dl",
+        notes,
+        subbands=wanted.subbands,
+        array=wanted.array or cell.array,
+        element_order=wanted.element_order or cell.element_order,
+    )
+    grid = found.grid[:, : wanted.slots]
     note("\n".join(notes))
     model_shape = (target.gmm.n_rx, target.gmm.n_tx)
     if grid.shape[3:] != model_shape:

@@ -239,6 +239,7 @@ class Case(Training):
         timing: which slots of each track have a report, and which of those arrive.
         pilots_seen: the most pilots that the method has observed.
         url: the base station that a closed loop runs through, if any.
+        eigenvectors: whether the channels are made of a file's eigenvectors, and have no gains.
     """
 
     def __init__(
@@ -253,6 +254,7 @@ class Case(Training):
     ) -> None:
         super().__init__(data, point.seed, downlink, fits)
         self.url = url
+        self.eigenvectors = data.eigenvectors
         self.memo = data.memo
         self._data = data
         self._whole_point = point
@@ -373,8 +375,10 @@ class Case(Training):
 
         Returns:
             (samples, subbands, n_rx, n_tx). If the point has `predict`, each is the prediction that
-            was made in its slot.
+            was made in its slot. Eigenvectors are a terminal's own result, and come as they are.
         """
+        if self.eigenvectors:
+            return self.bands.copy()
         prior = ChannelPrior(**self.fit(_fit_estimator))
         pilots = dft_pilots(self.array, self.panel.n_tx, element_order=self.element_order)
         self.pilots_seen = max(self.pilots_seen or 0, self.panel.n_tx)

@@ -73,6 +73,17 @@ def setting_for(sweep: Sweep) -> Setting:
     return setting
 
 
+def for_eigenvectors(sweep: Sweep) -> Sweep:
+    """Let a sweep measure the SGCS, and refuse one that asks for more than eigenvectors tell."""
+    others = [name for name in sweep.metric or () if not name.startswith("sgcs")]
+    if others or sweep.plot == "ccdf" or setting_for(sweep) is not ALONE:
+        raise InvalidInputError(
+            "eigenvectors have no gains, so they give an SGCS but no rate, nSE or scheduled cell; "
+            "use `gmmfb compare` with the metric sgcs, or give whole channels"
+        )
+    return sweep.model_copy(update={"metric": sweep.metric or ["sgcs"]})
+
+
 def _check_time(point: Point, slots: int) -> None:
     """Refuse a point that needs longer tracks, and warn of settings that can do nothing."""
     remedy = "name a time axis, generate more slots"

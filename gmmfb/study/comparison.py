@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from common.errors import InvalidInputError, unknown_name
 from common.types import Real
 from gmmfb.study.metrics import ALONE, LOOP, METRICS, TOGETHER, Interval
+from gmmfb.study.outputs import SNR_PERCENTILES
 from gmmfb.study.results import Outcome, as_text, baseline_for
 from gmmfb.study.spec import Sweep
 
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _COSTS = ("mean_bits", "pilots", "download_bytes")
+_NOTABLE_SPREAD_DB = 3  # Terminals whose SNRs differ by less need no word in the legend.
 _LAYER_METRICS = [name for name in METRICS if name.startswith("sgcs_")]
 # The heading of each cost in a table, and the factor to its unit.
 _COST_COLUMNS = {
@@ -29,6 +31,7 @@ def _row(outcome: Outcome, sweep: Sweep) -> dict[str, Any]:
     metrics = outcome.metrics(sweep.threshold)
     row: dict[str, Any] = {name: value for name, (value, _, _) in metrics.items()}
     row |= {name: outcome.figure(name) for name in _COSTS}
+    row |= {name: outcome.figure(name) for name in SNR_PERCENTILES if name in outcome.values}
     if outcome.setting is LOOP:
         row["caution"] = outcome.figure("caution")
     return row
@@ -229,7 +232,7 @@ class Comparison(dict[str, dict[str, Any]]):
         main = self._shown_metrics()[0]
         first = next(iter(self._outcomes.values()))
         sentences = ["± gives 95% intervals."]
-        if first.values[METRICS[first.setting.usual[0]].values].shape[1] < 2:
+        if first.sample_shape[1] < 2:
             sentences = ["One cell or terminal gives no interval; use more terminals."]
         if len(self) > 1:
             sentences.append(
@@ -243,6 +246,14 @@ class Comparison(dict[str, dict[str, Any]]):
                 "Every pilot has the same power, so a method with more pilots gets more pilot "
                 "energy."
             )
+        by_snr = {outcome.point.snr_db: outcome for outcome in self._outcomes.values()}
+        for snr_db, outcome in by_snr.items():
+            low, median, high = (outcome.figure(name) or 0 for name in SNR_PERCENTILES)
+            if high - low > _NOTABLE_SPREAD_DB:
+                sentences.append(
+                    f"At {snr_db:g} dB, the median terminal has an SNR of {median:z.0f} dB, and "
+                    f"the 5th and 95th percentiles are {low:z.0f} and {high:z.0f} dB."
+                )
         return " ".join(sentences)
 
     def __str__(self) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from common.channels.grids import bands_of
+from common.channels.path_loss import terminal_powers
 from common.link.merit import band_throughputs, layer_counts
 from common.link.names import MOST_LAYERS, Link
 from common.mimo.rates import band_rates, capacity_from_gains, terminal_rates
@@ -101,9 +102,13 @@ def _measure_alone(case: Case, method: Method) -> Arrays:
         values["throughput"] = band_throughputs(bands, precoders, noise)
         for layer, by_band in enumerate(layer_sgcs(truth.rows, precoders).T, start=1):
             values[f"sgcs_{layer}"] = by_band
-    if feedback.estimates is not None:
+    if case.eigenvectors:
+        values = {name: by_band for name, by_band in values.items() if name.startswith("sgcs")}
+    elif feedback.estimates is not None:
         errors = np.abs(np.reshape(feedback.estimates, case.bands.shape)[reported] - bands) ** 2
-        values["nmse"] = errors.mean(axis=(1, 2, 3)) / np.mean(np.abs(bands) ** 2)
+        # Each terminal's error counts against its own power, or the strongest would hide the rest.
+        powers = terminal_powers(bands.reshape(*scored.shape, *bands.shape[1:]))
+        values["nmse"] = errors.mean(axis=(1, 2, 3)) / np.repeat(powers, scored.shape[1])
     return costs(case, feedback) | {
         name: by_band.reshape(scored.shape) for name, by_band in values.items()
     }

@@ -6,11 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from common.channels.path_loss import terminal_powers
 from common.errors import InvalidInputError
 from common.types import Complex, Integers, Real
 from gmmfb.study.case import MOST_POWER, Case, Feedback, Sent
 from gmmfb.study.kept import Arrays
 from gmmfb.study.registry import Method
+
+SNR_PERCENTILES = {"snr_db_p5": 5, "snr_db_p50": 50, "snr_db_p95": 95}
+"""The names of the percentiles of the terminals' own SNRs."""
 
 
 def _per_band(case: Case, precoders: Complex) -> Complex | None:
@@ -154,11 +158,14 @@ def mean_per_slot(case: Case, bits: float | Real) -> float:
 
 
 def costs(case: Case, feedback: Feedback) -> Arrays:
-    """Return the costs that are known, each as an array of one value."""
+    """Return the costs that are known and the terminals' SNRs, each as an array of one value."""
     values = {
         "mean_bits": None if feedback.bits is None else mean_per_slot(case, feedback.bits),
         "pilots": feedback.pilots,
         "download_bytes": feedback.download_bytes,
         "encode_seconds": feedback.encode_seconds,
     }
+    if not case.eigenvectors:
+        snrs_db = case.point.snr_db + 10 * np.log10(terminal_powers(case.grid))
+        values |= {name: np.percentile(snrs_db, share) for name, share in SNR_PERCENTILES.items()}
     return {name: np.array([value], float) for name, value in values.items() if value is not None}

@@ -35,6 +35,13 @@ class Outcome:
             if metric.values in self.values
         }
 
+    @property
+    def sample_shape(self) -> tuple[int, ...]:
+        """The number of seeds, then of the terminals, groups or cells, and of their slots."""
+        return next(
+            self.values[one.values].shape for one in METRICS.values() if one.values in self.values
+        )
+
     def figure(self, name: str) -> float | None:
         """Return a cost, such as `mean_bits`, or the `caution`, if it is known."""
         return float(self.values[name].mean()) if name in self.values else None
@@ -99,7 +106,7 @@ def _settings_columns(sweep: Sweep, outcome: Outcome) -> dict[str, Any]:
         columns["terminals"] = 1
     if outcome.setting in (ALONE, LOOP):  # Only multi-user methods have a scheme as a setting.
         columns["scheme"] = ""
-    seeds, *samples = outcome.values[METRICS[outcome.setting.usual[0]].values].shape
+    seeds, *samples = outcome.sample_shape
     return columns | {"seeds": seeds, "samples": math.prod(samples)}
 
 

@@ -13,7 +13,7 @@ from common.atomic import atomic_write
 from common.gmm.full import full_covariance_parameters
 from common.gmm.kronecker import kronecker_parameters, split_bits
 from common.types import Progress, no_progress
-from gmmfb.study.checks import check_point, setting_for
+from gmmfb.study.checks import check_point, for_eigenvectors, setting_for
 from gmmfb.study.data import Needs, StudyData, load_data
 from gmmfb.study.engine import Engine
 from gmmfb.study.kept import Arrays
@@ -62,6 +62,8 @@ def compute(
     """Check all sweeps, then run them. Return each with its outcomes."""
     plans = []
     points = []
+    if engine.data.eigenvectors:
+        sweeps = [for_eigenvectors(sweep) for sweep in sweeps]
     for sweep in sweeps:
         setting = setting_for(sweep)
         groups = _seed_groups(sweep, setting)

@@ -4,12 +4,12 @@ from functools import partial
 from typing import Any
 
 from bs_server.design.model import FeedbackModel
+from common.channels.reader import ChannelSet
 from common.channels.structure import doubt_about_layout
 from common.errors import InvalidInputError, warn
 from common.mimo.antennas import Panel
 from common.protocol.chain import coded_size
 from common.protocol.index import further_size
-from common.types import Complex
 from gmmfb.study.comparison import Comparison
 from gmmfb.study.data import StudyData
 from gmmfb.study.methods.refined import reports_under
@@ -36,19 +36,24 @@ def _method(model: FeedbackModel, report_bytes: int | None, differential: bool) 
 
 
 def score_model(
-    model: FeedbackModel, grid: Complex, differential: bool, settings: dict[str, Any], watch: Watch
+    model: FeedbackModel,
+    found: ChannelSet,
+    differential: bool,
+    settings: dict[str, Any],
+    watch: Watch,
 ) -> Comparison:
-    """Let terminals on a downlink grid, at unit power, report under a model.
+    """Let terminals on a file's downlink channels report under a model.
 
     Args:
         model: any saved one.
-        grid: the channels.
+        found: the channels.
         differential: longer reports build on each other.
         settings: a sweep's `snr_db`, `median_snr_db`, `report_bytes`, `warm_up` and `seeds`.
             Without an SNR, the model's own is taken.
         watch: for the progress.
     """
     description = model.description
+    grid = found.grid
     if grid.shape[3:] != (description.n_rx, description.n_tx):
         raise InvalidInputError(
             f"the channels are (n_rx, n_tx) = {grid.shape[3:]}, but the model is for "
@@ -68,4 +73,5 @@ def score_model(
         "link": model.link,
         "bits": 1,
     }
-    return tabulate(StudyData(grid, grid, panel), settings | fixed, Workplace(), watch)
+    data = StudyData(grid, grid, panel, eigenvectors=found.eigenvectors)
+    return tabulate(data, settings | fixed, Workplace(), watch)

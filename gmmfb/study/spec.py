@@ -155,6 +155,7 @@ class Source(_Table):
     axes: str | None = None
     normalize: Literal["dataset", "sample"] = "dataset"
     layout: str | None = None
+    drop_nan: bool = False
 
 
 _File: TypeAlias = Annotated[
@@ -184,9 +185,12 @@ class Channels(_Table):
     train_downlink: _File = None
 
     @model_validator(mode="after")
-    def _both_or_neither(self) -> Self:
-        if (self.train is None) != (self.eval is None) or (self.train_downlink and not self.train):
-            raise ValueError("give both a train and an eval file, or neither to generate channels")
+    def _files_or_generated(self) -> Self:
+        if (self.eval or self.train_downlink) and not self.train:
+            raise ValueError(
+                "there is no train file; give one, alone to have it split, or no file at all to "
+                "generate channels"
+            )
         if self.train and self.speeds:
             raise ValueError("speeds are for generated channels; drop them or the files")
         return self

@@ -96,6 +96,7 @@ def compare(
     report_loss: float | None = None,
     warm_up: int | None = None,
     train_downlink: Complex | None = None,
+    eigenvectors: bool = False,
     keep: str | os.PathLike[str] | None = None,
     plot: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
@@ -145,6 +146,8 @@ def compare(
         keep: a folder for fits and the built-in methods' results, so that later calls need not
             repeat them.
         train_downlink: downlink channels to fit on, for methods whose names end in `-dl`.
+        eigenvectors: the sets hold eigenvectors, with the layers in place of n_rx, as in 3GPP's
+            data sets. Only the SGCS is then measured.
         plot: a .png, .pdf or .svg file for the mean nSE, or NR's throughput, against bits.
         scheduler: the address of a Dask scheduler; by default the work is local.
         progress: called with the share of the methods that are done, from 0 to 1.
@@ -153,9 +156,9 @@ def compare(
     Returns:
         A `Comparison`: for each method, a dict of `mean_nse` (the rate as a share of capacity),
         `p_above` (the share of channels with an nSE above 0.8), `sgcs`, `mean_bits` (per slot),
-        `pilots` and `download_bytes`. With at most 4 layers it also has NR's `throughput` in
-        bit/s/Hz
-        and each layer's `sgcs_1` to `sgcs_4`, and `nmse` if the method estimates the channel.
+        `pilots`, `download_bytes`, and the percentiles `snr_db_p5`, `snr_db_p50` and `snr_db_p95`
+        of the terminals' SNRs. With at most 4 layers it also has NR's `throughput` in bit/s/Hz and
+        each layer's `sgcs_1` to `sgcs_4`, and `nmse` if the method estimates the channel.
 
     Example:
         >>> import numpy as np
@@ -167,7 +170,9 @@ def compare(
         >>> results["gmm"]["mean_nse"] > results["uniform"]["mean_nse"]
         True
     """
-    data = StudyData.of(train, evaluation, array, train_downlink, element_order)
+    data = StudyData.of(
+        train, evaluation, array, train_downlink, element_order, eigenvectors=eigenvectors
+    )
     settings = {
         "methods": methods
         if methods is None or isinstance(methods, str | Scheme)

@@ -31,7 +31,8 @@ def test_every_form_gives_the_same_values(tmp_path, form):
 
 
 @pytest.mark.parametrize(
-    ("header", "warning"), [("ant2,ant1", "order of the columns"), ("a,b,c", "only 2 hold values")]
+    ("header", "warning"),
+    [("ant2,ant1", "order of the header's numbers"), ("a,b,c", "only 2 hold values")],
 )
 def test_a_header_that_disagrees_gets_a_warning(tmp_path, header, warning):
     (path := tmp_path / "channels.csv").write_text(f"{header}\n{MATLAB}")

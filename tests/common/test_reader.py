@@ -145,7 +145,9 @@ FAULTS = {
     "centred on 0.5": lambda p: mat(p, HT=images(100, 2048)),
     "not complex channels": lambda p: npy(p, images(100, 8, 4, 2)),
     "is real": lambda p: npy(p, H.real[:, 0]),
-    r"\(100, 8, 8\) is the base station.*axes=sample,bs,mt": lambda p: npy(p, H[:, [0] * 8]),
+    r"\(100, 8, 8\) is the base station.*axes=sample,bs,mt": lambda p: npy(
+        p, gaussian(np.random.default_rng(1), 100, 8, 8)
+    ),
     "holds the samples": lambda p: npy(p, H[:10]),
     r"'A' \(100, 2, 8\), 'B' \(50, 2, 8\); pass variable": lambda p: npz(p, A=H, B=H[:50]),
     r"1 of \(2, 8\), 1 of \(1, 8\)": lambda p: mat(p, H=cells_of([H[0, :, :], H[1, :1]])),

@@ -33,7 +33,9 @@ def numeric_variable(
     fields = _part_fields(dtype)
     if fields is None:
         kind = "Python objects, which are never unpickled" if dtype.hasobject else f"{dtype} values"
-        return Unusable(name, f"holds {kind}; save one plain complex array")
+        return Unusable(
+            name, f"holds {kind}; save one plain complex array", is_label=dtype.kind in "bSU"
+        )
     precision = np.dtype("c8" if dtype.itemsize <= 8 else "c16")
 
     def load_complex() -> NDArray[Any]:

@@ -103,6 +103,34 @@ def _part_columns(header: list[str]) -> list[tuple[int, int]]:
     return sorted(pairs) if names_differ and pairs_are_apart else []
 
 
+def _check_all_paired(header: list[str], pairs: list[tuple[int, int]]) -> None:
+    """Refuse a column that is named like the parts, such as `re3`, but has no partner."""
+    stems = [re.sub(r"\d+", "#", name.lower()) for name in header]
+    paired = {column for pair in pairs for column in pair}
+    part_stems = {stems[column] for column in paired}
+    for column, stem in enumerate(stems):
+        if stem in part_stems and column not in paired:
+            raise ChannelFileError(
+                f"column {header[column]!r} has no partner for its other part, so an antenna would "
+                "be lost; add that column, or remove this one"
+            )
+
+
+def _by_number(names: list[str], notes: list[str]) -> list[int]:
+    """Return the antennas' order: by their numbers, if the names differ in nothing else."""
+    numbers = [tuple(map(int, re.findall(r"\d{1,9}", name))) for name in names]
+    stems = {re.sub(r"\d+", "#", name.lower()) for name in names}
+    in_file = list(range(len(names)))
+    if len(stems) > 1 or len(set(numbers)) < len(names):
+        return in_file
+    # With several numbers, such as h_1_2, any of them may be the slowest.
+    ordered = sorted(in_file, key=lambda column: numbers[column])
+    if ordered == in_file or numbers == sorted(numbers, key=lambda parts: parts[::-1]):
+        return in_file
+    notes.append("put the antennas in the order of the header's numbers")
+    return ordered
+
+
 def _text_columns(rows: list[list[str]]) -> set[int]:
     """The columns without a number, and mostly of words or dates: labels, not faulty values."""
     columns = zip(*(row for row in rows if len(row) == len(rows[0])), strict=True)
@@ -139,12 +167,15 @@ def _channel_columns(
     has_header = len(header) == width
     names = header if has_header else [""] * width
     if table.imag.any():
-        real_columns = imag_columns = _antenna_columns(table, names)
+        columns = _antenna_columns(table, names)
+        real_columns = imag_columns = columns[_by_number([names[c] for c in columns], notes)]
         channels = table[:, real_columns]
         if not channels.imag.any(axis=0).all():
             notes.append("kept a column of real numbers as an antenna; remove it if it is a label")
     elif has_header and (pairs := _part_columns(header)):
-        real_columns, imag_columns = np.array(pairs).T
+        _check_all_paired(header, pairs)
+        order = _by_number([header[real] for real, _ in pairs], notes)
+        real_columns, imag_columns = np.array(pairs)[order].T
         channels = table[:, real_columns] + 1j * table[:, imag_columns]
         notes.append("read the columns as real and imaginary parts, as the header names them")
     else:

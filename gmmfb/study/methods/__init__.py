@@ -34,6 +34,12 @@ def usual_methods(data: StudyData, in_loop: bool, live: bool) -> list[str]:
     if in_loop:
         return ["tuned", "refined-y"]
     can_refine = data.train.shape[2] == data.eval.shape[2] <= MOST_REFINED_SUBBANDS
+    if data.eigenvectors:  # There are no pilots to observe.
+        return [
+            "gmm-pgd-h",
+            *(["nr-type1-h", "nr-etype2-h"] if has_nr else []),
+            *(["refined-h"] if can_refine else []),
+        ]
     if has_nr and can_refine:
         return [*_PAPER, "nr-type1-y", "nr-etype2-y", "refined-y"]
     return list(_PAPER)

@@ -11,15 +11,17 @@ from bs_server.design.codebook import (
     lloyd_codebook,
     single_entry,
 )
-from bs_server.design.fitting import fit
-from bs_server.design.settings import MOST_SUBBANDS, Scheme
+from bs_server.design.doubts import doubts_about_result
+from bs_server.design.fitting import fit_checked
+from bs_server.design.settings import MOST_SUBBANDS, FitOptions, Scheme, check_settings
 from common.channels.grids import bands_of, folded, thinned
+from common.errors import warn
 from common.gmm.full import FullMixture, fit_full, sample_covariance
 from common.gmm.kronecker import KroneckerMixture, split_bits
 from common.gmm.two_stage import fit_kronecker
 from common.link.names import Link
 from common.mimo.pilots import noise_variance
-from common.types import Complex, Real
+from common.types import Complex, Real, no_progress
 from gmmfb.study.case import Case, SchemeTraining, Training, named_dft_pilots
 from gmmfb.study.kept import Arrays
 
@@ -108,8 +110,7 @@ def fit_model(
     count_or_matrix = (
         pilots if pilot_set == "learned" else named_dft_pilots(training.panel, pilots, pilot_set)
     )
-    return fit(
-        training.train_grid,
+    options = FitOptions(
         scheme=scheme,
         bits=bits,
         pilots=count_or_matrix,
@@ -118,4 +119,9 @@ def fit_model(
         array=training.array,
         element_order=training.element_order,
         seed=training.seed,
-    ).to_arrays()
+    )
+    grid = training.train_grid
+    model = fit_checked(grid, check_settings(grid.shape, options), no_progress)
+    for doubt in doubts_about_result(model.description):  # The study has checked the channels.
+        warn(doubt)
+    return model.to_arrays()

@@ -60,6 +60,16 @@ class ByteCache(Generic[Value]):
                 self._values[key] = value
         return value
 
+    def made(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        """Return the value of a key, which `make` gives if it is not kept."""
+        value = self.get(key)
+        return self.put(key, make()) if value is None else value
+
+    def drop(self, key: Hashable) -> None:
+        """Forget the value of a key, if it is kept."""
+        with self._lock:
+            self._values.pop(key, None)
+
     def clear(self) -> None:
         """Forget all values."""
         with self._lock:

@@ -6,6 +6,7 @@ suit the processor. The functions here can only be called from inside a `kernel`
 count elements of a C-contiguous array, and are not checked.
 """
 
+import contextlib
 import operator
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -15,6 +16,8 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
+from common.compiled import SafeCache
+
 LANES = 16
 """Single-precision numbers in the widest vector registers, those of AVX-512."""
 
@@ -22,10 +25,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _compiled(function: Function, **options: str) -> Function:
-    try:
-        return cast(Function, numba.njit(nogil=True, cache=True, **options)(function))
-    except RuntimeError:  # No folder for the cache is writable.
-        return cast(Function, numba.njit(nogil=True, **options)(function))
+    compiled = numba.njit(nogil=True, **options)(function)
+    with contextlib.suppress(RuntimeError):  # No folder for the cache is writable.
+        compiled._cache = SafeCache(function)
+    return cast(Function, compiled)
 
 
 def kernel(function: Function) -> Function:

@@ -2,13 +2,12 @@
 
 import contextlib
 import hashlib
-import threading
 from collections.abc import Callable
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from common.atomic import atomic_write
+from common.caches import ByteCache, array_bytes
 from common.errors import PayloadError
 from common.gmm.kronecker import Gmm
 from common.protocol.refinement import unpack_refinement
@@ -18,22 +17,22 @@ from mt_client.connection import Connection, segment
 from mt_client.encoder import Encoder
 from mt_client.refining import RefinedEncoder
 
-_IN_MEMORY = 16  # Downloads that a process keeps. The oldest goes first.
 _PARSERS: dict[str, Callable[[bytes], Any]] = {"gmm": unpack_gmm, "refinement": unpack_refinement}
-_memory: dict[str, tuple[str, Any]] = {}
-_memory_lock = threading.Lock()
+_GROWTH = 3  # An encoder makes further tables as it is used, up to about so many times its size.
+_downloads: ByteCache[tuple[str, Any]] = ByteCache(128 * 2**20)
+# An encoder holds its GMM and refinement, so their ids stay theirs for as long as it is kept.
+_encoders: ByteCache[Any] = ByteCache(512 * 2**20, lambda encoder: _GROWTH * array_bytes(encoder))
 
 
-@lru_cache(maxsize=256)
 def shared_encoder(gmm: Gmm, snr_db: float) -> Encoder:
     """Return one encoder for all terminals of a process that have this GMM and SNR."""
-    return Encoder(gmm, snr_db)
+    return _encoders.made((id(gmm), snr_db), lambda: Encoder(gmm, snr_db))
 
 
-@lru_cache(maxsize=64)
 def shared_refiner(gmm: Gmm, refinement: Refinement, snr_db: float) -> RefinedEncoder:
     """Return one refined encoder for all terminals of a process with this model and SNR."""
-    return RefinedEncoder(gmm, refinement, snr_db)
+    key = id(gmm), id(refinement), snr_db
+    return _encoders.made(key, lambda: RefinedEncoder(gmm, refinement, snr_db))
 
 
 def _read(path: Path, part: str) -> tuple[str, Any] | None:
@@ -61,7 +60,7 @@ def fetch(
     origin = hashlib.sha256(f"{connection.url} {model}".encode()).hexdigest()[:32]
     key = f"{origin}.{part}"
     path = folder / key if folder else None
-    cached = _memory.get(key) if path is None else _read(path, part)
+    cached = _downloads.get(key) if path is None else _read(path, part)
     cached_etag, cached_download = cached or (None, None)
     headers = None if cached_etag is None else {"If-None-Match": cached_etag}
     response = connection.request(
@@ -75,8 +74,5 @@ def fetch(
         raise PayloadError(f"asked for model {model} but got {download.model}; check any proxy")
     if path:
         _write(path, etag, response.content)
-    with _memory_lock:
-        _memory[key] = etag, download
-        if len(_memory) > _IN_MEMORY:
-            del _memory[next(iter(_memory))]
+    _downloads.put(key, (etag, download))
     return download

@@ -112,6 +112,12 @@ class Terminal:
         return self._snr_db
 
     @property
+    def subbands(self) -> int | None:
+        """The subbands that its longer reports describe; None if it has sent only indices."""
+        refinement = self._refinements.get(self.gmm.model)
+        return refinement.shape[0] if refinement else None
+
+    @property
     def chain(self) -> Chain:
         """The differential reports that the base station is known to hold."""
         return self._chain
@@ -137,6 +143,7 @@ class Terminal:
     def _download(self, model: str) -> None:
         gmm = fetch(self._connection, model, "gmm", self._token, self._cache_dir)
         self._encoder = shared_encoder(gmm, self._snr_db)
+        self._refiner: RefinedEncoder | None = None
         # Both start again under another model. The numbers go on, so that a late report cannot fit.
         self._chain = Chain(gmm.bits, number=self._chain.number, unanswered=self._chain.unanswered)
         self._predictor = Predictor(self._predictor.ahead)
@@ -209,7 +216,7 @@ class Terminal:
         refinement = self._refinement() if is_longer or self._predictor.ahead else None
         if refinement is None:
             return pack_index(index, gmm.bits)
-        refiner = shared_refiner(gmm, refinement, self._snr_db)
+        refiner = self._refiner = self._refiner or shared_refiner(gmm, refinement, self._snr_db)
         if self._predictor.ahead:  # Even for the index alone, so that the predictor misses no slot.
             channel = self._predicted(refiner, observation)
         else:
@@ -285,6 +292,7 @@ class Terminal:
         self._request("PATCH", json={"snr_db": float(snr_db)})
         self._snr_db = float(snr_db)
         self._encoder = encoder
+        self._refiner = None
 
     def state(self) -> dict[str, Any]:
         """Return what the base station has recorded: `model`, `index`, `reports` and more."""

@@ -2,10 +2,12 @@
 
 import math
 import os
+import uuid
 import zipfile
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -75,6 +77,11 @@ class FeedbackModel:
     examples: Complex
     example_ids: Integers
     refinement: Refinement | None = None
+
+    @cached_property
+    def cache_key(self) -> uuid.UUID:
+        """Stands for this object in the key of a cache, which must not keep the model alive."""
+        return uuid.uuid4()
 
     @property
     def snr_db(self) -> tuple[float, ...]:

@@ -68,7 +68,7 @@ _LARGEST_VARIANCE = _LARGEST_VALUE**2
 # The variances undershoot the true error by about this factor, on generated tracks.
 _ERROR_FACTOR = 1.2
 _LARGEST_ERROR = 0.95
-_CACHED_BYTES = 32 * 2**20
+_CACHED_BYTES = 96 * 2**20  # About 1,400 chains of the 5G cell.
 
 
 class State(NamedTuple):
@@ -212,6 +212,8 @@ def decode_chain(refinement: Refinement, chain: Chain) -> State:
     while known and (state := _states.get(key(record))) is None:
         known -= 1
         record = record[: -1 - len(bodies[known])]
+    if 0 < known < len(bodies):  # A chain only grows, so its shorter form is of no more use.
+        _states.drop(key(record))
     for body in bodies[known:]:
         state = _after(refinement, state, body, chain.bits)
     assert state is not None

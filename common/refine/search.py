@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from common.caches import ByteCache
 from common.link.merit import expected_rates
 from common.mimo.hermitian import adjoint, flatten, from_eigen
 from common.refine.coder import new_coder, new_digits, write_symbol
@@ -21,7 +21,7 @@ Symbols: TypeAlias = Sequence[tuple[Integers, int]]
 """Symbols that come before the levels, each with the running sums of its table."""
 _EIGENVALUE_FLOOR = 2  # Stands for what is too weak to be sent, where a stack has mean |x|^2 = 1.
 _CANDIDATES_PER_ROUND = (4, 2, 1)
-_CACHED_PLANS = 64  # Enough for every component at one size.
+_CACHED_PLAN_BYTES = 4 * 2**20  # In the 5G cell, enough for every component at one size.
 
 
 def strongest_direction(rows: Complex, steering: Complex) -> Integers:
@@ -119,11 +119,14 @@ class Search:
         self._scorers = {
             rank: BeamScorer(eigenvalues, refinement.beams, rank) for rank in refinement.ranks
         }
-        self._plan = lru_cache(_CACHED_PLANS)(refinement.plan)
+        self._plans: ByteCache[Any] = ByteCache(_CACHED_PLAN_BYTES)
         sign_bits = np.where(np.arange(MAGNITUDES) > 0, 1, 0)
         with np.errstate(divide="ignore"):
             self._beam_bits = -np.log2(refinement.beam_frequencies / TOTAL)
             self.level_bits: Real = sign_bits - np.log2(refinement.frequencies / TOTAL)
+
+    def _plan(self, *arguments: Any) -> Any:
+        return self._plans.made(arguments, lambda: self.refinement.plan(*arguments))
 
     def target(self, band: Complex, noise_variance: float, index: int, size: int) -> Target:
         """Return what `size` bytes are to say of a channel (subbands, n_rx, n_tx)."""

@@ -1,13 +1,13 @@
 """What the scheduler takes a terminal's channel to be, whatever kind of report it came from."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from bs_server.design.model import AnyReport, FeedbackModel
 from bs_server.design.reading import read_report
+from common.caches import ByteCache, array_bytes
 from common.link.merit import expected_rates
 from common.link.names import Link
 from common.link.receiver import layer_sinrs
@@ -19,7 +19,8 @@ SHARED_LAYERS = 2
 """The most that a terminal gets while it shares a slot."""
 ERROR_RANGE = (1e-4, 0.99)
 """Of a report's error. Neither the known nor the unknown part of a belief may vanish."""
-_CACHED_BELIEFS = 2048
+_CACHED_BYTES = 32 * 2**20  # About 2,000 beliefs of the 5G cell.
+_OBJECT_BYTES = 4096  # Of a belief's Python objects, and of a chain in its key.
 
 
 class Alone(NamedTuple):
@@ -63,7 +64,7 @@ def _alone(channels: Complex, precoders: Complex, link: Link) -> Alone:
 
 def _from_known_rows(known: Complex, error: float, precoders: Complex, link: Link) -> Belief:
     """Add the unknown part to layers that hold all but the share `error` of their energy."""
-    shared = known[:, :SHARED_LAYERS]
+    shared = known[:, :SHARED_LAYERS].copy()
     known_energy = float(np.vecdot(shared, shared).real.mean())
     return Belief(
         shared, known_energy * error / (1 - error), fades=True, alone=_alone(known, precoders, link)
@@ -96,15 +97,25 @@ def _from_examples(examples: Complex, alone: Alone) -> Belief:
     return Belief(rows[None], unknown, fades=False, alone=alone)
 
 
-@lru_cache(maxsize=_CACHED_BELIEFS)
+_beliefs: ByteCache[Belief] = ByteCache(
+    _CACHED_BYTES, lambda belief: array_bytes(belief) + _OBJECT_BYTES
+)
+
+
 def belief_from_report(
     model: FeedbackModel, body: AnyReport, snr_db: float, gain: int | None
 ) -> Belief:
     """Read one of a model's own reports: of any kind, and with any gain level."""
+    key = model.cache_key, type(body), body, snr_db, gain
+    return _beliefs.made(key, lambda: _read(model, body, snr_db, gain))
+
+
+def _read(model: FeedbackModel, body: AnyReport, snr_db: float, gain: int | None) -> Belief:
     reading = read_report(model, body, snr_db, gain)
     over_noise = noise_variance(snr_db) ** -0.5
     examples = reading.examples * over_noise
-    with_entry = _alone(examples, reading.entry[None], model.link)
+    # A view of the entry would keep all of the model's codebooks alive.
+    with_entry = _alone(examples, reading.entry[None].copy(), model.link)
     if reading.refined is None:
         return _from_examples(examples, with_entry)
 

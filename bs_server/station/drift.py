@@ -5,13 +5,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from common.protocol.messages import Drift, ModelDescription
-from common.types import Real
+from common.types import Integers, Real
 
 _SMALLEST_WINDOW = 4096
 _REPORTS_PER_INDEX = 16  # A large codebook needs a larger window.
 # With less, the state stays `collecting`.
 _REPORTS_NEEDED = 200
 _VOTES_NEEDED = 20
+_DEVIATIONS = 2.5  # Of the distance that chance gives, which are taken off beside its mean.
 # A report is kept as one number: the terminal's number, then the SNR's level, then the index.
 _INDEX_BITS = 16
 _LEVEL_BITS = 4
@@ -23,6 +24,19 @@ class Summary(NamedTuple):
     use: Real
     expected_use: Real
     drift: Drift
+
+
+def _votes(reports: Integers, expected: Real) -> float:
+    """Return how many independent reports would scatter about `expected` as much as these do.
+
+    Terminals are independent, but one terminal's reports are not: it stands still, or moves among a
+    few indices. So each adds its squared weight, times how far its own use lies from the cell's.
+    """
+    _, repeats = np.unique(reports, return_counts=True)  # Of one index by one terminal.
+    _, by_terminal = np.unique(reports >> (_INDEX_BITS + _LEVEL_BITS), return_counts=True)
+    collision = float(expected @ expected)
+    scatter = (repeats @ repeats - collision * (by_terminal @ by_terminal)) / len(reports) ** 2
+    return min((1 - collision) / max(scatter, 1e-12), len(reports))
 
 
 class IndexWindow:
@@ -45,9 +59,7 @@ class IndexWindow:
     def summary(self, threshold: float) -> Summary:
         """Compare recent index use with that of training.
 
-        The distance is the total variation, less what chance alone would give. A terminal that
-        stands still repeats its index, so chance is judged by the number of independent votes:
-        the distinct pairs of terminal and index.
+        The distance is the total variation, less what chance alone may give.
         """
         reports = self._reports[: min(self._count, self._size)]
         if not len(reports):
@@ -61,12 +73,14 @@ class IndexWindow:
             np.bincount(levels, minlength=len(self._expected)) @ self._expected / len(reports)
         )
         # The mean absolute deviation of a binomial share, in its normal approximation.
-        votes = len(np.unique(reports))
+        votes = max(_votes(reports, expected), 1)
         chance = np.minimum(np.sqrt(2 / np.pi * expected * (1 - expected) / votes), 2 * expected)
-        distance = max(0.0, float(np.abs(use - expected).sum() - chance.sum()) / 2)
+        # The sum of those deviations varies too, which matters when the votes are few.
+        by_chance = chance.sum() + _DEVIATIONS * np.sqrt((1 - 2 / np.pi) / votes)
+        distance = max(0.0, float(np.abs(use - expected).sum() - by_chance) / 2)
 
         state: Literal["collecting", "steady", "drifting"] = "collecting"
-        if len(reports) >= _REPORTS_NEEDED and votes >= _VOTES_NEEDED:
+        if len(reports) >= _REPORTS_NEEDED and round(votes) >= _VOTES_NEEDED:
             state = "drifting" if distance > threshold else "steady"
         drift = Drift(state=state, distance=distance, threshold=threshold, reports=len(reports))
         return Summary(use, expected, drift)

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from bs_server.settings import Settings
 from bs_server.station.drift import IndexWindow
@@ -34,3 +35,19 @@ def test_it_fires_on_a_crowd_and_calms_down_afterwards(model, downlink, rng):
     window = IndexWindow(model.description)
     assert drift(model, unit_power(crowd), 5, window) == "drifting"
     assert drift(model, downlink, 5, window) == "steady"
+
+
+@pytest.mark.parametrize("indices_each", [1, 3, 8])
+def test_twenty_terminals_of_the_models_own_cell_are_no_drift(model, rng, indices_each):
+    expected = np.array(model.description.operating_points[0].index_use)
+    states = []
+    for _ in range(200):
+        window = IndexWindow(model.description)
+        for terminal in range(20):
+            # It mostly sends one index, and now and then others.
+            own = rng.choice(len(expected), indices_each, p=expected / expected.sum())
+            for index in [own[0]] * 40 + own.tolist():
+                window.add(terminal, 0, int(index))
+        states.append(window.summary(Settings().drift_threshold).drift.state)
+    assert "drifting" not in states
+    assert "steady" in states

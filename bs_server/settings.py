@@ -23,7 +23,15 @@ class ReadLimits(BaseSettings):
         return Limits(self.max_decoded_bytes, self.max_antennas)
 
 
-class Settings(ReadLimits):
+class CacheLimits(BaseSettings):
+    """The bound on the loaded models of one process, which a server's children read too."""
+
+    model_config = SettingsConfigDict(env_prefix="GMMFB_", env_ignore_empty=True)
+
+    max_cached_bytes: PositiveInt = 512 * 2**20
+
+
+class Settings(ReadLimits, CacheLimits):
     """All of a base station's settings. `docs/operating.md` explains each."""
 
     host: str = "127.0.0.1"
@@ -37,11 +45,14 @@ class Settings(ReadLimits):
     scheduler: str | None = None
     scheduler_wait_seconds: NonNegativeInt = 0
     stop_with_stdin: bool = False
+    warm_start: bool = True
     log_format: Literal["json", "text"] = "json"
 
     max_upload_bytes: PositiveInt = 2 * 2**30
     max_bits: Annotated[PositiveInt, Field(le=16)] = 12
     max_queued_fits: PositiveInt = 16
+    max_queued_jobs: PositiveInt = 16
+    max_queued_slots: PositiveInt = 256
     max_terminals: PositiveInt = 100_000
     parallel_fits: PositiveInt = 1
     terminal_idle_seconds: PositiveFloat = 3600

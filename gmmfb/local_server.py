@@ -30,7 +30,7 @@ def start_server(
         for name, value in os.environ.items()
         if not name.startswith("GMMFB_") or name.startswith(("GMMFB_MAX_", "GMMFB_THREADS"))
     }
-    settings = {"stop_with_stdin": "1"} | settings
+    settings = {"stop_with_stdin": "1", "warm_start": "0"} | settings
     environment = inherited | {f"GMMFB_{name.upper()}": value for name, value in settings.items()}
     command = [sys.executable, "-P", "-m", "gmmfb", "serve", "--port", "0", "--data-dir", data_dir]
     with log.open("wb") as output:

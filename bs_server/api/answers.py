@@ -51,5 +51,8 @@ async def precoder_answer(
     precoders: Complex, format: Format, beside: dict[str, Any] | None = None
 ) -> Response:
     """Answer with precoders, alone or in a map `beside` other fields. In MAT they are `V`."""
-    body = await asyncio.to_thread(_encoded, precoders, format, beside)
+    if format == "msgpack":  # It only copies bytes, which is quicker than a thread's turn.
+        body = _encoded(precoders, format, beside)
+    else:
+        body = await asyncio.to_thread(_encoded, precoders, format, beside)
     return Response(body, media_type=_MEDIA[format])

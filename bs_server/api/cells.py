@@ -18,6 +18,7 @@ from common.protocol.messages import (
     Cell,
     JointRequest,
     Page,
+    PastSlot,
     ScheduleRequest,
     Terminal,
 )
@@ -83,6 +84,13 @@ async def list_cell_terminals(cell: str, station: TheStation, page: Paging) -> P
     """List a cell's terminals, oldest first."""
     members = station.cells.get(cell).members.values()
     return Page(items=[terminal.describe() for terminal in page.of(members)], total=len(members))
+
+
+@router.get("/{cell}/slots", dependencies=OPERATOR_ONLY)
+async def list_slots(cell: str, station: TheStation, page: Paging) -> Page[PastSlot]:
+    """List a cell's last 60 slots, oldest first: who was served, and the feedback's bits."""
+    slots = station.cells.get(cell).past.slots
+    return Page(items=page.of(slots), total=len(slots))
 
 
 @router.post(

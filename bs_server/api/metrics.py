@@ -60,7 +60,10 @@ class Metrics(Collector):
         counts = Counter(model.status for model in station.models.all.values())
         for status in get_args(Status):
             models.add_metric([status], counts[status])
-        yield from (reports, terminals, distance, drifting, models)
+        queued = GaugeMetricFamily("gmmfb_queued", "Requests waiting or running", labels=["queue"])
+        for name, queue in vars(station.queues).items():
+            queued.add_metric([name], queue.taken)
+        yield from (reports, terminals, distance, drifting, models, queued)
         yield GaugeMetricFamily("gmmfb_datasets", "Datasets", len(station.datasets.all))
 
     def render(self) -> bytes:

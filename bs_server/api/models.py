@@ -2,7 +2,9 @@
 
 import asyncio
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -20,7 +22,7 @@ from bs_server.design.model import FeedbackModel, nearest_level
 from bs_server.errors import NotFoundError
 from bs_server.station import jobs
 from bs_server.station.cells import check_cell_name
-from bs_server.station.processes import in_background
+from common.caches import ByteCache
 from common.mimo.antennas import azimuth_pattern
 from common.protocol.headers import MSGPACK
 from common.protocol.messages import Beams, FitRequest, Model, Page
@@ -43,6 +45,9 @@ _DOWNLOAD: dict[str, Any] = {
 Tags = Annotated[str, Header()]
 _BEAM_AZIMUTHS_DEG = np.linspace(-90, 90, 91)
 _WEAKEST_GAIN = 1e-4  # Nulls are drawn at -40 dB.
+# When a cell moves to a new model, all of its terminals ask at once. One thread packs it once.
+_packing = ThreadPoolExecutor(1, thread_name_prefix="packing")
+_payloads: ByteCache[bytes] = ByteCache(64 * 2**20)
 
 
 class _StagedFile(FileResponse):
@@ -98,6 +103,13 @@ async def delete_model(model: str, station: TheStation) -> None:
         await station.delete_model(model)
 
 
+async def _packed(key: str, pack: Callable[[], bytes]) -> bytes:
+    """Return an answer that depends on a model alone, and make it only if it is not kept."""
+    return _payloads.get(key) or await asyncio.get_running_loop().run_in_executor(
+        _packing, _payloads.made, key, pack
+    )
+
+
 async def _download(
     station: TheStation,
     model: str,
@@ -109,7 +121,7 @@ async def _download(
     headers = {"ETag": etag, "Cache-Control": "private"}
     if {etag, "*"} & {tag.strip().removeprefix("W/") for tag in tags.split(",")}:
         return Response(status_code=304, headers=headers)
-    payload = await asyncio.to_thread(pack, await station.models.load(model))
+    payload = await _packed(etag, partial(pack, await station.models.load(model)))
     return Response(payload, 200, headers, _BYTES if tag_suffix == "-mat" else MSGPACK)
 
 
@@ -154,31 +166,33 @@ async def export_codebook(
     model: str, station: TheStation, format: Literal["npz", "mat"] = "npz"
 ) -> Response:
     """`Q` (n_snr, 2^B, n_tx, n_tx), its factors `V`, `snr_db`, `pilots`, and the GMM."""
-    with ExitStack() as preparing:
+    with station.queues.files.place(), ExitStack() as preparing:
         staged = preparing.enter_context(station.folder.staged())
-        await in_background(
+        await station.queues.files.in_turn(
             jobs.export_codebook, await station.models.sound_file(model), format, staged
         )
         return _StagedFile(staged, f"codebook-{model}.{format}", preparing.pop_all())
 
 
-@router.get("/{model}/beams", dependencies=OPERATOR_ONLY)
-async def get_beams(
-    model: str, station: TheStation, snr_db: Annotated[float | None, Query()] = None
-) -> Beams:
-    """Each entry's array gain against azimuth, for half-wavelength spacing."""
-    loaded = await station.models.load(model)
-    description = loaded.description
-    level = nearest_level(loaded.snr_db, snr_db)
-    gains = await asyncio.to_thread(
-        azimuth_pattern,
-        loaded.codebooks[level],
-        description.array,
-        _BEAM_AZIMUTHS_DEG,
-        description.element_order,
+def _beams(model: FeedbackModel, level: int) -> bytes:
+    description = model.description
+    gains = azimuth_pattern(
+        model.codebooks[level], description.array, _BEAM_AZIMUTHS_DEG, description.element_order
     )
-    return Beams(
-        snr_db=loaded.snr_db[level],
+    beams = Beams(
+        snr_db=model.snr_db[level],
         azimuth_deg=_BEAM_AZIMUTHS_DEG.tolist(),
         gain_db=np.round(10 * np.log10(np.maximum(gains, _WEAKEST_GAIN)), 1).tolist(),
     )
+    return beams.model_dump_json().encode()
+
+
+@router.get("/{model}/beams", response_model=Beams, dependencies=OPERATOR_ONLY)
+async def get_beams(
+    model: str, station: TheStation, snr_db: Annotated[float | None, Query()] = None
+) -> Response:
+    """Each entry's array gain against azimuth, for half-wavelength spacing."""
+    loaded = await station.models.load(model)
+    level = nearest_level(loaded.snr_db, snr_db)
+    beams = await _packed(f"{model} beams {level}", partial(_beams, loaded, level))
+    return Response(beams, media_type="application/json")

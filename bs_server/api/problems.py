@@ -58,6 +58,8 @@ def problem(error: Exception) -> Response:
         detail = "the base station has a fault; its log has the details"
     if status == 401:
         headers["WWW-Authenticate"] = "Bearer"
+    if status == 429:
+        headers["Retry-After"] = "1"
     printable = detail.encode("utf-8", "replace").decode()
     body = Problem(title=HTTPStatus(status).phrase, status=status, detail=printable)
     return Response(body.model_dump_json(), status, headers, PROBLEM_JSON)

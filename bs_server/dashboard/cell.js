@@ -2,12 +2,12 @@
 
 import { call } from "./api.js";
 import { beamChart, lobe, useChart } from "./charts.js";
-import { action, byId, html, offer, render, svg, warnings } from "./dom.js";
+import { action, byId, figure, html, offer, render, svg, warnings } from "./dom.js";
 import { title } from "./models.js";
+import { showOverview } from "./overview.js";
+import { showSlots } from "./slots.js";
 
-const PREVIEW_MS = 3000;
 let beams = null;
-let preview = {};
 let justActivated = null;
 
 document.addEventListener("activated", ({ detail }) => (justActivated = detail.name));
@@ -21,23 +21,6 @@ byId("delete-cell").addEventListener("click", action(byId("cell-error"), () => {
   const name = byId("cell").value;
   return confirm(`Delete cell ${name} and its terminals?`) && call("DELETE", `cells/${name}?force=true`);
 }));
-
-// The slot that was scheduled last or, while nobody schedules the cell, the one that would be next.
-async function showSlot({ name, terminals, reports, last_slot }) {
-  const isDue = preview.name !== name || Date.now() - preview.time > PREVIEW_MS || !preview.slot.terminals.length;
-  if (!last_slot && terminals && reports && isDue) {
-    const slot = await call("POST", `cells/${name}/schedule?format=json`, { preview: true });
-    preview = { name, slot, time: Date.now() };
-  }
-  const slot = last_slot ?? (terminals && preview.name === name ? preview.slot : null);
-  const served = (slot?.terminals ?? []).map((id, at) =>
-    [id, slot.layers[at], slot.mcs ? `, MCS ${slot.mcs[at]}` : "", slot.expected_rates[at].toFixed(1)]);
-  byId("cell-rate").textContent = served.length ? slot.expected_sum_rate.toFixed(1) : "–";
-  const heading = last_slot ? "Served in the last slot" : "Would be served in the next slot";
-  byId("slot-title").textContent = served.length ? heading : "No terminal has a recent report, so none is served.";
-  render(byId("served"), served, () => served.map(([id, layers, mcs, rate]) =>
-    html("li", {}, html("code", {}, id), ` ${layers} layer(s)${mcs}, ${rate} bit/s/Hz`)));
-}
 
 function pick(index) {
   byId("entry").value = index;
@@ -70,6 +53,7 @@ export async function showCell(cells, models) {
   const select = byId("cell");
   offer(select, cells.map(({ name }) => [name, name]));
   if (cells.some(({ name }) => name === justActivated)) [select.value, justActivated] = [justActivated, null];
+  showOverview(cells);
   const cell = cells.find(({ name }) => name === select.value);
   const model = models.find(({ id, description }) => id === cell?.model && description);
   byId("no-cell").hidden = Boolean(model);
@@ -80,9 +64,7 @@ export async function showCell(cells, models) {
   byId("attach-key").textContent = cell.attach_key;
   render(byId("cell-warnings"), cell.warnings, () => warnings(cell.warnings));
   const figures = { terminals: cell.terminals, rate: cell.reports_per_second, reports: cell.reports };
-  for (const [id, value] of Object.entries(figures)) {
-    byId(id).textContent = value.toLocaleString("en", { maximumFractionDigits: value < 10 ? 1 : 0 });
-  }
+  for (const [id, value] of Object.entries(figures)) byId(id).textContent = figure(value);
   const { state, distance, threshold } = cell.drift;
   byId("drift").className = state;
   byId("drift").textContent = state === "collecting" ? state : `${state} (${distance.toFixed(2)})`;
@@ -91,5 +73,5 @@ export async function showCell(cells, models) {
   const width = Math.round(byId("use").getBoundingClientRect().width);
   byId("use").setAttribute("viewBox", `0 0 ${width} 240`);
   render(byId("use"), [shares, width], () => useChart(...shares, width, pick));
-  if (model.status === "ready") await Promise.all([showBeams(model), showSlot(cell)]);
+  if (model.status === "ready") await Promise.all([showBeams(model), showSlots(cell)]);
 }

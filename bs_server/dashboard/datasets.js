@@ -1,7 +1,7 @@
 // Upload a file, and show how each dataset was read.
 
 import { call } from "./api.js";
-import { action, byId, html, render, warnings } from "./dom.js";
+import { action, byId, count, html, render, warnings } from "./dom.js";
 
 const errors = byId("upload-error");
 const drop = byId("drop");
@@ -41,15 +41,14 @@ drop.addEventListener("drop", action(errors, ({ dataTransfer }) => {
 }));
 
 function row(dataset) {
-  const { id, name, terminals, slots, subbands, n_rx, n_tx, variable, axes, reading, mean_power } = dataset;
-  const count = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
-  const grid = [count(terminals, "terminal"), count(slots, "slot"), count(subbands, "subband")].join(" × ");
+  const { id, name, terminals, slots, subbands, n_rx, n_tx, variable, axes, mean_power } = dataset;
+  const each = `${count(slots, "slot")}, ${count(subbands, "subband")} and ${n_rx} × ${n_tx} antennas`;
   const remove = action(errors, () => confirm(`Delete ${name ?? id}?`) && call("DELETE", `datasets/${id}`));
   return html("li", {},
     html("div", {},
       html("strong", {}, name ?? id),
-      html("div", {}, `${count(dataset.samples, "sample")}: ${grid}, ${n_rx} × ${n_tx} antennas`),
-      html("div", { class: "hint" }, `${variable} read as ${axes}${reading && `: ${reading}`}; mean power ${mean_power.toPrecision(4)}`),
+      html("div", {}, `${count(terminals, "terminal")}, each with ${each}`),
+      html("div", { class: "hint" }, `${variable} read as ${axes}; mean power ${mean_power.toPrecision(4)}`),
       ...warnings(dataset.warnings)),
     html("button", { class: "quiet", onclick: remove }, "Delete"));
 }

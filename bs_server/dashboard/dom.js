@@ -17,6 +17,10 @@ export const html = (tag, attributes, ...children) =>
 export const svg = (tag, attributes, ...children) =>
   filled(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
+export const figure = (value) => value?.toLocaleString("en", { maximumFractionDigits: value < 100 ? 1 : 0 }) ?? "–";
+
+export const count = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
+
 export const warnings = (texts) => texts.map((text) => html("div", { class: "warning" }, text));
 
 // Rebuild only when `data` has changed, so that polling takes away neither focus nor a click.

@@ -1,7 +1,7 @@
 // Start fits, watch them, and activate their models.
 
 import { call, download } from "./api.js";
-import { action, byId, html, offer, render, warnings } from "./dom.js";
+import { action, byId, count, html, offer, render, warnings } from "./dom.js";
 
 const errors = byId("model-error");
 const form = byId("fit");
@@ -52,14 +52,14 @@ export function title({ request, description }) {
 function figures(description) {
   const { refinement, subbands, element_order, operating_points, median_snr_db } = description;
   const kilobytes = ({ download_bytes }) => `${(download_bytes / 1000).toFixed(1)} kB download`;
-  const notes = [`${subbands} subband(s)`, `order ${element_order}`, kilobytes(description)];
+  const notes = [count(subbands, "subband"), `element order ${element_order}`, kilobytes(description)];
   return [
     ...operating_points.map(({ snr_db, expected_nse, no_feedback_nse, expected_throughput }) =>
-      html("div", {}, `${snr_db} dB: expect nSE ${expected_nse.toFixed(3)}`,
-        ` (no feedback ${no_feedback_nse.toFixed(3)})`,
+      html("div", {}, `${snr_db} dB: the index alone gives ${(100 * expected_nse).toFixed(1)}% of capacity`,
+        ` (${(100 * no_feedback_nse).toFixed(1)}% without feedback)`,
         expected_throughput == null ? "" : `, ${expected_throughput.toFixed(1)} bit/s/Hz`)),
     median_snr_db != null ? html("div", {}, `Near and far terminals, the median one at ${median_snr_db.toFixed(1)} dB`) : null,
-    refinement && html("div", {}, `Refined: ${refinement.use}, ${refinement.layers} layer(s), ${kilobytes(refinement)}`),
+    refinement && html("div", {}, `Longer reports: for ${refinement.use} MIMO, up to ${count(refinement.layers, "layer")}, ${kilobytes(refinement)}`),
     html("div", { class: "hint" }, `${notes.join(", ")}, fitted in ${description.fit_seconds} s`),
     ...warnings(description.warnings),
   ];

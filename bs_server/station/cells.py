@@ -1,11 +1,14 @@
 """Cells: movable names for models."""
 
+import asyncio
 import re
 import time
 from collections import deque
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from sqlalchemy import Executable
 from sqlalchemy.dialects.sqlite import insert
 
 from bs_server.credentials import new_secret
@@ -13,6 +16,7 @@ from bs_server.design.scheduling.outer_loop import OuterLoop
 from bs_server.errors import ConflictError, NotFoundError
 from bs_server.logs import log_event
 from bs_server.station.drift import IndexWindow
+from bs_server.station.history import SlotHistory
 from bs_server.station.models import Models
 from bs_server.store import schema
 from bs_server.store.database import Database
@@ -21,7 +25,6 @@ from common.protocol import messages
 
 _RATE_SAMPLES = 12  # The report rate is that of the last three seconds, sampled at every flush.
 _SHORTEST_RATE_SECONDS = 0.25
-_SLOT_SHOWN_SECONDS = 3  # After so long without a slot, a cell no longer counts as scheduled.
 
 
 def check_cell_name(name: str) -> None:
@@ -42,7 +45,10 @@ class Cell:
         history: recent (time, reports), for the rate.
         members: its terminals, by id.
         slots: how many have been scheduled since the server started.
-        last_slot: the latest of them, and its time.
+        last_slot: the latest of them.
+        past: what the last of them served and cost.
+        scheduling: held while a slot is chosen, since each builds on the one before.
+        attached: how many terminals have joined since the server started, for their short names.
         outer_loop: what link adaptation has learned on the active model, since the server started.
     """
 
@@ -55,7 +61,10 @@ class Cell:
     window: IndexWindow
     members: dict[str, Any] = field(default_factory=dict)
     slots: int = 0
-    last_slot: tuple[float, messages.Slot] | None = None
+    last_slot: messages.Slot | None = None
+    past: SlotHistory = field(default_factory=SlotHistory)
+    scheduling: asyncio.Lock = field(default_factory=asyncio.Lock)
+    attached: int = 0
     outer_loop: OuterLoop = field(default_factory=OuterLoop)
     history: deque[tuple[float, int]] = field(default_factory=lambda: deque(maxlen=_RATE_SAMPLES))
 
@@ -70,10 +79,7 @@ class Cell:
         now = time.monotonic()
         earlier_time, earlier_reports = self.history[0] if self.history else (now, self.reports)
         rate = (self.reports - earlier_reports) / max(now - earlier_time, _SHORTEST_RATE_SECONDS)
-        recent_slot = None
-        if self.last_slot:
-            scheduled_at, slot = self.last_slot
-            recent_slot = slot if now - scheduled_at < _SLOT_SHOWN_SECONDS else None
+
         doubts = [terminal.doubt for terminal in self.members.values() if terminal.doubt]
         return messages.Cell(
             name=self.id,
@@ -85,7 +91,8 @@ class Cell:
             index_use=summary.use.tolist(),
             expected_index_use=summary.expected_use.tolist(),
             drift=summary.drift,
-            last_slot=recent_slot,
+            last_slot=self.last_slot if self.past.is_running else None,
+            recent=self.past.summary(),
             warnings=[f"{len(doubts)} terminal(s): {doubts[0]}"] if doubts else [],
         )
 
@@ -109,16 +116,29 @@ class Cells:
 
     async def activate(self, name: str, model: str, rotate_key: bool) -> Cell:
         """Create a cell, or point it at another model. Attached terminals stay pinned."""
-        new = (await self._models.load(model)).description
+        description = (await self._models.load(model)).description
+        return await self.switch(name, model, description, self._database.write, rotate_key)
+
+    async def switch(
+        self,
+        name: str,
+        model: str,
+        new: messages.ModelDescription,
+        write: Callable[[Executable], Awaitable[None]],
+        rotate_key: bool = False,
+    ) -> Cell:
+        """Do what `activate` does, for a model that `write` may store along with the cell."""
         cell = self.all.get(name) or Cell(
             name, time.time(), model, served=[], attach_key="", reports=0, window=IndexWindow(new)
         )
-        old = self._models.description(cell.model)
-        if cell.terminals and (old.n_rx, old.n_tx) != (new.n_rx, new.n_tx):
-            raise ConflictError(
-                f"cell {name} has terminals with {old.n_rx} x {old.n_tx} channels, which cannot "
-                f"move to a model for {new.n_rx} x {new.n_tx}; use another cell, or detach them"
-            )
+        if cell.terminals:
+            old = self._models.description(cell.model)
+            if (old.n_rx, old.n_tx) != (new.n_rx, new.n_tx):
+                raise ConflictError(
+                    f"cell {name} has terminals with {old.n_rx} x {old.n_tx} channels, which "
+                    f"cannot move to a model for {new.n_rx} x {new.n_tx}; use another cell, or "
+                    "detach them"
+                )
         served = [
             earlier for earlier in cell.served if earlier != model and earlier in self._models.all
         ]
@@ -126,7 +146,7 @@ class Cells:
         key = cell.attach_key if cell.attach_key and not rotate_key else new_secret()
         changes = {"model": model, "served": served, "attach_key": key}
         row = insert(schema.cells).values(id=name, created=cell.created, reports=0, **changes)
-        await self._database.write(row.on_conflict_do_update(["id"], set_=changes))
+        await write(row.on_conflict_do_update(["id"], set_=changes))
         if cell.model != model:
             cell.window = IndexWindow(new)
             cell.outer_loop = OuterLoop()

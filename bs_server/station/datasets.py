@@ -9,7 +9,7 @@ from bs_server.errors import NotFoundError, ProcessDiedError
 from bs_server.logs import log_event
 from bs_server.settings import Settings
 from bs_server.station import jobs
-from bs_server.station.processes import in_background
+from bs_server.station.queues import FileQueue
 from bs_server.store import schema
 from bs_server.store.database import Database
 from bs_server.store.folder import DataFolder, StoredFile, new_id, receive_file
@@ -17,17 +17,17 @@ from common.channels.reader import ReadOptions
 from common.errors import ChannelFileError
 from common.protocol.messages import Dataset
 
-_PARALLEL_READS = 2  # Each holds a whole file's array in memory.
-
 
 class Datasets:
     """The datasets of one data folder, by id, oldest first."""
 
-    def __init__(self, settings: Settings, folder: DataFolder, database: Database) -> None:
+    def __init__(
+        self, settings: Settings, folder: DataFolder, database: Database, files: FileQueue
+    ) -> None:
         self._settings = settings
         self._folder = folder
         self._database = database
-        self._reading = asyncio.Semaphore(_PARALLEL_READS)
+        self._files = files
         self._checksums: dict[str, str] = {}
         self.all: dict[str, Dataset] = {}
         for row in database.rows(schema.datasets):
@@ -53,13 +53,12 @@ class Datasets:
         self, chunks: AsyncIterator[bytes], options: ReadOptions, labels: dict[str, Any]
     ) -> Dataset:
         """Read an upload, and store it with `labels`: its name and any estimation SNR."""
-        with self._folder.staged() as upload, self._folder.staged() as staged:
+        with self._files.place(), self._folder.staged() as upload, self._folder.staged() as staged:
             await receive_file(chunks, upload)
             try:
-                async with self._reading:
-                    reading, sha256 = await in_background(
-                        jobs.read_upload, upload, staged, options, self._settings.limits
-                    )
+                reading, sha256 = await self._files.in_turn(
+                    jobs.read_upload, upload, staged, options, self._settings.limits
+                )
             except ProcessDiedError as error:
                 raise ChannelFileError(
                     f"the file could not be read: {error}. It is damaged or too large for this "

@@ -4,7 +4,7 @@ import contextlib
 import time
 import zipfile
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,14 +16,20 @@ from bs_server.design.scheduling.outer_loop import OuterLoop
 from bs_server.design.scheduling.reports import Report, Schedule
 from bs_server.design.settings import FitSettings
 from bs_server.executors import cluster_module
-from bs_server.settings import Settings
+from bs_server.settings import CacheLimits, Settings
 from bs_server.store.folder import StoredFile, checksum
 from common.atomic import atomic_write
+from common.caches import ByteCache, array_bytes
 from common.channels.grids import as_grid
 from common.channels.reader import ReadOptions, read_quietly
 from common.channels.variables import Limits
 from common.errors import InvalidInputError
-from common.protocol.messages import MOST_LEVELS, FitRequest, ModelDescription, ScheduleRequest
+from common.protocol.messages import (
+    MOST_LEVELS,
+    FitRequest,
+    ModelDescription,
+    ScheduleRequest,
+)
 from common.types import Complex, Progress
 
 
@@ -63,10 +69,24 @@ def fit_model(
     return description, checksum(target)
 
 
-@lru_cache(maxsize=8)
+_MODEL_GROWTH = 1.5  # A model makes further tables as it is used.
+_MOST_CACHED = CacheLimits().max_cached_bytes
+# One that is over the limit by itself counts as most of it, so that it is not loaded each time.
+loaded_models: ByteCache[FeedbackModel] = ByteCache(
+    _MOST_CACHED, lambda model: int(min(_MODEL_GROWTH * array_bytes(model), 0.9 * _MOST_CACHED))
+)
+
+
 def load_model(file: StoredFile) -> FeedbackModel:
-    """Load a stored model. Models never change, so each process keeps the last few."""
-    return FeedbackModel.load(file.verified())
+    """Load a stored model. Models never change, so each process keeps those that it used last."""
+    return loaded_models.made(file, lambda: FeedbackModel.load(file.verified()))
+
+
+def warm_up(progress: Progress) -> None:
+    """Get this process ready to schedule."""
+    from bs_server.design.scheduling import warm_up
+
+    warm_up.warm_up()
 
 
 def ready_row(model: FeedbackModel, path: Path) -> dict[str, Any]:

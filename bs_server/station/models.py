@@ -5,7 +5,9 @@ import contextlib
 import logging
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
-from typing import Any
+from typing import Any, Protocol
+
+from sqlalchemy import Executable
 
 from bs_server.design.model import FeedbackModel
 from bs_server.errors import (
@@ -22,6 +24,7 @@ from bs_server.station import jobs
 from bs_server.station.datasets import Datasets
 from bs_server.station.fit_requests import settings_for
 from bs_server.station.processes import in_background
+from bs_server.station.queues import FileQueue
 from bs_server.store import schema
 from bs_server.store.database import Database
 from bs_server.store.folder import DataFolder, StoredFile, new_id, receive_file
@@ -33,10 +36,18 @@ _RESTARTS = 3
 _RESTART_SECONDS = 1
 
 
+class Store(Protocol):
+    """Records a model as ready, in one transaction with any other statements."""
+
+    async def __call__(self, *also: Executable, error: str | None = None) -> None:
+        """Write the record, with an `error` that the ready model is to show."""
+
+
 class Models:
     """The models of one data folder, by id, oldest first.
 
     On disk a fit stays `queued` until it ends, so one that a restart cuts off simply runs again.
+    `finish` gets each fitted model, and must call its `Store`.
     Only memory knows a model as `damaged`, so restoring its file is all that it takes to mend it.
     """
 
@@ -46,13 +57,15 @@ class Models:
         folder: DataFolder,
         database: Database,
         datasets: Datasets,
-        on_ready: Callable[[Model], Awaitable[None]],
+        files: FileQueue,
+        finish: Callable[[Model, ModelDescription, Store], Awaitable[None]],
     ) -> None:
         self._settings = settings
         self._folder = folder
         self._database = database
         self._datasets = datasets
-        self._on_ready = on_ready
+        self._files = files
+        self._finish = finish
         self._slots = asyncio.Semaphore(settings.parallel_fits)
         self._fits: dict[str, asyncio.Task[None]] = {}
         self._ending = asyncio.Lock()
@@ -126,15 +139,18 @@ class Models:
 
     async def load(self, model: str) -> FeedbackModel:
         """Load a model that is ready and not damaged."""
-        return await asyncio.to_thread(jobs.load_model, await self.sound_file(model))
+        file = await self.sound_file(model)
+        return jobs.loaded_models.get(file) or await asyncio.to_thread(jobs.load_model, file)
 
     async def adopt(self, chunks: AsyncIterator[bytes]) -> Model:
         """Store an uploaded model file under a new id."""
         model = new_id()
-        with self._folder.staged() as upload, self._folder.staged() as staged:
+        with self._files.place(), self._folder.staged() as upload, self._folder.staged() as staged:
             await receive_file(chunks, upload)
             try:
-                row = await in_background(jobs.import_model, upload, staged, model, self._settings)
+                row = await self._files.in_turn(
+                    jobs.import_model, upload, staged, model, self._settings
+                )
             except ProcessDiedError as error:
                 raise InvalidInputError(
                     f"the model could not be read: {error}; save it again"
@@ -170,9 +186,9 @@ class Models:
         self._fits[model.id].add_done_callback(lambda _: self._fits.pop(model.id))
         log_event("fit queued", model=model.id)
 
-    async def _record(self, model: Model, status: Status, **values: Any) -> None:
+    async def _record(self, model: Model, status: Status, *also: Executable, **values: Any) -> None:
         update = schema.models.update().where(schema.models.c.id == model.id)
-        await self._database.write(update.values(status=status, **values))
+        await self._database.write(update.values(status=status, **values), *also)
         model.status = status
         log_event(f"fit {status}", model=model.id)
 
@@ -195,15 +211,21 @@ class Models:
                 self._settings.scheduler,
                 progress=show,
             )
-            async with self._ending, self._folder.placed(staged, self._folder.model_path(model.id)):
+
+            async def store(*also: Executable, error: str | None = None) -> None:
                 stored = description.model_dump(mode="json")
-                await self._record(model, "ready", description=stored, sha256=sha256)
+                await self._record(
+                    model, "ready", *also, description=stored, sha256=sha256, error=error
+                )
                 model.description = description
+                model.error = error
                 model.progress = 1
                 self._checksums[model.id] = sha256
+
+            async with self._ending, self._folder.placed(staged, self._folder.model_path(model.id)):
+                await self._finish(model, description, store)
         for doubt in description.warnings:
             log_event("fit warning", logging.WARNING, model=model.id, warning=doubt)
-        await self._on_ready(model)
 
     async def _fit_despite_signals(self, model: Model) -> None:
         """Fit, and start again if the process is told to end.

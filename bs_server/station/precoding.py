@@ -1,6 +1,6 @@
 """From the recorded reports to precoders. Whatever needs compiled code runs in a child process."""
 
-import asyncio
+import heapq
 import time
 from collections import Counter
 
@@ -9,10 +9,13 @@ from bs_server.station import jobs
 from bs_server.station.cells import Cell
 from bs_server.station.models import Models
 from bs_server.station.processes import Worker
+from bs_server.station.queues import Queues
 from bs_server.station.terminals import Terminal, Terminals
 from common.errors import InvalidInputError
-from common.protocol.messages import MOST_CANDIDATES, JointRequest, ScheduleRequest, Slot
+from common.protocol.messages import MOST_CANDIDATES, JointRequest, PastSlot, ScheduleRequest, Slot
 from common.types import Complex
+
+_MOST_IN_A_QUICK_SLOT = 32  # A cell with more terminals takes long enough to hold others up.
 
 
 def _obstacle(terminal: Terminal, cell: Cell) -> str | None:
@@ -41,14 +44,27 @@ def _ready_terminals(cell: Cell, max_age: float) -> tuple[list[Terminal], dict[s
     return ready, left_out
 
 
+def _note_served(cell: Cell, slot: Slot, competing: list[Terminal], bits: int | None) -> None:
+    names = {terminal.id: terminal.name for terminal in competing}
+    cell.last_slot = slot.model_copy(update={"left_out": {}})
+    cell.past.add(
+        PastSlot(
+            number=cell.slots,
+            time=time.time(),
+            names=[names[terminal] for terminal in slot.terminals],
+            feedback_bits=bits,
+            **slot.model_dump(include={"terminals", "layers", "expected_rates"}),
+        )
+    )
+
+
 class Precoding:
     """Precoders for one terminal, for a given group, and for a group of the scheduler's choice."""
 
-    def __init__(self, models: Models, terminals: Terminals) -> None:
+    def __init__(self, models: Models, terminals: Terminals, queues: Queues) -> None:
         self._models = models
         self._terminals = terminals
-        self.worker = Worker()
-        self._scheduling = asyncio.Lock()
+        self._queues = queues
 
     async def alone(self, terminal: Terminal, by_subband: bool) -> Complex:
         """Return the precoder for a terminal's last report, for the band or for each subband."""
@@ -58,7 +74,7 @@ class Precoding:
         snr_db = terminal.snr_db
         if terminal.last_further:
             file = await self._models.sound_file(model)
-            return await self.worker.run(jobs.decode, file, report, snr_db, by_subband)
+            return await self._queues.slots.run(jobs.decode, file, report, snr_db, by_subband)
         loaded = await self._models.load(model)
         if by_subband:
             return loaded.subband_precoders(report, snr_db)
@@ -80,54 +96,67 @@ class Precoding:
         reports = [terminal.last_report(age=0) for terminal in terminals]
         file = await self._models.sound_file(cell.model)
         method = request.method or "wmmse"
-        return await self.worker.run(jobs.design_jointly, file, reports, method, by_subband)
+        return await self._queues.designs.run(
+            jobs.design_jointly, file, reports, method, by_subband
+        )
 
     async def next_slot(self, cell: Cell, request: ScheduleRequest) -> tuple[Slot, Complex]:
         """Return whom to serve, and precoders (terminals, subbands, n_tx, layers)."""
-        async with self._scheduling:
-            ready, left_out = _ready_terminals(cell, request.max_age)
-            averages = {
-                terminal.id: terminal.average_rate
-                for terminal in ready
-                if terminal.average_rate is not None
-            }
-            # In a crowd, those that have had least compete; the others' averages fall meanwhile.
-            if len(ready) > MOST_CANDIDATES:
-                ready.sort(key=lambda terminal: terminal.average_rate or 0)
-            reports = {}
-            for terminal in ready[:MOST_CANDIDATES]:
-                age = request.delay + cell.slots - terminal.reported_in
-                reports[terminal.id] = terminal.last_report(age)
+        is_crowded = cell.terminals > _MOST_IN_A_QUICK_SLOT
+        queue = self._queues.crowds if is_crowded else self._queues.slots
+        with queue.place():
+            async with cell.scheduling:
+                return await self._serve(cell, request, queue.worker)
 
-            for name in request.acks.keys() - cell.members.keys():
-                left_out[name] = "is not attached to this cell, so its ack was ignored"
-            cell.outer_loop.keep_only(cell.members)
+    async def _serve(
+        self, cell: Cell, request: ScheduleRequest, worker: Worker
+    ) -> tuple[Slot, Complex]:
+        ready, left_out = _ready_terminals(cell, request.max_age)
+        # In a crowd, those that have had least compete; the others' averages fall meanwhile.
+        competing = ready
+        if len(ready) > MOST_CANDIDATES:
+            competing = heapq.nsmallest(
+                MOST_CANDIDATES, ready, key=lambda terminal: terminal.average_rate or 0
+            )
+        averages = {
+            terminal.id: terminal.average_rate
+            for terminal in ready
+            if terminal.average_rate is not None
+        }
+        reports = {
+            terminal.id: terminal.last_report(request.delay + cell.slots - terminal.reported_in)
+            for terminal in competing
+        }
+        for name in request.acks.keys() - cell.members.keys():
+            left_out[name] = "is not attached to this cell, so its ack was ignored"
+        cell.outer_loop.keep_only(cell.members)
 
-            # Reports that come from here on are for the next slot.
-            model = cell.model
-            if request.acks and self._models.description(model).link != "nr":
-                raise InvalidInputError(
-                    f"acks are for link adaptation, which model {model} does not have; fit one "
-                    "with link=nr, or leave them out"
-                )
-            if not request.preview:
-                cell.slots += 1
-            file = await self._models.sound_file(model)
-            schedule, averages, outer_loop = await self.worker.run(
-                jobs.schedule, file, reports, averages, cell.outer_loop, request
+        # Reports that come from here on are for the next slot.
+        model = cell.model
+        if request.acks and self._models.description(model).link != "nr":
+            raise InvalidInputError(
+                f"acks are for link adaptation, which model {model} does not have; fit one with "
+                "link=nr, or leave them out"
             )
-            slot = Slot(
-                terminals=schedule.terminals,
-                layers=schedule.layers,
-                expected_rates=schedule.expected_rates,
-                expected_sum_rate=schedule.expected_sum_rate,
-                mcs=schedule.mcs,
-                left_out=left_out,
-            )
-            if not request.preview:
-                cell.last_slot = (time.monotonic(), slot.model_copy(update={"left_out": {}}))
-                if cell.model == model:  # A new model starts with a new outer loop.
-                    cell.outer_loop = outer_loop
-                for terminal in ready:
-                    terminal.average_rate = averages.get(terminal.id)
+        if not request.preview:
+            cell.slots += 1
+            feedback_bits = cell.past.take_bits()
+        file = await self._models.sound_file(model)
+        schedule, averages, outer_loop = await worker.run(
+            jobs.schedule, file, reports, averages, cell.outer_loop, request
+        )
+        slot = Slot(
+            terminals=schedule.terminals,
+            layers=schedule.layers,
+            expected_rates=schedule.expected_rates,
+            expected_sum_rate=schedule.expected_sum_rate,
+            mcs=schedule.mcs,
+            left_out=left_out,
+        )
+        if not request.preview:
+            _note_served(cell, slot, competing, feedback_bits)
+            if cell.model == model:  # A new model starts with a new outer loop.
+                cell.outer_loop = outer_loop
+            for terminal in ready:
+                terminal.average_rate = averages.get(terminal.id)
         return slot, schedule.precoders

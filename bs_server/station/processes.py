@@ -6,6 +6,7 @@ import multiprocessing
 import traceback
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import psutil
@@ -42,6 +43,11 @@ def _serve_calls(pipe: Any) -> None:
                 pipe.send(("error", StationError(f"{type(error).__name__}: {error}")))
 
 
+def _call(pipe: Any, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    pipe.send((function, arguments))
+    return pipe.recv()
+
+
 class Worker:
     """A child process that runs one call at a time. It starts on first use, and again if it dies.
 
@@ -53,6 +59,8 @@ class Worker:
         self._process: Any = None
         self._pipe: Any = None
         self._turn = asyncio.Lock()
+        # A call blocks a thread until it ends, so it must not take one that other requests need.
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix="worker")
 
     def _start(self) -> None:
         self._pipe, child_end = _CONTEXT.Pipe()
@@ -63,6 +71,9 @@ class Worker:
             with contextlib.suppress(psutil.Error):
                 psutil.Process(self._process.pid).nice(LOW_PRIORITY)
 
+    async def _in_thread(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return await asyncio.get_running_loop().run_in_executor(self._thread, function, *arguments)
+
     async def run(
         self, function: Callable[..., Any], *arguments: Any, progress: Progress = no_progress
     ) -> Any:
@@ -71,13 +82,12 @@ class Worker:
             if self._process is None or not self._process.is_alive():
                 self._start()
             try:
-                await asyncio.to_thread(self._pipe.send, (function, arguments))
-                kind, value = await asyncio.to_thread(self._pipe.recv)
+                kind, value = await self._in_thread(_call, self._pipe, function, arguments)
                 while kind == "progress":
                     progress(value)
-                    kind, value = await asyncio.to_thread(self._pipe.recv)
+                    kind, value = await self._in_thread(self._pipe.recv)
             except (EOFError, ConnectionError) as error:
-                await asyncio.to_thread(self._process.join, _EXIT_SECONDS)
+                await self._in_thread(self._process.join, _EXIT_SECONDS)
                 raise ProcessDiedError(self._process.exitcode or 0) from error
             except asyncio.CancelledError:
                 await self.stop()
@@ -92,7 +102,7 @@ class Worker:
         self._process = None
         if process is not None:
             process.kill()
-            await asyncio.to_thread(process.join, _EXIT_SECONDS)
+            await self._in_thread(process.join, _EXIT_SECONDS)
 
 
 async def in_background(

@@ -6,17 +6,20 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from bs_server.errors import ConflictError, StationError, StorageError
+from bs_server.errors import ConflictError, StorageError
 from bs_server.logs import log_event
 from bs_server.settings import Settings
+from bs_server.station import jobs
 from bs_server.station.cells import Cells
 from bs_server.station.datasets import Datasets
-from bs_server.station.models import Models
+from bs_server.station.models import Models, Store
 from bs_server.station.precoding import Precoding
+from bs_server.station.queues import Queues
 from bs_server.station.terminals import Terminals
 from bs_server.store.database import Database
 from bs_server.store.folder import DataFolder
-from common.protocol.messages import Model
+from common.errors import GmmFeedbackError
+from common.protocol.messages import Model, ModelDescription
 
 _FLUSH_SECONDS = 0.25  # So that `kill -9` loses well under a second of reports.
 _REVIEW_SECONDS = 5.0  # Between looks at idle terminals, damaged files and drift.
@@ -33,28 +36,46 @@ class Station:
         self.settings = settings
         self.folder = DataFolder(settings.data_dir)
         self._database = Database(self.folder.database_path, bool(self.folder.stored_files()))
+        self.queues = Queues(settings)
         try:
-            self.datasets = Datasets(settings, self.folder, self._database)
+            self.datasets = Datasets(settings, self.folder, self._database, self.queues.files)
             self.models = Models(
-                settings, self.folder, self._database, self.datasets, self._activate
+                settings,
+                self.folder,
+                self._database,
+                self.datasets,
+                self.queues.files,
+                self._finish,
             )
             self.cells = Cells(self._database, self.models)
             self.terminals = Terminals(settings, self._database, self.models, self.cells)
         except (KeyError, TypeError, ValueError, ConflictError) as error:
             raise self._database.damaged("a record in it makes no sense") from error
-        self.precoding = Precoding(self.models, self.terminals)
+        self.precoding = Precoding(self.models, self.terminals, self.queues)
         self.changing = asyncio.Lock()
         self._drifting: set[str] = set()
 
-    async def _activate(self, model: Model) -> None:
-        """Activate a model in the cell that its fit asked for. It stays ready if that fails."""
-        if (cell := model.request.cell) is not None:
+    async def _finish(self, model: Model, description: ModelDescription, store: Store) -> None:
+        """Store a fitted model, and activate it in the cell that its fit asked for.
+
+        Both are one write, so a crash leaves either a fit that runs again or a cell that serves.
+        """
+        if (cell := model.request.cell) is None:
+            return await store()
+        async with self.changing:
             try:
-                async with self.changing:
-                    await self.cells.activate(cell, model.id, rotate_key=False)
-            except StationError as error:
-                model.error = f"it was not activated: {error}"
+                await self.cells.switch(cell, model.id, description, store)
+            except ConflictError as error:
+                await store(error=f"it was not activated: {error}")
                 log_event("not activated", logging.WARNING, model=model.id, error=str(error))
+        return None
+
+    async def _warm_up(self) -> None:
+        try:
+            await self.queues.slots.worker.run(jobs.warm_up)
+            log_event("ready to schedule")
+        except GmmFeedbackError as error:  # The first slot tries again, and shows any error.
+            log_event("the scheduler did not warm up", logging.WARNING, error=str(error))
 
     async def delete_dataset(self, dataset: str) -> None:
         """Delete a dataset, unless a fit needs it."""
@@ -91,7 +112,8 @@ class Station:
         async with self.changing:
             await self.terminals.expire()
         await self.models.verify_all()
-        for cell in self.cells.all.values():
+        for cell in list(self.cells.all.values()):
+            await asyncio.sleep(0)  # Let requests in between the cells.
             drift = cell.window.summary(self.settings.drift_threshold).drift
             if drift.state != "drifting":
                 self._drifting.discard(cell.id)
@@ -123,14 +145,17 @@ class Station:
         """Run fits and upkeep; afterwards save what is unsaved and let go of the folder."""
         await self.models.verify_all()
         self.models.resume()
-        upkeep = asyncio.create_task(self._keep_up())
+        tasks = [asyncio.create_task(self._keep_up())]
+        if self.settings.warm_start:
+            tasks.append(asyncio.create_task(self._warm_up()))
         try:
             yield
         finally:
-            upkeep.cancel()
+            for task in tasks:
+                task.cancel()
             try:
                 await self.terminals.flush()
             finally:
-                await asyncio.gather(self.models.stop(), self.precoding.worker.stop())
+                await asyncio.gather(self.models.stop(), self.queues.stop())
                 self._database.close()
                 self.folder.close()

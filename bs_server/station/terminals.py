@@ -1,6 +1,5 @@
 """Attached terminals and their feedback. A report touches only memory; `flush` writes it later."""
 
-import itertools
 import time
 from dataclasses import dataclass
 from operator import attrgetter
@@ -20,7 +19,7 @@ from bs_server.store.folder import new_id
 from common.mimo.pilots import doubt_about_snr
 from common.protocol import messages
 from common.protocol.chain import Chain
-from common.protocol.index import pack_index, split_report
+from common.protocol.index import GAIN_BITS, pack_index, split_report
 
 _TOKEN_LENGTH = 48  # That of `new_secret`.
 # The columns that a report changes.
@@ -47,7 +46,7 @@ class Terminal:
         last_further: the bytes after its last index, if it sent any.
         differential: its longer reports are parts of a chain.
         chain: the reports that it is served from, if its last one was a differential one.
-        number: tells it from the others in the cell's drift window.
+        number: counts its cell's terminals from 1, in the order in which they came.
         bits, refinable: of its model, kept here so that a report needs no look-up.
         level: the position of its codebook among the model's SNRs.
         doubt: a warning about its SNR, if that is far from the model's.
@@ -77,6 +76,11 @@ class Terminal:
     reported_at: float = 0
     reported_in: int = 0
     average_rate: float | None = None
+
+    @property
+    def name(self) -> str:
+        """Its short name within its cell."""
+        return f"T{self.number}"
 
     @property
     def body(self) -> bytes | None:
@@ -114,6 +118,7 @@ class Terminal:
         """Describe the terminal as it is now."""
         return messages.Terminal(
             id=self.id,
+            name=self.name,
             cell=self.cell.id,
             model=self.model,
             snr_db=self.snr_db,
@@ -139,7 +144,7 @@ class Terminals:
         self._database = database
         self._models = models
         self._started = time.time()
-        self._numbers = itertools.count()
+
         self._unsaved: set[Terminal] = set()
         self.all: dict[str, Terminal] = {}
         self.by_digest: dict[str, Terminal] = {}
@@ -149,7 +154,8 @@ class Terminals:
     def _remember(self, row: dict[str, Any], cell: Cell) -> Terminal:
         row["cell"] = cell
         record = row.pop("last_chain", None)
-        terminal = Terminal(**row, number=next(self._numbers), reported_at=row["last_seen"])
+        cell.attached += 1
+        terminal = Terminal(**row, number=cell.attached, reported_at=row["last_seen"])
         self._pin(terminal, terminal.model)
         if record is not None:
             terminal.chain = Chain.restored(terminal.bits, record)
@@ -252,6 +258,8 @@ class Terminals:
             terminal.reported_in = cell.slots
         terminal.reports += 1
         cell.reports += 1
+        gain_bits = 0 if gain is None else GAIN_BITS
+        cell.past.feedback_bits += (8 * len(body) if further else bits) + gain_bits
         if terminal.model == cell.model:
             cell.window.add(terminal.number, terminal.level, index)
         self._unsaved.add(terminal)

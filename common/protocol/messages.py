@@ -230,6 +230,28 @@ class Slot(BaseModel):
     left_out: dict[str, str]
 
 
+class PastSlot(BaseModel):
+    """A slot that a cell has served. Rates are in bit/s/Hz."""
+
+    number: int = Field(description="Counted from the server's start.")
+    time: float
+    terminals: list[str]
+    names: list[str] = Field(description="The short names of `terminals`.")
+    layers: list[int]
+    expected_rates: list[float]
+    feedback_bits: int | None = Field(
+        description="What all terminals sent since the slot before; null after a pause."
+    )
+
+
+class RecentSlots(BaseModel):
+    """Means over a cell's last slots."""
+
+    slots: int
+    expected_sum_rate: float
+    feedback_bits: float | None
+
+
 class Cell(BaseModel):
     """A cell as it is now. Index use is that of recent reports on the active model."""
 
@@ -243,6 +265,7 @@ class Cell(BaseModel):
     expected_index_use: list[float]
     drift: Drift
     last_slot: Slot | None = Field(None, description="If one was scheduled in the last seconds.")
+    recent: RecentSlots | None = Field(None, description="Likewise.")
     warnings: list[str] = []
 
 
@@ -274,6 +297,7 @@ class Terminal(BaseModel):
     """What the base station has recorded of a terminal."""
 
     id: str
+    name: str = Field("", description="A short name within its cell, until the server restarts.")
     cell: str
     model: str
     snr_db: float

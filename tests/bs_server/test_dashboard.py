@@ -47,10 +47,10 @@ def test_from_the_token_to_a_live_cell(page, start, uplink_file):
     expect(page.locator("#datasets")).to_contain_text("read as sample,mt,bs")
     assert page.locator("img, b").count() == 0
 
-    page.fill("[name=array]", "4x2")
+    page.fill("#fit [name=array]", "4x2")
     page.fill("[name=bits]", "3")
     page.get_by_role("button", name="Fit", exact=True).click()
-    expect(page.locator("#models")).to_contain_text("expect nSE")
+    expect(page.locator("#models")).to_contain_text("% of capacity")
     expect(page.locator("#beams button")).to_have_count(8)
 
     terminal = server.attach("default")
@@ -59,7 +59,7 @@ def test_from_the_token_to_a_live_cell(page, start, uplink_file):
     expect(page.locator("#terminals")).to_have_text("1")
     expect(page.locator("#reports")).to_have_text("4")
     expect(page.locator("#use rect title").nth(5)).to_contain_text("5: 75%")
-    expect(page.locator("#served")).to_contain_text(terminal["id"])
+    expect(page.locator("#served")).to_contain_text("T1")
     first = page.get_attribute("#beam .lobe", "points")
     page.get_by_label("Entry 5").click()
     expect(page.locator("#beam .lobe")).not_to_have_attribute("points", first)
@@ -108,7 +108,26 @@ def test_a_dropped_file_is_read(page, start):
         }"""
     )
     page.dispatch_event("#drop", "drop", {"dataTransfer": transfer})
-    expect(page.locator("#datasets")).to_contain_text("2 samples")
+    expect(page.locator("#datasets")).to_contain_text("2 terminals")
+
+
+@pytest.mark.slow
+def test_cells_at_a_glance_and_one_over_time(page, start, stock):
+    server = start(token=None)
+    server.operator.activate("second", stock.gmm)
+    terminals = [server.attach("second") for _ in range(3)]
+    page.set_viewport_size({"width": 380, "height": 800})
+    page.goto(server.url)
+    page.get_by_role("button", name="second", exact=True).click()
+    expect(page.locator("#cells tr[aria-current=true] .terminals")).to_have_text("3")
+    for _ in range(8):
+        for index, terminal in enumerate(terminals):
+            server.report(terminal, bytes([5 * index]))
+        server.operator.schedule("second")
+    expect(page.locator("#history")).to_contain_text("slots 1 to 8")
+    expect(page.locator("#history")).to_contain_text("T3")
+    expect(page.locator("#history .cost title").last).to_have_text("12")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 380
 
 
 def test_the_api_page_renders_offline(page, server):

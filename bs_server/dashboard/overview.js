@@ -1,0 +1,28 @@
+// All cells at a glance. A click on one opens it below.
+
+import { byId, figure, html, render } from "./dom.js";
+
+function open(name) {
+  byId("cell").value = name;
+  document.dispatchEvent(new Event("changed"));
+}
+
+function row(name) {
+  const cells = ["terminals", "wide-only", "rate", "wide-only", "drift"].map((kind) => html("td", { class: kind }));
+  const button = html("button", { class: "link", onclick: () => open(name) }, name);
+  return html("tr", {}, html("th", { scope: "row" }, button), ...cells);
+}
+
+export function showOverview(cells) {
+  const body = byId("cells");
+  byId("overview").hidden = cells.length < 2;
+  // The rows stay while only their figures change, so that polling takes away no click.
+  render(body, cells.map(({ name }) => name), () => cells.map(({ name }) => row(name)));
+  cells.forEach(({ name, terminals, reports_per_second, recent, drift }, at) => {
+    const line = body.children[at];
+    const texts = [terminals, reports_per_second, recent?.expected_sum_rate, recent?.feedback_bits].map(figure);
+    [...texts, drift.state].forEach((text, column) => (line.children[column + 1].textContent = text));
+    line.lastChild.className = drift.state;
+    line.setAttribute("aria-current", name === byId("cell").value);
+  });
+}

@@ -1,5 +1,6 @@
 # docker-compose up                    a base station, a first cell, and 100 terminals for an hour
 # docker-compose up --scale fleet=5    500 terminals
+# GMMFB_PRESET=5g docker-compose up    the 5G cell, with differential reports and a running schedule
 # GMMFB_SCHEDULER=tcp://scheduler:8786 docker-compose --profile cluster up    fits on Dask
 
 x-service: &service
@@ -12,9 +13,10 @@ x-client: &client
     GMMFB_URL: http://base-station:8000
     GMMFB_TOKEN_FILE: /secrets/token
     GMMFB_SCENARIO: ${GMMFB_SCENARIO:-}
-    GMMFB_LINK: ${GMMFB_LINK:-shannon}
+    GMMFB_PRESET: ${GMMFB_PRESET:-}
+    GMMFB_LINK: ${GMMFB_LINK:-}
     GMMFB_SETUP_SAMPLES: ${GMMFB_SETUP_SAMPLES:-}
-    GMMFB_FLEET_TERMINALS: ${GMMFB_FLEET_TERMINALS:-100}
+    GMMFB_FLEET_TERMINALS: ${GMMFB_FLEET_TERMINALS:-}
     GMMFB_FLEET_DURATION: ${GMMFB_FLEET_DURATION:-3600}
   volumes:
     - secrets:/secrets:ro

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 from gmmfb.commands import files, load, operate, research, score, serve
+from gmmfb.commands.presets import PRESETS
 from gmmfb.flags import in_flags, use_flags
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -56,8 +57,21 @@ def _root(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
+    preset: Annotated[
+        str | None,
+        typer.Option(
+            envvar="GMMFB_PRESET",
+            help="`5g` lets `setup` and `fleet` run the 5G cell, with differential reports.",
+        ),
+    ] = None,
 ) -> None:
     """Limited feedback for FDD MIMO with Gaussian mixtures."""
+    if preset:
+        from common.errors import InvalidInputError, unknown_name
+
+        if preset.lower() not in PRESETS:
+            raise InvalidInputError(unknown_name("preset", preset, PRESETS))
+        context.default_map = PRESETS[preset.lower()]
     group: Any = context.command
     parameters = group.get_command(context, context.invoked_subcommand).params
     use_flags(flag for parameter in parameters for flag in parameter.opts)

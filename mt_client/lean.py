@@ -95,9 +95,11 @@ class LeanConnection(Connection):
         head = f"{method} {self._prefix}{path} HTTP/1.1\r\nHost: {self._host}\r\n{lines}\r\n"
         try:
             return self._exchange(head.encode() + body)
-        except (OSError, HttpParserError) as error:
-            self._hang_up()
-            raise httpx.NetworkError(str(error)) from error
+        except BaseException as error:
+            self._hang_up()  # Or the next request would get the answer to this one.
+            if isinstance(error, OSError | HttpParserError):
+                raise httpx.NetworkError(str(error)) from error
+            raise
 
     def _hang_up(self) -> None:
         if self._socket:

@@ -1,27 +1,37 @@
-"""Distributed load with Locust: each user is one terminal that really encodes its reports.
+"""Locust users that are terminals, and one that asks for the cell's schedule.
 
-locust -f mt_client/locustfile.py --host http://127.0.0.1:8000 --headless -u 200 -r 50 -t 30s
+locust -f mt_client/locustfile.py --host http://127.0.0.1:8000 --cell default --attach-key KEY
 """
 
-import threading
+import contextlib
+import re
+import time
 from functools import cache
 from typing import Any
 
+import httpx
 import numpy as np
-from locust import FastHttpUser, constant_throughput, events, task
+from locust import User, constant_throughput, events, task
 from locust.exception import StopUser
+from locust.runners import WorkerRunner
 
-from common import generate_channels, observe, read_channels, unit_power, unpack_gmm
-from common.channels.grids import as_grid, bands_of
+from common import (
+    GmmFeedbackError,
+    InvalidInputError,
+    generate_channels,
+    observe,
+    read_channels,
+    unit_power,
+)
+from common.channels.grids import as_grid
 from common.mimo.antennas import resolve_array
-from common.protocol.headers import MODEL_HEADER
-from common.protocol.index import pack_index
 from common.types import Complex
-from mt_client import Encoder
+from mt_client import Terminal
+from mt_client.connection import segment
+from mt_client.lean import LeanConnection
 
-_GENERATED_TERMINALS = 4000
-_encoders: dict[str, Encoder] = {}
-_preparing = threading.Lock()  # A cache alone would let every waiting user do the work again.
+_GENERATED_BANDS = 4000
+_TRACK_SLOTS = 20  # Of generated channels, if reports depend on earlier slots.
 
 
 def _add_options(parser: Any) -> None:
@@ -36,86 +46,170 @@ def _add_options(parser: Any) -> None:
     )
     add("--snr-db", type=float, default=0.0, help="Every terminal's SNR in dB")
     add("--report-rate", type=float, default=1.0, help="Reports a second of each terminal")
+    add("--report-bytes", type=int, default=0, help="Send refined reports of this size")
+    add("--differential", action="store_true", help="Let each report build on the last")
+    add("--report-gain", action="store_true", help="Also send gains, for the scheduler")
+    add("--schedule-rate", type=float, default=0.0, help="Slots a second that one user asks for")
+    add(
+        "--token",
+        default="",
+        env_var="GMMFB_TOKEN",
+        is_secret=True,
+        help="The operator's token, for --schedule-rate",
+    )
     add("--channels", default="", help="A file of downlink channels; generated if left out")
-    add("--array", default="", help="The array of generated channels, such as 8x4")
+    add("--array", default="", help="The array of the channels, such as 8x4")
     add("--subbands", type=int, default=0, help="Subbands to generate, or subcarriers to keep")
     for name in ("variable", "axes", "layout"):
         add(f"--{name}", default="", help=f"The {name} of the file in --channels")
 
 
+def _choose_users(environment: Any, **_: Any) -> None:
+    """Leave the scheduling user out unless it is asked for. A worker runs what it is told to."""
+    is_wanted = environment.parsed_options and environment.parsed_options.schedule_rate
+    if not (is_wanted or isinstance(environment.runner, WorkerRunner)):
+        environment.user_classes[:] = set(environment.user_classes) - {ScheduleUser}
+
+
 events.init_command_line_parser.add_listener(_add_options)
+events.init.add_listener(_choose_users)
 
 
 @cache
-def _bands(
-    reading: tuple[str, ...], array: str, subbands: int | None, n_rx: int, n_tx: int
+def _grid(
+    reading: tuple[str, ...], array: str, subbands: int | None, slots: int, n_rx: int, n_tx: int
 ) -> Complex:
-    """Read or generate downlink bands, once for all users."""
+    """Read or generate a downlink grid, once for all users."""
     path, variable, axes, layout = reading
     if path:
-        found = read_channels(path, variable, axes, layout=layout, subbands=subbands, prefer="H_dl")
-        return bands_of(found.grid)
-    sizes = resolve_array(array or ((8, 4) if n_tx == 32 else None), n_tx)
+        options: dict[str, Any] = {"layout": layout, "subbands": subbands, "array": array}
+        return read_channels(path, variable, axes, prefer="H_dl", **options).grid
     pairs = generate_channels(
-        _GENERATED_TERMINALS, np.random.default_rng(), array=sizes, n_rx=n_rx, subbands=subbands
+        _GENERATED_BANDS // slots,
+        np.random.default_rng(),
+        array=resolve_array(array or ((8, 4) if n_tx == 32 else None), n_tx),
+        n_rx=n_rx,
+        subbands=subbands or 1,
+        slots=slots,
     )
-    return bands_of(as_grid(unit_power(pairs.downlink)))
+    return as_grid(unit_power(pairs.downlink))
 
 
-class TerminalUser(FastHttpUser):
+class _Measured(LeanConnection):
+    """A connection that enters each request in Locust's statistics, named by its route."""
+
+    def __init__(self, url: str, environment: Any) -> None:
+        super().__init__(url, retry_seconds=0)
+        self._environment = environment
+
+    def record(self, method: str, name: str, seconds: float, size: int, error: object) -> None:
+        self._environment.events.request.fire(
+            request_type=method,
+            name=name,
+            response_time=1e3 * seconds,
+            response_length=size,
+            exception=error,
+        )
+
+    def _send(
+        self, method: str, path: str, headers: dict[str, str], **options: Any
+    ) -> httpx.Response:
+        route = re.sub(r"^/v1/\w+/[^/?]+/?|\?.*", "", path)
+        name = {"terminals": "attach", "": "detach" if method == "DELETE" else "state"}.get(
+            route, route
+        )
+        started = time.perf_counter()
+        try:
+            response = super()._send(method, path, headers, **options)
+        except httpx.TransportError as error:
+            self.record(method, name, time.perf_counter() - started, 0, error)
+            raise
+        fault = f"HTTP {response.status_code}: {response.text}" if response.is_error else None
+        self.record(method, name, time.perf_counter() - started, len(response.content), fault)
+        return response
+
+
+class TerminalUser(User):
     """Attaches, reports at a steady rate, follows the cell to new models, and detaches."""
 
     def wait_time(self) -> float:
         """Return the seconds until the next report is due."""
-        return float(constant_throughput(self.environment.parsed_options.report_rate)(self))
+        return float(constant_throughput(self.options.report_rate)(self))
 
-    def _call(self, method: str, path: str, name: str, **options: Any) -> Any:
-        options["headers"] = options.get("headers", {}) | {"Authorization": f"Bearer {self.secret}"}
-        return self.client.request(method, path, name=name, **options)
+    def _give_up(self, error: GmmFeedbackError) -> None:
+        self.link.record("SETUP", "terminal", 0, 0, error)
+        raise StopUser from error
 
-    def _use(self, model: str) -> None:
+    def _take_channels(self) -> None:
         options = self.options
-        with _preparing:
-            if model not in _encoders:
-                gmm = unpack_gmm(self._call("GET", f"/v1/models/{model}/gmm", "gmm").content)
-                _encoders[model] = Encoder(gmm, options.snr_db)
-            self.encoder = _encoders[model]
-            reading = options.channels, options.variable, options.axes, options.layout
-            gmm = self.encoder.gmm
-            self.bands = _bands(
-                reading, options.array, options.subbands or None, gmm.n_rx, gmm.n_tx
-            )
+        gmm = self.terminal.gmm
+        subbands = options.subbands or None
+        if not (subbands or options.channels) and options.report_bytes:
+            subbands = self.terminal.subbands
+        reading = options.channels, options.variable, options.axes, options.layout
+        slots = _TRACK_SLOTS if options.differential else 1
+        self.grid = _grid(reading, options.array, subbands, slots, gmm.n_rx, gmm.n_tx)
 
     def on_start(self) -> None:
         """Attach, and download the cell's model."""
         self.options: Any = self.environment.parsed_options
-        self.secret = self.options.attach_key or "-"
-        self.path = ""
         self.rng = np.random.default_rng()
-        path = f"/v1/cells/{self.options.cell}/terminals"
-        answer = self._call("POST", path, "attach", json={"snr_db": self.options.snr_db})
-        if answer.status_code != 201:
-            raise StopUser
-        attachment = answer.json()
-        self.secret = attachment["token"]
-        self.path = f"/v1/terminals/{attachment['id']}"
-        self._use(attachment["model"])
+        self.link = _Measured(self.host or "", self.environment)
+        self.ahead: list[Complex] = []  # The rest of the track that it is on.
+        try:
+            self.terminal = Terminal(
+                self.link,
+                self.options.cell,
+                self.options.snr_db,
+                self.options.attach_key or None,
+                report_bytes=self.options.report_bytes or None,
+                report_gain=self.options.report_gain,
+                differential=self.options.differential,
+            )
+            self._take_channels()
+        except GmmFeedbackError as error:
+            self._give_up(error)
 
     @task
     def report(self) -> None:
-        """Observe a random channel, and report its index."""
-        gmm = self.encoder.gmm
-        options = self.options
-        observation = observe(
-            self.bands[self.rng.integers(len(self.bands))], gmm.pilots, options.snr_db, self.rng
-        )
-        body = pack_index(self.encoder.encode(observation), gmm.bits)
-        headers = {MODEL_HEADER: gmm.model}
-        answer = self._call("POST", f"{self.path}/feedback", "feedback", data=body, headers=headers)
-        if answer.status_code == 204:
-            self._use(answer.headers[MODEL_HEADER])
+        """Observe the next slot of a track, or the first of a new one, and report it."""
+        self.ahead = self.ahead or list(self.grid[self.rng.integers(len(self.grid))])
+        terminal = self.terminal
+        try:
+            terminal.report(observe(self.ahead.pop(0), terminal.pilots, terminal.snr_db, self.rng))
+        except InvalidInputError as error:  # The channels do not fit the model.
+            self._give_up(error)
+        except GmmFeedbackError:  # The connection has counted it.
+            pass
 
     def on_stop(self) -> None:
         """Detach."""
-        if self.path:
-            self._call("DELETE", self.path, "detach")
+        if hasattr(self, "terminal"):
+            self.terminal.close()
+        self.link.close()
+
+
+class ScheduleUser(User):
+    """Asks for the cell's next slot at a steady rate, as a base station's radio would."""
+
+    fixed_count = 1
+
+    def wait_time(self) -> float:
+        """Return the seconds until the next slot is due."""
+        return float(constant_throughput(self.options.schedule_rate)(self))
+
+    def on_start(self) -> None:
+        """Open a connection."""
+        self.options: Any = self.environment.parsed_options
+        self.link = _Measured(self.host or "", self.environment)
+
+    @task
+    def schedule(self) -> None:
+        """Have one slot served."""
+        path = f"/v1/cells/{segment(self.options.cell)}/schedule"
+        with contextlib.suppress(GmmFeedbackError):  # The connection has counted it.
+            self.link.request("POST", path, self.options.token or None, json={})
+
+    def on_stop(self) -> None:
+        """Close the connection."""
+        self.link.close()

@@ -75,6 +75,9 @@ def fleet(
         int,
         Option(min=0, help="Report the channel so many reports ahead. It needs --report-bytes."),
     ] = 0,
+    schedule_rate: Annotated[
+        float, Option(min=0, help="Also ask for so many slots a second. It needs the token.")
+    ] = 0,
     sector: Annotated[
         tuple[float, float], Option(help="Azimuths of generated terminals, in degrees.")
     ] = (-60.0, 60.0),
@@ -99,6 +102,7 @@ def fleet(
     from common import InvalidInputError
     from gmmfb.console import print_json, progress_bar, warning
     from gmmfb.fleet.channels import fleet_channels, place_terminals
+    from gmmfb.fleet.slots import scheduled
     from gmmfb.fleet.summary import SCORED_REPORTS, summarise
     from gmmfb.fleet.target import find_cell
     from gmmfb.study.spec import Channels
@@ -158,9 +162,16 @@ def fleet(
             differential=differential,
             predict=predict,
         )
-        with progress_bar(f"{terminals} terminals") as progress:
+        with (
+            progress_bar(f"{terminals} terminals") as progress,
+            scheduled(operator, cell, schedule_rate) as served,
+        ):
             tally = run_fleet(plan, grid, progress)
+        tally.errors += served.errors
         summary = summarise(operator, target, plan, grid, tally)
+        if schedule_rate:
+            mean_rate = served.summed_rate / served.served if served.served else None
+            summary["slots"] = {"served": served.served, "expected_sum_rate": mean_rate}
 
     summary["channels"] = str(channels or "generated")
     summary["warnings"] = [*doubts, *tally.warnings]

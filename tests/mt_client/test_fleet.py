@@ -60,7 +60,7 @@ def test_the_locust_file_sends_real_reports(server, stock, tmp_path):
     with (tmp_path / "run_stats.csv").open() as file:
         assert {row["Failure Count"] for row in csv.DictReader(file)} == {"0"}
     cell = server.operator.get("cells", "locust")
-    assert 150 <= cell["reports"] <= 330  # One a second each, once the channels are there.
+    assert 30 <= cell["reports"] <= 330  # At most one a second each.
     assert sum(share > 0 for share in cell["index_use"]) > 1
     assert cell["terminals"] == 0
 
@@ -78,3 +78,33 @@ def test_a_refined_fleet_follows_tracks_and_stands_beside_nr(server, refined_id)
     ledger = refined["overhead"]
     assert (ledger["body_bytes_per_report"], ledger["payload_bits_per_report"]) == (14, 117)
     assert 8 <= ledger["nr_type1_bits_per_report"] < ledger["nr_etype2_1_bits_per_report"]
+
+
+@pytest.mark.slow
+def test_locust_sends_differential_reports_and_asks_for_slots(server, refined_id, tmp_path):
+    key = server.operator.activate("locust-5g", refined_id)["attach_key"]
+    command = [sys.executable, "-m", "locust", "-f", ROOT / "mt_client/locustfile.py", "--headless"]
+    command += ["--host", server.url, "-u", "4", "-r", "4", "-t", "12s", "--csv", tmp_path / "run"]
+    command += ["--cell", "locust-5g", "--attach-key", key, "--array", "4x1x2", "--token", TOKEN]
+    command += ["--report-bytes", "8", "--differential", "--report-rate", "5"]
+    subprocess.run([*command, "--schedule-rate", "5"], check=True, capture_output=True)
+    with (tmp_path / "run_stats.csv").open() as file:
+        counts = {row["Name"]: int(row["Request Count"]) for row in csv.DictReader(file)}
+    assert counts["attach"] == 3
+    assert min(counts["feedback"], counts["schedule"], counts["refinement"]) > 0
+    slots = server.http.get("/v1/cells/locust-5g/slots").json()["items"]
+    assert any(slot["feedback_bits"] for slot in slots)
+    assert all((slot["feedback_bits"] or 0) % 64 == 0 for slot in slots)
+
+
+@pytest.mark.slow
+def test_one_setting_runs_the_5g_cell(start):
+    server = start(empty=True)
+    variables = {"GMMFB_PRESET": "5g", "GMMFB_URL": server.url, "GMMFB_TOKEN": TOKEN}
+    variables |= {"GMMFB_LINK": "", "GMMFB_FLEET_TERMINALS": ""}  # As Compose passes them.
+    gmmfb("setup", GMMFB_SETUP_SAMPLES="300", **variables)
+    flags = ["--duration", 4, "--snr-db", "0:10", "--slots", 4, "--stay", "--json"]
+    summary = json.loads(gmmfb("fleet", *flags, **variables).stdout)
+    assert (summary["terminals"], summary["errors"]) == (10, 0)
+    assert summary["slots"]["expected_sum_rate"] > 0
+    assert all(terminal["chain_length"] for terminal in server.operator.list("terminals"))

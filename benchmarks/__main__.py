@@ -19,6 +19,8 @@ SPEED = [
     "speed_chains",
     "releases",
     "reading",
+    "many_cells",
+    "crashes",
 ]
 QUALITY = ["generator", "methods", "tuned", "cells", "noisy", "joint", "drift"]
 QUALITY_5G = ["generator5g", "codebooks", "elsewhere", "scheduling"]

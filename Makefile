@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo install test test-slow test-lowest compose-test lint bench clean
+.PHONY: demo install test test-slow test-lowest compose-test lint docs bench clean
 
 demo: install
 	$(BIN)/gmmfb demo
@@ -29,6 +29,10 @@ lint: .venv/.dev-installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The site, in build/docs. It runs the tutorial, and any warning fails it.
+docs: .venv/.docs-installed
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/sphinx-build --fail-on-warning --quiet docs build/docs
+
 bench: .venv/.dev-installed
 	$(BIN)/python -m benchmarks $(ONLY)
 
@@ -45,4 +49,8 @@ $(BIN)/pip:
 
 .venv/.dev-installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	@touch $@ .venv/.installed
+
+.venv/.docs-installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[docs]'
 	@touch $@ .venv/.installed

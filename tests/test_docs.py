@@ -1,5 +1,6 @@
 """The docs' examples run, and their links lead somewhere."""
 
+import json
 import os
 import re
 import runpy
@@ -51,6 +52,35 @@ def test_the_schemes_page(tmp_path, uplink, downlink):
     assert list(runpy.run_path(program)["table"]["mean_bits"]) == [2, 4, 6]
     results = compare(uplink, downlink, array=(4, 2), methods=["best-pilot", "uniform"])
     assert results["best-pilot"]["mean_nse"] > results["uniform"]["mean_nse"]
+
+
+def test_the_tutorial_is_stored_without_outputs():
+    cells = json.loads((ROOT / "docs/tutorial.ipynb").read_text())["cells"]
+    code = [cell for cell in cells if cell["cell_type"] == "code"]
+    assert code
+    assert not any(cell["outputs"] or cell["execution_count"] for cell in code)
+
+
+@pytest.mark.parametrize("package", ["bs_server", "mt_client", "gmmfb"])
+def test_a_users_own_common_module_is_named(tmp_path, package):
+    (tmp_path / "common.py").write_text("")
+    command = [sys.executable, "-c", f"import {package}"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert "common.py hides gmm-feedback's package `common`; rename it" in done.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*too few:common.GmmFeedbackWarning")
+def test_the_readmes_table_at_a_small_size(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    headline = runpy.run_path(ROOT / "examples/headline.py")
+    headline["CELL"].update(array="4x1x2", n_rx=2, subbands=3)
+    headline["SETTINGS"].update(array="4x1x2", warm_up=1, bits=3)
+    headline["OURS"].update(report_bytes=[8])
+    headline["NR"].update(combination=[1], report_period=[1, 4])
+    headline["main"](train_terminals=300, cells=2, slots=6)
+    assert capsys.readouterr().out.count("%\n") == 3
+    assert (tmp_path / "headline.png").stat().st_size
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,7 @@ from common import (
 )
 from common.refine.rotations import rotated
 from mt_client import Encoder, RefinedEncoder
+from tests import encoder_twin
 from tests.refinement_twin import decode
 from tests.servers import ARRAY, ROOT
 from tests.twins import gaussian
@@ -70,6 +71,22 @@ def test_any_bytes_decode_to_a_precoder_as_the_docs_say(of_each_format, index, f
     assert_allclose(
         refined.refinement.stack(index, further), stack, atol=1e-4 * np.abs(stack).max()
     )
+
+
+def test_the_docs_are_enough_to_write_a_good_encoder(of_each_format, wide):
+    model = of_each_format
+    download = pack_refinement(model.refinement)
+    encoder = RefinedEncoder(model.gmm, model.refinement, 10)
+    exponent = 1 if model.refinement.use == "multi-user" else 0.5
+    reached = []
+    for band in wide[1][:40, 0]:
+        ours = encoder.encode_channel(band, 14)
+        rank = model.decode(ours).stack.shape[1]
+        theirs = ours[:1] + encoder_twin.encode(download, ours[0], 13, band, exponent, rank)
+        precoders = np.array([model.subband_precoders(body, 10) for body in (ours, theirs)])
+        reached.append(normalized_se(np.array([band, band]), precoders, 10))
+    ours, theirs = np.mean(reached, axis=0)
+    assert theirs == pytest.approx(ours, abs=0.01)
 
 
 @pytest.mark.parametrize("version", [1, 2])

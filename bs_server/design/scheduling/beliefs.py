@@ -106,7 +106,8 @@ def belief_from_report(
     model: FeedbackModel, body: AnyReport, snr_db: float, gain: int | None
 ) -> Belief:
     """Read one of a model's own reports: of any kind, and with any gain level."""
-    key = model.cache_key, type(body), body, snr_db, gain
+    # A differential body equals the same plain bytes, but must not be read alone.
+    key = model.cache_key, type(body).__name__, body, snr_db, gain
     return _beliefs.made(key, lambda: _read(model, body, snr_db, gain))
 
 

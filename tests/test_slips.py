@@ -24,6 +24,7 @@ from common.channels.structure import doubt_about_layout, doubt_about_links
 from common.mimo.antennas import Panel
 from gmmfb import compare
 from mt_client import Encoder, Terminal
+from tests import marks
 from tests.bs_server.test_fitting import nse
 from tests.servers import ARRAY, TOKEN, WIDE_ARRAY, gmmfb
 from tests.twins import gaussian
@@ -76,6 +77,7 @@ def test_a_receivers_samples_are_scaled_by_its_noise(model, downlink, rng):
     assert_allclose(scale_observation(3e-6 * seen, noise_power=9e-13, snr_db=10), seen, rtol=1e-5)
 
 
+@marks.poor_model
 def test_swapped_ends(uplink):
     with warns(r"swapaxes"):
         fit(uplink[:200].swapaxes(1, 2), bits=1)
@@ -112,6 +114,7 @@ def test_a_model_in_place_of_its_gmm(model):
         Encoder(model, 0)
 
 
+@marks.poor_model
 def test_folded_terminals_are_held_out_whole(wide):
     with warns("20 held-out terminals are too few"):
         told = fit(folded(wide[0][:100]), bits=4, array=WIDE_ARRAY).description

@@ -32,7 +32,7 @@ def _is_library(definition: type | FunctionType) -> bool:
     if module.partition(".")[0] in (*_OUR_PACKAGES, *sys.builtin_module_names):
         return True
     file = getattr(sys.modules.get(module), "__file__", None)
-    return module != "__main__" and file is not None and file.startswith(_LIBRARY_FOLDERS)
+    return module != "__main__" and file is not None and str(file).startswith(_LIBRARY_FOLDERS)
 
 
 def _all_code(code: CodeType) -> Iterator[CodeType]:

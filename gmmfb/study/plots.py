@@ -15,6 +15,11 @@ from gmmfb.study.results import Outcome
 from gmmfb.study.spec import SWEPT_KEYS, Sweep
 
 _PANEL_INCHES = (4.9, 3.9)
+
+
+_USUAL_ENTRIES = 8  # Of a legend, which a panel has room for.
+_ENTRY_INCHES = 0.25
+_SHORT_LABEL = 40  # Characters. Two longer labels do not fit side by side.
 _MOST_LINEAR_BITS = 32  # Beyond this, the axis of bits is logarithmic.
 # If several of these vary, the first is the x axis.
 _X_LABELS = {
@@ -218,7 +223,9 @@ def _draw(axes: Axes, sweep: Sweep, metric: str, outcomes: list[Outcome]) -> Non
             ylabel=METRICS[metric].label(sweep.threshold),
         )
     axes.set_title(_title(sweep, outcomes[0], varying))
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, columnspacing=1)
+    longest = max(map(len, axes.get_legend_handles_labels()[1]), default=0)
+    columns = 2 if longest <= _SHORT_LABEL else 1
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=columns, columnspacing=1)
 
 
 def plot_sweeps(results: list[tuple[Sweep, list[Outcome]]], *paths: Path) -> Figure:
@@ -234,6 +241,9 @@ def plot_sweeps(results: list[tuple[Sweep, list[Outcome]]], *paths: Path) -> Fig
     with figure((width * columns, height * rows), *paths) as drawing:
         for number, panel in enumerate(panels, start=1):
             _draw(drawing.add_subplot(rows, columns, number), *panel)
+        # A long legend gets room of its own, or it would squeeze its panel to nothing.
+        entries = max(len(axes.get_legend_handles_labels()[1]) for axes in drawing.axes)
+        drawing.set_figheight(rows * (height + _ENTRY_INCHES * max(entries - _USUAL_ENTRIES, 0)))
     return drawing
 
 

@@ -9,7 +9,7 @@ from common.mimo.fast_rates import MeanRate
 from tests.twins import gaussian
 
 
-@pytest.mark.parametrize("noise", [0.05, 1, 30])
+@pytest.mark.parametrize("noise", [0.05, 1.0, 30.0])
 def test_pgd_finds_water_filling_for_one_channel(rng, noise):
     channel, start = gaussian(rng, 1, 3, 6), gaussian(rng, 6, 3)
     result = pgd_entry(MeanRate(channel, noise), start / np.linalg.norm(start), 500, 1e-9)

@@ -6,6 +6,7 @@ from bs_server import FeedbackModel, fit
 from bs_server.design.tuned.objective import Parameters, objective_and_gradient
 from common import InvalidInputError, dft_pilots, normalized_se, observe, pack_gmm, read_channels
 from mt_client import Encoder
+from tests import marks
 from tests.servers import ARRAY
 from tests.twins import gaussian
 
@@ -39,12 +40,14 @@ def test_the_description_foretells_the_downlink(model, downlink):
         assert_allclose(use, point.index_use, atol=0.04)
 
 
+@marks.far_snr
 def test_the_nearest_snr_picks_the_codebook(model):
     assert not np.allclose(*model.codebooks)
     for snr_db, level in ((-20, 0), (4.9, 0), (5.1, 1), (40, 1)):
         assert (model.codebook(snr_db) == model.codebooks[level]).all()
 
 
+@marks.no_array
 def test_tuned_beats_the_paper_and_comes_near_it_with_half_the_pilots(model, uplink, downlink):
     tuned = fit(uplink, scheme="tuned", bits=4, pilots=2, array=ARRAY)
     assert nse(tuned, downlink) > nse(model, downlink) - 0.02
@@ -55,6 +58,8 @@ def test_tuned_beats_the_paper_and_comes_near_it_with_half_the_pilots(model, upl
     assert_allclose(np.linalg.norm(tuned.gmm.pilots, axis=0), 1, rtol=1e-6)
 
 
+@marks.no_array
+@marks.poor_model
 def test_tuned_keeps_fixed_pilots(uplink, rng):
     own = gaussian(rng, 8, 3)
     kept = fit(uplink[:300], scheme="tuned", bits=2, pilots=own).gmm.pilots
@@ -117,11 +122,16 @@ DEGENERATE = {
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("kind", DEGENERATE)
+@marks.no_array
+@marks.poor_model
+@marks.odd_values
 def test_degenerate_sets_give_a_finite_model(rng, kind, scheme):
     assert_sound(fit(DEGENERATE[kind](rng), scheme=scheme, bits=3))
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@marks.no_array
+@marks.poor_model
 def test_one_link_of_low_rank_fits_cleanly(shared, scheme):
     path, axes = (
         shared / "user-files/sionna_cir_ofdm.npz",
@@ -167,6 +177,7 @@ def test_a_saved_model_opens_whole(model, tmp_path):
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
+@marks.poor_model
 def test_grids_with_several_snrs_and_noisy_estimates(wide, rng, scheme):
     uplink, bands = wide[0][:700], wide[0][700:]
     settings = {"scheme": scheme, "bits": 3, "pilots": 4, "snr_db": [0, 10], "array": (4, 1, 2)}

@@ -8,11 +8,13 @@ from bs_server.design.multi_user import _evaluate, _minimiser, precoders_for
 from common import InvalidInputError, observe, spectral_efficiency, sum_rate
 from common.mimo.fast_rates import MeanRate
 from mt_client import Encoder
+from tests import marks
 from tests.twins import gaussian
 
 
 @settings(max_examples=40)
 @given(st.lists(st.tuples(st.integers(0, 15), st.floats(-10, 30)), min_size=1, max_size=6))
+@marks.far_snr
 def test_the_objective_never_falls_and_the_power_is_one(model, terminals):
     indices, levels = zip(*terminals, strict=True)
     start, result = (joint_precoders(model, indices, levels, how) for how in ("rci", "wmmse"))

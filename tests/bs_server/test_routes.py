@@ -13,6 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from bs_server import joint_precoders
 from common import dft_pilots, pack_gmm, unpack_gmm
+from tests import marks
 from tests.servers import ARRAY, SLOW_FIT, bearer, eventually, refusal
 
 
@@ -116,6 +117,8 @@ def test_a_wrong_fit_is_not_queued(server, stock, fields, status, message):
     assert server.operator.list("models") == before
 
 
+@marks.no_array
+@marks.poor_model
 def test_own_pilots_and_the_estimation_snr_reach_the_fit(start, uplink_file, model):
     operator, own = start(empty=True).operator, dft_pilots(ARRAY, 4) * 1j
     dataset = operator.upload(uplink_file, estimation_snr_db=10)["id"]

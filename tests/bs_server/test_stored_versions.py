@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from tests import marks
 from tests.servers import ROOT, Server, bearer
 
 VERSIONS = [path.name[:4] for path in ROOT.glob("bs_server/store/migrations/versions/*.py")]
@@ -22,6 +23,8 @@ def contains(now, then):
 
 
 @pytest.mark.parametrize("version", VERSIONS)
+@marks.no_array
+@marks.poor_model
 def test_a_stored_folder_opens_whole(version, tmp_path):
     stored = ROOT / "tests/stored" / version
     expected = json.loads((stored / "expected.json").read_text())

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from common import observe, pack_refinement, unpack_refinement
 from common.mimo.estimator import estimate_bands
 from mt_client import RefinedEncoder
+from tests import marks
 
 
 def nmse(estimates, bands):
@@ -16,6 +17,7 @@ def nmse(estimates, bands):
 
 
 @pytest.mark.parametrize(("snr_db", "least_gain"), [(-10, 1.2), (0, 1.1), (20, 1.0)])
+@marks.far_snr
 def test_the_prior_beats_shrinkage_and_least_squares(refined, wide, rng, snr_db, least_gain):
     bands = wide[1][:100, 0]
     observations = observe(bands, refined.gmm.pilots, snr_db, rng)

@@ -48,7 +48,7 @@ def test_water_filling_on_the_singular_vectors_reaches_capacity(rng):
     channel = gaussian(rng, 3, 5)
     _, values, rows = np.linalg.svd(channel, full_matrices=False)
     covariance = rows.conj().T * water_filling(values**2, 2) @ rows
-    assert capacity(channel[None], 2)[0] == pytest.approx(plain_rate(channel, covariance, 2))
+    assert capacity(channel[None], 2.0)[0] == pytest.approx(plain_rate(channel, covariance, 2))
 
 
 @given(SEED, SIZE, SIZE, SIZE, st.integers(1, 40), st.floats(-60, 60))
@@ -79,7 +79,7 @@ def test_the_mean_rate_has_the_textbook_gradient(rng):
 
 
 def test_the_sum_rate_of_single_antennas_is_that_of_their_sinrs(rng):
-    channels, precoders = gaussian(rng, 3, 1, 4), gaussian(rng, 3, 4, 1)
+    channels, precoders = gaussian(rng, 3, 1, 4), gaussian(rng, 3, 4, 1) / 4
     noise, powers = np.array([0.1, 1, 2]), np.abs(channels[:, 0] @ precoders[:, :, 0].T) ** 2
     sinr = np.diag(powers) / (powers.sum(axis=1) - np.diag(powers) + noise)
     assert sum_rate(channels, precoders, noise) == pytest.approx(np.log2(1 + sinr).sum())

@@ -23,7 +23,7 @@ from common import (
 )
 from common.refine.rotations import rotated
 from mt_client import Encoder, RefinedEncoder
-from tests import encoder_twin
+from tests import encoder_twin, marks
 from tests.refinement_twin import decode
 from tests.servers import ARRAY, ROOT
 from tests.twins import gaussian
@@ -136,6 +136,7 @@ def test_only_the_nr_link_needs_format_2(refined, nr_model):
     assert [unpack_refinement(download).ranks for download in downloads] == [(2,), (1, 2)]
 
 
+@marks.far_snr
 def test_a_terminal_sends_more_layers_at_a_higher_snr(nr_model, wide):
     def mean_rank(snr_db):
         encoder = RefinedEncoder(nr_model.gmm, nr_model.refinement, snr_db)

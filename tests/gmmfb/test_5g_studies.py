@@ -60,7 +60,7 @@ def test_the_papers_methods_and_old_plugins_take_grids(wide):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"array": "4x2", "methods": ["nr-type1-h"]}, "nearest that it defines is 4x1x2"),
+        ({"array": "4x2", "methods": ["nr-type1-h"]}, "two halves for the polarisations"),
         ({"methods": ["nr-etype2-h"], "combination": 7}, "use 1 to 6"),
         ({"methods": ["tuned-turns"]}, "closed loop"),
     ],

@@ -75,7 +75,7 @@ def test_compare_prints_every_method_as_json():
         ("generate --out a.txt", "end it in .npz or .mat"),
         ("generate --out a.npz --array 8y4", "write it as 8x4"),
         ("compare --methods tunde", "did you mean 'tuned'"),
-        ("demo --train a.mat", "both a train and an eval file"),
+        ("demo --eval a.mat", "there is no train file"),
         ("list cells --url 127.0.0.1", "write it like http://"),
         ("serve --tls-cert a.pem", "give --tls-cert and --tls-key"),
     ],

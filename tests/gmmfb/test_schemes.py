@@ -13,6 +13,7 @@ from bs_server import FeedbackModel
 from common import GmmFeedbackWarning, InvalidInputError, capacity, spectral_efficiency, sum_rate
 from gmmfb import Scheme, compare, method, run_study, simulate
 from gmmfb.study.results import as_text
+from tests import marks
 from tests.servers import ROOT, WIDE_ARRAY, free_port, gmmfb
 
 CELL = {"array": WIDE_ARRAY, "bits": 3, "snr_db": 10}
@@ -201,6 +202,7 @@ def test_a_scheme_runs_in_a_cell_with_near_and_far_terminals_and_in_a_study(city
     ]
 
 
+@marks.no_array
 def test_closures_of_one_function_are_fits_of_their_own(uplink, downlink):
     def register(name, columns):
         def basis(training):
@@ -218,6 +220,7 @@ def test_closures_of_one_function_are_fits_of_their_own(uplink, downlink):
     assert weak < middle < strong
 
 
+@marks.no_array
 def test_a_fit_that_changes_its_own_closure_still_ends(uplink, downlink):
     calls = {"count": 0}
 
@@ -230,6 +233,7 @@ def test_a_fit_that_changes_its_own_closure_still_ends(uplink, downlink):
     assert calls["count"] == 1
 
 
+@marks.no_array
 def test_stated_settings_and_parameters_reach_a_plain_method(uplink, downlink):
     @method("sized")
     def sized(case):
@@ -249,6 +253,7 @@ def test_stated_settings_and_parameters_reach_a_plain_method(uplink, downlink):
 SCALE = 1.0
 
 
+@marks.no_array
 def test_kept_fits_are_used_until_their_data_or_code_changes(
     uplink, downlink, tmp_path, monkeypatch
 ):

@@ -9,6 +9,7 @@ from common import InvalidInputError
 from gmmfb import compare, method, run_study
 from gmmfb.study import spec
 from gmmfb.study.metrics import interval
+from tests import marks
 from tests.servers import ARRAY, gmmfb
 
 CHANNELS = {"array": "4x2", "rx": 2, "train_samples": 600, "eval_samples": 200}
@@ -74,6 +75,7 @@ def test_fits_are_shared_and_an_interrupted_study_resumes(tmp_path):
     assert fits == [600, 500]
 
 
+@marks.no_array
 def test_all_methods_see_the_same_noise(uplink, downlink):
     seen = []
 
@@ -89,6 +91,7 @@ def test_all_methods_see_the_same_noise(uplink, downlink):
     assert (seen[0] != seen[2]).all()
 
 
+@marks.no_array
 def test_a_method_cannot_cheat_on_power(uplink, downlink):
     method("loud")(lambda case: np.eye(8))
     with pytest.raises(InvalidInputError, match="transmit power 8"):

@@ -58,6 +58,7 @@ def test_differential_reports_beat_refined_ones_and_bear_losses(wide, cell):
     assert {row["mean_bits"] for row in rows.values()} == {40}
 
 
+@pytest.mark.slow
 def test_prediction_helps_every_method_with_pilots_on_all_ports(wide, cell):
     @method("own-estimates")
     def own_estimates(case):
@@ -80,9 +81,12 @@ def test_prediction_helps_every_method_with_pilots_on_all_ports(wide, cell):
         assert lead[0] > 0
 
 
-def test_a_live_base_station_gives_the_same_cell(wide, cell, server, monkeypatch):
+# A server counts a report's age from its arrival. With losses that differs where a track starts
+# again, and the outer loop then takes another path.
+@pytest.mark.parametrize(("loss", "tolerance"), [(0, 1e-3), (0.2, 0.05)])
+def test_a_live_base_station_gives_the_same_cell(wide, cell, server, monkeypatch, loss, tolerance):
     monkeypatch.setenv("GMMFB_TOKEN", TOKEN)
-    settings = {"terminals": 4, "delay": 1, "warm_up": 4, "predict": True, "report_loss": 0.2}
+    settings = {"terminals": 4, "delay": 1, "warm_up": 4, "predict": True, "report_loss": loss}
     here, there = (
         simulate(
             wide[0],
@@ -95,7 +99,7 @@ def test_a_live_base_station_gives_the_same_cell(wide, cell, server, monkeypatch
         )["differential-y"]
         for url in (None, server.url)
     )
-    assert there["ideal_throughput"] == pytest.approx(here["ideal_throughput"], rel=0.02)
+    assert there["ideal_throughput"] == pytest.approx(here["ideal_throughput"], rel=tolerance)
 
 
 def test_generated_tracks_grow_with_the_warm_up(tmp_path):

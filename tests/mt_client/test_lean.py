@@ -15,7 +15,7 @@ def test_it_moves_the_same_bytes_as_httpx(server, stock, tmp_path):
             with Terminal(
                 link, "main", 0, stock.attach_key, cache_dir=tmp_path / kind.__name__
             ) as one:
-                one.report(np.ones((2, 4)))
+                one.report(np.full((2, 4), 1 + 1j))
             counts.append((link.bytes_sent, link.bytes_received))
     assert counts[0] == counts[1]
 
@@ -25,6 +25,6 @@ def test_it_reconnects_and_passes_refusals_on(start, stock):
     with closing(LeanConnection(server.url, 30)) as link:
         terminal = Terminal(link, "main", 0, stock.attach_key)
         server.restart()
-        assert terminal.report(np.ones((2, 4))) == terminal.state()["index"]
+        assert terminal.report(np.full((2, 4), 1 + 1j)) == terminal.state()["index"]
         with pytest.raises(RefusedError, match="attach key"):
             Terminal(link, "main", 0, "wrong")

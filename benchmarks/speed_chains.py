@@ -5,21 +5,18 @@ import statistics
 import tempfile
 from pathlib import Path
 
-import httpx
 import numpy as np
-import psutil
 
 from benchmarks.harness import NR_ARRAY, in_turns, nr_cell, report
 from benchmarks.load import ordered_rate, raw_report
 from benchmarks.speed5g import for_each
+from benchmarks.station import station
 from bs_server import fit
 from common import Chain, generate_channels, unit_power
 from common.protocol.chain import LONGEST_CHAIN, NUMBERS
 from common.refine.differential import _states
-from gmmfb.local_server import start_server, stop_server
-from mt_client import Operator, RefinedEncoder
+from mt_client import RefinedEncoder
 
-TOKEN = "benchmark"
 TERMINALS = 512
 REPORT_BYTES = 14
 # The first coded byte of a fresh report, and of one that builds on the last.
@@ -78,30 +75,20 @@ def round_of_reports(http, differential):
 def service(model, folder):
     """Measure the feedback rate with differential bodies, and the memory over very many."""
     model.save(folder / "model.npz")
-    server, url = start_server(folder / "data", folder / "log", token=TOKEN)
-    headers = {"Authorization": f"Bearer {TOKEN}"}
-    try:
-        with (
-            Operator(url, TOKEN) as operator,
-            httpx.Client(base_url=url, headers=headers, trust_env=False) as http,
-        ):
-            operator.activate("chains", operator.import_model(folder / "model.npz")["id"])
-            port = http.base_url.port
-            plain, chained = (
-                round_of_reports(http, differential) for differential in (False, True)
-            )
-            rates = []
-            memory = []
-            for _ in range(math.ceil(MANY_REPORTS / (TERMINALS * NUMBERS))):
-                rates.append([ordered_rate(port, requests) for requests in (plain, chained)])
-                memory.append(psutil.Process(server.pid).memory_info().rss / 1e6)
-            lengths = [
-                terminal["chain_length"]
-                for terminal in operator.list("terminals")
-                if terminal["differential"]
-            ]
-    finally:
-        stop_server(server)
+    with station(folder) as (server, operator, http):
+        operator.activate("chains", operator.import_model(folder / "model.npz")["id"])
+        port = http.base_url.port
+        plain, chained = (round_of_reports(http, differential) for differential in (False, True))
+        rates = []
+        memory = []
+        for _ in range(math.ceil(MANY_REPORTS / (TERMINALS * NUMBERS))):
+            rates.append([ordered_rate(port, requests) for requests in (plain, chained)])
+            memory.append(server.memory_info().rss / 1e6)
+        lengths = [
+            terminal["chain_length"]
+            for terminal in operator.list("terminals")
+            if terminal["differential"]
+        ]
     share = statistics.median(differential / plain for plain, differential in rates)
     detail = f"{statistics.median(rate for _, rate in rates):,.0f} a second"
     report("Differential feedback: share of the rate with 1 byte", share, detail, at_least=0.8)

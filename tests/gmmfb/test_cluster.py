@@ -1,5 +1,6 @@
 """Studies and fits on a real Dask scheduler with two workers, all on loopback."""
 
+import json
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -10,7 +11,7 @@ from distributed import Client
 
 from common import ClusterError, pack_gmm
 from gmmfb import run_study
-from tests.servers import ARRAY, SLOW_FIT, eventually, free_port, gmmfb
+from tests.servers import ARRAY, ROOT, SLOW_FIT, eventually, free_port, gmmfb
 
 pytestmark = pytest.mark.slow
 STUDY = {
@@ -92,3 +93,10 @@ def test_a_killed_client_leaves_no_data(cluster):
         eventually(held)
         client.kill()
     eventually(lambda: not held())
+
+
+def test_a_scheme_from_a_file_runs_on_the_cluster(cluster):
+    flags = ["compare", "--array", "4x2", "--rx", 2, "--train-samples", 400, "--eval-samples", 40]
+    flags += ["--plugin", ROOT / "examples/pca.py", "--methods", "pca", "--json"]
+    here = json.loads(gmmfb(*flags).stdout)
+    assert json.loads(gmmfb(*flags, "--scheduler", cluster.address).stdout) == here

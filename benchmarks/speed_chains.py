@@ -1,7 +1,6 @@
 """What differential reports cost the terminal and the base station."""
 
 import math
-import statistics
 import tempfile
 from pathlib import Path
 
@@ -72,6 +71,14 @@ def round_of_reports(http, differential):
     return by_terminal
 
 
+def rate_and_work(server, port, requests):
+    """Send the requests. Return them a second, and the processor seconds that the server took."""
+    before = server.cpu_times()
+    rate = ordered_rate(port, requests)
+    after = server.cpu_times()
+    return rate, after.user + after.system - before.user - before.system
+
+
 def service(model, folder):
     """Measure the feedback rate with differential bodies, and the memory over very many."""
     model.save(folder / "model.npz")
@@ -79,19 +86,22 @@ def service(model, folder):
         operator.activate("chains", operator.import_model(folder / "model.npz")["id"])
         port = http.base_url.port
         plain, chained = (round_of_reports(http, differential) for differential in (False, True))
-        rates = []
+        rounds = []
         memory = []
         for _ in range(math.ceil(MANY_REPORTS / (TERMINALS * NUMBERS))):
-            rates.append([ordered_rate(port, requests) for requests in (plain, chained)])
+            rounds.append([rate_and_work(server, port, requests) for requests in (plain, chained)])
             memory.append(server.memory_info().rss / 1e6)
         lengths = [
             terminal["chain_length"]
             for terminal in operator.list("terminals")
             if terminal["differential"]
         ]
-    share = statistics.median(differential / plain for plain, differential in rates)
-    detail = f"{statistics.median(rate for _, rate in rates):,.0f} a second"
+    rates, work = np.transpose(rounds)  # Each is (plain and differential, rounds).
+    share = np.median(rates[1] / rates[0])
+    detail = f"{np.median(rates[1]):,.0f} a second"
     report("Differential feedback: share of the rate with 1 byte", share, detail, at_least=0.8)
+    # A client that cannot keep up would hide a slower server. The server's own time would show it.
+    report("  the same by the server's processor time", np.median(work[0] / work[1]), at_least=0.8)
     report("  shortest chain at the end", min(lengths), at_least=LONGEST_CHAIN)
     detail = f"{memory[0]:.0f} MB after the first {TERMINALS * NUMBERS:,}"
     report("  growth of the memory over a million, MB", max(memory) - memory[0], detail, at_most=5)

@@ -241,6 +241,11 @@ class Comparison(dict[str, dict[str, Any]]):
             )
         if any(METRICS[metric].unit for metric in self._shown_metrics()):
             sentences.append("Rates and throughputs are in bit/s/Hz, and bits are per slot.")
+        if any("sgcs_2" in row for row in self.values()):
+            sentences.append(
+                "SGCS matches each layer with one eigenvector, so it is low for layers that mix "
+                "the right eigenvectors, even if their rate is high. Compare it at rank 1."
+            )
         if len({row["pilots"] for row in self.values()} - {0, None}) > 1:
             sentences.append(
                 "Every pilot has the same power, so a method with more pilots gets more pilot "

@@ -63,6 +63,7 @@ def test_bits_are_counted_and_a_constructor_is_swept(results, wide):
     assert results["pca size=4"]["download_bytes"] == 40 * 4 * 8 + 8 * 4
     apart = compare(*wide, methods=[Pca(4), Pca(16)], **CELL)
     assert list(apart.items()) == list(results.items())[:2]
+    assert "Compare it at rank 1" not in apart.legend()
 
 
 def test_the_result_has_intervals_terminals_a_frame_and_a_figure(results):
@@ -83,6 +84,7 @@ def test_the_result_has_intervals_terminals_a_frame_and_a_figure(results):
     labels = [text.get_text() for text in results.figure("sgcs").axes[0].get_legend().get_texts()]
     assert labels == ["PCA", "port", "eType II, noisy pilots"]
     assert "baseline" in str(results)
+    assert "Compare it at rank 1" in results.legend()
     assert "<td>pca size=4</td>" in results._repr_html_()
     assert json.loads(json.dumps(results)) == copy.deepcopy(results) == results
     with pytest.raises(InvalidInputError, match="did you mean 'port'"):

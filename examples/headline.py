@@ -25,8 +25,8 @@ OURS = {"methods": ["tuned", "refined-y", "differential-y"], "report_bytes": [8,
 # NR may send a longer report less often, and gets whichever of these turns out best.
 NR = {
     "methods": ["nr-type1-y", "nr-etype2-y"],
-    "combination": [1, 3, 6, 7],
-    "report_period": [1, 2, 3, 4, 6],
+    "combination": [1, 3, 6, 7, 8],
+    "report_period": [1, 2, 3, 4, 5, 6, 8],
 }
 NR_ALLOWANCE = 1.15  # Its sizes come in steps, so it may use this many times our bits.
 LABELS = {"tuned": "One byte", "refined-y": "Refined", "differential-y": "Differential"}

@@ -14,6 +14,7 @@ from sqlalchemy import create_engine
 
 from bs_server.store import schema
 from mt_client import FitFailedError
+from tests import marks
 from tests.servers import SLOW_FIT, TOKEN, eventually, gmmfb, has_ended, linux_only, refusal
 
 KINDS = ("datasets", "models", "cells", "terminals")
@@ -25,6 +26,7 @@ def stored_reports(server):
 
 
 @pytest.mark.slow
+@marks.no_array
 def test_what_was_acknowledged_survives_kill_9(start, stock, uplink_file):
     server = start()
     dataset = server.operator.upload(uplink_file)["id"]
@@ -44,6 +46,7 @@ def test_what_was_acknowledged_survives_kill_9(start, stock, uplink_file):
 
 
 @pytest.mark.slow
+@marks.no_array
 def test_a_fit_that_a_restart_cuts_off_runs_again(start, stock):
     server = start()
     model = server.running_fit(stock.dataset, scheme="tuned", bits=7)
@@ -55,6 +58,7 @@ def test_a_fit_that_a_restart_cuts_off_runs_again(start, stock):
 
 
 @pytest.mark.slow
+@marks.no_array
 def test_a_dead_or_cancelled_fit_does_not_harm_the_next(start, stock):
     server = start()
     dying = server.running_fit(stock.dataset, **SLOW_FIT)

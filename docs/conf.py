@@ -21,6 +21,21 @@ autodoc_typehints = "none"  # The docstrings give shapes, which say more than th
 default_role = "code"
 napoleon_use_ivar = True
 
+HIDDEN_COLON = "\N{RATIO}"
+
+
+def hide_colons(app, what, name, value, options, lines):
+    """Napoleon would take the words before a colon in a result or a property for a type."""
+    for number, line in enumerate(lines):
+        starts_property = what == "property" and number == 0
+        if starts_property or lines[number - 1] == "Returns:":
+            lines[number] = line.replace(":", HIDDEN_COLON)
+
+
+def restore_colons(app, what, name, value, options, lines):
+    """Undo `hide_colons`, once Napoleon has read the docstring."""
+    lines[:] = [line.replace(HIDDEN_COLON, ":") for line in lines]
+
 
 def keep_bars(app, what, name, value, options, lines):
     """Let |h| in a docstring be a magnitude. To reStructuredText it would be a substitution."""
@@ -28,5 +43,7 @@ def keep_bars(app, what, name, value, options, lines):
 
 
 def setup(app):
-    """Hook into Sphinx."""
+    """Hook into Sphinx. Napoleon runs at priority 500."""
+    app.connect("autodoc-process-docstring", hide_colons, priority=400)
+    app.connect("autodoc-process-docstring", restore_colons, priority=600)
     app.connect("autodoc-process-docstring", keep_bars)

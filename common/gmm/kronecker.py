@@ -80,7 +80,7 @@ class Gmm:
         domain: `channel` or `pilot`.
         model: the id of the model on the base station; empty for a model fitted in the library.
         snr_db: the SNRs, in dB, that the base station has codebooks for, if known.
-        pilot_power: the mean |H @ pilots|^2 of the training channels, if known.
+        pilot_power: the mean `|H @ pilots|^2` of the training channels, if known.
         subspace: (n_p, d) with orthonormal columns, if they span all of the transmit covariances.
             The download is then smaller.
     """

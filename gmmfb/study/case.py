@@ -297,7 +297,7 @@ class Case(Training):
 
         Returns:
             For each SNR: its terminals, the factor that their channels were scaled by, and the
-                case.
+            case.
         """
         assert self.own_snrs_db is not None
         for stream, snr_db in enumerate(np.unique(self.own_snrs_db).tolist()):

@@ -272,4 +272,7 @@ class Comparison(dict[str, dict[str, Any]]):
         lines = ["".join(f"<th>{html.escape(text)}</th>" for text in headings)]
         lines += ["".join(f"<td>{html.escape(text)}</td>" for text in row) for row in rows]
         body = "".join(f"<tr>{line}</tr>" for line in lines)
-        return f"<table>{body}</table><p>{html.escape(self.legend())}</p>"
+        # A wide table scrolls, so that no figure is parted from its interval.
+        style = "white-space: nowrap; border-collapse: separate; border-spacing: 1em 0.2em"
+        table = f'<div style="overflow-x: auto"><table style="{style}">{body}</table></div>'
+        return f"{table}<p>{html.escape(self.legend())}</p>"

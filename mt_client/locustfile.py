@@ -5,6 +5,7 @@ locust -f mt_client/locustfile.py --host http://127.0.0.1:8000 --cell default --
 
 import contextlib
 import re
+import threading
 import time
 from functools import cache
 from typing import Any
@@ -32,6 +33,9 @@ from mt_client.lean import LeanConnection
 
 _GENERATED_BANDS = 4000
 _TRACK_SLOTS = 20  # Of generated channels, if reports depend on earlier slots.
+# Other users run while one generates. Without the lock each would generate channels of its own, and
+# that work would show as the base station's latency.
+_grid_lock = threading.Lock()
 
 
 def _add_options(parser: Any) -> None:
@@ -148,7 +152,8 @@ class TerminalUser(User):
             subbands = self.terminal.subbands
         reading = options.channels, options.variable, options.axes, options.layout
         slots = _TRACK_SLOTS if options.differential else 1
-        self.grid = _grid(reading, options.array, subbands, slots, gmm.n_rx, gmm.n_tx)
+        with _grid_lock:
+            self.grid = _grid(reading, options.array, subbands, slots, gmm.n_rx, gmm.n_tx)
 
     def on_start(self) -> None:
         """Attach, and download the cell's model."""
@@ -169,6 +174,8 @@ class TerminalUser(User):
             self._take_channels()
         except GmmFeedbackError as error:
             self._give_up(error)
+        # Locust starts users in batches. Real terminals do not all report at the same instant.
+        time.sleep(self.rng.random() / self.options.report_rate)
 
     @task
     def report(self) -> None:

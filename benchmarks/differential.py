@@ -5,6 +5,8 @@ from benchmarks.harness import nr_channels, report, study
 SIZES = [8, 14, 26]
 # Each eType II combination with the periods that bring it to about 130 bits a slot or fewer.
 PERIODS = {1: [1], 2: [2], 3: [2], 4: [3], 5: [3, 4], 6: [4, 5], 7: [4], 8: [5]}
+# The same for reports of one layer, which are half as long.
+ONE_LAYER_PERIODS = {3: [1], 5: [2], 6: [2], 7: [2], 8: [3]}
 MOST_BITS = 140  # The target's 130, and the gains' bits.
 SGCS_TARGETS = {8: 0.865, 14: 0.915, 35: 0.965}
 CELL = {
@@ -18,6 +20,10 @@ CELL = {
 }
 OURS = {"methods": "differential-y"}
 ETYPE2 = {"methods": "nr-etype2-y"}
+ONE_LAYER = [
+    ETYPE2 | {"combination": combination, "report_period": periods, "max_rank": 1}
+    for combination, periods in ONE_LAYER_PERIODS.items()
+]
 
 
 def cell():
@@ -40,12 +46,14 @@ def cell():
             ETYPE2 | {"combination": combination, "report_period": periods}
             for combination, periods in PERIODS.items()
         ),
+        *ONE_LAYER,
     ]
     value = study("differential", [CELL | sweep for sweep in sweeps], nr_channels(tracks=True))
 
     rivals = [
-        {"combination": combination, "report_period": period, "max_rank": None}
-        for combination, periods in PERIODS.items()
+        {"combination": combination, "report_period": period, "max_rank": rank}
+        for rank, choices in ((None, PERIODS), (1, ONE_LAYER_PERIODS))
+        for combination, periods in choices.items()
         for period in periods
     ]
     rivals.append({"combination": 6, "report_period": 4, "max_rank": 4})

@@ -22,13 +22,15 @@ SETTINGS = {
     "predict": True,
 }
 OURS = {"methods": ["tuned", "refined-y", "differential-y"], "report_bytes": [8, 14, 26]}
-# NR may send a longer report less often, and gets whichever of these turns out best.
-NR = {
-    "methods": ["nr-type1-y", "nr-etype2-y"],
-    "combination": [1, 3, 6, 7, 8],
-    "report_period": [1, 2, 3, 4, 5, 6, 8],
-}
-NR_ALLOWANCE = 1.15  # Its sizes come in steps, so it may use this many times our bits.
+# NR may send a longer report less often, or spend all its bits on one layer. It gets whichever of
+# these turns out best. Combinations 7 and 8 have the most beams, and do best for their bits.
+ETYPE2 = {"methods": ["nr-etype2-y"]}
+NR = [
+    {"methods": ["nr-type1-y"], "report_period": [1, 6]},
+    ETYPE2 | {"max_rank": 1, "combination": [1, 7, 8], "report_period": [1, 2, 3, 4, 6, 8]},
+    ETYPE2 | {"max_rank": 2, "combination": [7, 8], "report_period": [1, 4]},
+]
+NR_ALLOWANCE = 1.2  # Its sizes come in steps, so it may use this many times our bits.
 LABELS = {"tuned": "One byte", "refined-y": "Refined", "differential-y": "Differential"}
 
 
@@ -39,6 +41,8 @@ def measure(uplink, tracks, methods):
     for row in rows:
         by_terminal = results.per_terminal(row["name"], "cell_throughput")
         row["cells"] = by_terminal.reshape(-1, TERMINALS).sum(axis=1)
+        if "max_rank" in methods:
+            row["name"] += f" max_rank={methods['max_rank']}"
     return sorted(rows, key=lambda row: row["mean_bits"])
 
 
@@ -90,7 +94,8 @@ def main(train_terminals=8000, cells=20, slots=24):
     uplink = generate_channels(train_terminals, rng, **CELL).uplink
     tracks = generate_channels(cells * TERMINALS, rng, slots=slots, **CELL).downlink
     ours = measure(uplink, tracks, OURS)
-    nr = measure(uplink, tracks, NR)
+    nr = [row for settings in NR for row in measure(uplink, tracks, settings)]
+    nr.sort(key=lambda row: row["mean_bits"])
     print_table(ours, nr)
     plot(ours, nr, "headline.png")
 

@@ -77,7 +77,8 @@ def test_the_readmes_table_at_a_small_size(tmp_path, monkeypatch, capsys):
     headline["CELL"].update(array="4x1x2", n_rx=2, subbands=3)
     headline["SETTINGS"].update(array="4x1x2", warm_up=1, bits=3)
     headline["OURS"].update(report_bytes=[8])
-    headline["NR"].update(combination=[1], report_period=[1, 4])
+    for settings in headline["NR"][1:]:
+        settings.update(combination=[1], report_period=[1, 4])
     headline["main"](train_terminals=300, cells=2, slots=6)
     assert capsys.readouterr().out.count("%\n") == 3
     assert (tmp_path / "headline.png").stat().st_size

@@ -77,7 +77,9 @@ def test_the_readmes_table_at_a_small_size(tmp_path, monkeypatch, capsys):
     headline["CELL"].update(array="4x1x2", n_rx=2, subbands=3)
     headline["SETTINGS"].update(array="4x1x2", warm_up=1, bits=3)
     headline["OURS"].update(report_bytes=[8])
-    for settings in headline["NR"][1:]:
+    type1, *etype2 = headline["NR"]
+    type1.update(report_period=[4])
+    for settings in etype2:
         settings.update(combination=[1], report_period=[1, 4])
     headline["main"](train_terminals=300, cells=2, slots=6)
     assert capsys.readouterr().out.count("%\n") == 3

@@ -1,6 +1,6 @@
 """The README's table and plot: our three kinds of report beside NR's codebooks at their best.
 
-python examples/headline.py    # about 25 minutes on two cores; writes headline.png
+python examples/headline.py    # about 15 minutes on two cores; writes headline.png
 """
 
 import numpy as np

@@ -66,6 +66,28 @@ def test_the_locust_file_sends_real_reports(server, stock, tmp_path):
 
 
 @pytest.mark.slow
+def test_locusts_users_generate_their_channels_once(server, stock, tmp_path):
+    # The product's file, but with a generator that says when it runs and lets other users go on.
+    (tmp_path / "counting.py").write_text(
+        "import gevent\n"
+        "from mt_client import locustfile\n"
+        "from mt_client.locustfile import TerminalUser\n"
+        "generate = locustfile.generate_channels\n"
+        "def slowly(count, *arguments, **options):\n"
+        "    print('generating')\n"
+        "    gevent.sleep(1)\n"
+        "    return generate(10, *arguments, **options)\n"
+        "locustfile.generate_channels = slowly\n"
+    )
+    key = server.operator.activate("herd", stock.gmm)["attach_key"]
+    command = [sys.executable, "-m", "locust", "-f", tmp_path / "counting.py", "--headless"]
+    command += ["--host", server.url, "-u", "5", "-r", "5", "-t", "4s"]
+    command += ["--cell", "herd", "--attach-key", key, "--array", "4x2"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120, cwd=ROOT)
+    assert done.stdout.count("generating") == 1, done.stderr
+
+
+@pytest.mark.slow
 def test_a_refined_fleet_follows_tracks_and_stands_beside_nr(server, refined_id):
     server.operator.activate("tracks", refined_id)
     flags = ["--terminals", 10, "--rate", 4, "--duration", 1, "--snr-db", 10, "--seed", 1]

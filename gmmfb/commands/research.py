@@ -75,7 +75,7 @@ def _method_flags(
         Option(help="eType II's parameter combination, 1 to 8, or several: 1,3,6. Default: 1."),
     ] = None,
     max_rank: Annotated[
-        int | None, Option(min=1, help="The most layers in NR's and in refined reports.")
+        str | None, Option(help="The most layers in NR's and in refined reports, or several: 1,2.")
     ] = None,
     refine: options.Refine = None,
     parameter: Annotated[
@@ -163,10 +163,10 @@ def demo(
 
 def _sweep_from(flags: dict[str, Any]) -> dict[str, Any]:
     """Turn the flags of `_method_flags` into a sweep's keys."""
-    plain = ("bits", "pilots", "pilot_set", "max_rank", "refine", "predict", "warm_up", "baseline")
+    plain = ("bits", "pilots", "pilot_set", "refine", "predict", "warm_up", "baseline")
     sweep = {key: flags[key] for key in plain}
     sweep["seeds"] = flags["seed"]
-    for key in ("report_bytes", "combination", "report_period", "report_loss"):
+    for key in ("report_bytes", "combination", "max_rank", "report_period", "report_loss"):
         sweep[key] = options.numbers(f"--{key.replace('_', '-')}", flags[key])
     sweep["parameters"] = dict(map(options.parameter, flags["parameter"] or ()))
     if flags["methods"]:

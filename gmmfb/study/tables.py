@@ -89,7 +89,7 @@ def compare(
     pilot_set: str = "even",
     report_bytes: Several = None,
     combination: Several = None,
-    max_rank: int | None = None,
+    max_rank: Several = None,
     refine: str | None = None,
     predict: bool = False,
     report_period: Several = None,
@@ -136,7 +136,7 @@ def compare(
             a row each.
         combination: eType II's parameter combination, 1 to 8; 1 by default. Several give a row
             each.
-        max_rank: the most layers in NR's and in refined reports.
+        max_rank: the most layers in NR's and in refined reports. Several give a row each.
         refine: `single-user` (the default) or `multi-user`: what refined reports are made for.
         predict: let methods with pilots on all ports predict the channel, to the middle of the
             slots in which a report is used.

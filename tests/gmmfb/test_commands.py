@@ -68,6 +68,15 @@ def test_compare_prints_every_method_as_json():
     assert sorted(order, key=lambda name: results[name]["mean_nse"]) == order
 
 
+def test_several_limits_on_the_rank_give_a_row_each():
+    sizes = ["--array", "4x1x2", "--subbands", 4, "--train-samples", 200, "--eval-samples", 20]
+    flags = ["--methods", "nr-etype2-h", "--snr-db", 20, "--max-rank", "1,2", "--json"]
+    results = json.loads(gmmfb("compare", "--scenario", "nr", *sizes, *flags).stdout)
+    one, two = (results[f"nr-etype2-h max_rank={rank}"] for rank in (1, 2))
+    assert one["mean_bits"] < two["mean_bits"]
+    assert one["mean_nse"] < two["mean_nse"]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

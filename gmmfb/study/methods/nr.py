@@ -69,9 +69,9 @@ class _Codebook(Scheme):
         self._codebook = self._make_codebook(training, training.point, self._subbands)
         self._options: dict[str, Any] = {"link": training.point.link}
         if isinstance(self._codebook, ETypeII):
-            # A study of one layer is usually one of the SGCS, for which the plain selection is
-            # best.
-            self._options["thorough"] = self._codebook.max_rank > 1
+            # Outside a scheduled cell, a study of one layer is usually one of the SGCS, for which
+            # the plain selection is best.
+            self._options["thorough"] = self._codebook.max_rank > 1 or training.point.in_loop
 
     def encode_many(self, channels: Complex) -> Sequence[Body]:
         reports = self._codebook.select(channels, self.terminal_snr_db, **self._options)

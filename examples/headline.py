@@ -21,14 +21,20 @@ SETTINGS = {
     "warm_up": 8,
     "predict": True,
 }
-OURS = {"methods": ["tuned", "refined-y", "differential-y"], "report_bytes": [8, 14, 26]}
-# NR may send a longer report less often, or spend all its bits on one layer. It gets whichever of
-# these turns out best. Combinations 7 and 8 have the most beams, and do best for their bits.
+# On other tracks of this cell, one layer gave our longer reports more than two did.
+OURS = {
+    "methods": ["tuned", "refined-y", "differential-y"],
+    "report_bytes": [8, 14, 26],
+    "max_rank": 1,
+}
+# NR may also have one layer, and may send a longer report less often. It gets whichever setting
+# turns out best. On other tracks, those left out here gave less or hardly more for their bits.
 ETYPE2 = {"methods": ["nr-etype2-y"]}
 NR = [
-    {"methods": ["nr-type1-y"], "report_period": [1, 6]},
-    ETYPE2 | {"max_rank": 1, "combination": [1, 7, 8], "report_period": [1, 2, 3, 4, 6, 8]},
-    ETYPE2 | {"max_rank": 2, "combination": [7, 8], "report_period": [1, 4]},
+    {"methods": ["nr-type1-y"], "max_rank": [1, 4], "report_period": [1, 4]},
+    ETYPE2 | {"max_rank": 1, "combination": [1, 2, 3, 4], "report_period": [1, 8]},
+    ETYPE2 | {"max_rank": 1, "combination": [7, 8], "report_period": [2, 3, 6, 8]},
+    ETYPE2 | {"max_rank": [1, 2], "combination": [7, 8], "report_period": [1, 4]},
 ]
 NR_ALLOWANCE = 1.2  # Its sizes come in steps, so it may use this many times our bits.
 LABELS = {"tuned": "One byte", "refined-y": "Refined", "differential-y": "Differential"}
@@ -41,9 +47,9 @@ def measure(uplink, tracks, methods):
     for row in rows:
         by_terminal = results.per_terminal(row["name"], "cell_throughput")
         row["cells"] = by_terminal.reshape(-1, TERMINALS).sum(axis=1)
-        if "max_rank" in methods:
+        if "max_rank" not in row:  # A name has only the settings that vary.
             row["name"] += f" max_rank={methods['max_rank']}"
-    return sorted(rows, key=lambda row: row["mean_bits"])
+    return rows
 
 
 def print_table(ours, nr):
@@ -62,8 +68,8 @@ def print_table(ours, nr):
 
 
 def points(rows):
-    """Return the bits and the throughputs of some rows."""
-    return np.array([(row["mean_bits"], row["cell_throughput"]) for row in rows]).T
+    """Return the bits and the throughputs of some rows, in the order of their bits."""
+    return np.array(sorted((row["mean_bits"], row["cell_throughput"]) for row in rows)).T
 
 
 def plot(ours, nr, path):
@@ -95,7 +101,6 @@ def main(train_terminals=8000, cells=20, slots=24):
     tracks = generate_channels(cells * TERMINALS, rng, slots=slots, **CELL).downlink
     ours = measure(uplink, tracks, OURS)
     nr = [row for settings in NR for row in measure(uplink, tracks, settings)]
-    nr.sort(key=lambda row: row["mean_bits"])
     print_table(ours, nr)
     plot(ours, nr, "headline.png")
 

@@ -108,6 +108,11 @@ def study(name, sweeps, table=None, **channels):
     return value
 
 
+def etype2(combination, layers, period=1):
+    """Return a setting of eType II. It fits a sweep, and finds that sweep's rows."""
+    return {"combination": combination, "max_rank": layers, "report_period": period}
+
+
 def timed(work, repeats=1):
     """Return the median seconds of `work()`, and its last result."""
     seconds = []

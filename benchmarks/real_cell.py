@@ -1,52 +1,65 @@
 """A scheduled cell under the `nr` link, from noisy pilots: moving terminals, and near and far."""
 
-from benchmarks.harness import NR_ARRAY, city_files, nr_channels, report, study
+from benchmarks.harness import NR_ARRAY, city_files, etype2, nr_channels, report, study
 
-# The bytes of a refined report, and eType II's combination of about that size.
-PAIRS = {14: 1, 26: 3}
-ETYPE2_RANKS = [2, 4]  # Its limit on the rank. Each ratio is against the better of the two.
+# The bytes of a refined report, and eType II's settings of about that size.
+EVERY_SLOT = {
+    14: [etype2(3, 1), etype2(1, 2), etype2(1, 4)],
+    26: [etype2(5, 1), etype2(7, 1), etype2(3, 2), etype2(3, 4)],
+}
+# Larger reports that are sent less often. They need tracks.
+LESS_OFTEN = {
+    14: [etype2(7, 1, period=2), etype2(7, 2, period=4)],
+    26: [etype2(7, 2, period=2)],
+}
+OUR_LAYERS = [1, 2]
 COMMON = {
     "link": "nr",
     "metric": ["ideal_throughput", "cell_throughput", "edge_throughput", "block_errors"],
     "plot": "bits",
 }
-ETYPE2 = {"methods": "nr-etype2-y", "combination": list(PAIRS.values()), "max_rank": ETYPE2_RANKS}
-OTHERS = {"methods": ["refined-y", "nr-type1-y", "tuned"], "report_bytes": list(PAIRS)}
+OTHERS = [
+    {"methods": "refined-y", "report_bytes": list(EVERY_SLOT), "max_rank": OUR_LAYERS},
+    {"methods": ["nr-type1-y", "tuned"], "max_rank": [1, 4]},
+]
 
 
 def outer_loop(value, row):
     """Report what link adaptation keeps of a method's ideal throughput, and its block errors."""
-    label = ", ".join(map(str, row.values()))
+    label = " ".join(f"{key}={setting}" for key, setting in row.items())
     kept = value(metric="cell_throughput", **row) / value(metric="ideal_throughput", **row)
     report(f"{label}: share of the ideal throughput", kept)
     off_target = abs(value(metric="block_errors", **row) - 0.1)
     report("  block errors are off 10% by", off_target, at_most=0.05)
 
 
-def measure(name, table, least_ideal_ratio=None, **settings):
-    """Report refined reports over eType II at about equal bits, and how the outer loop does."""
-    value = study(name, [COMMON | ETYPE2 | settings, COMMON | OTHERS | settings], table)
-    for size, combination in PAIRS.items():
-        ours = {"method": "refined-y", "report_bytes": size}
-        rivals = [
-            {"method": "nr-etype2-y", "combination": combination, "max_rank": rank}
-            for rank in ETYPE2_RANKS
+def measure(name, table, rivals, least_ideal_ratio=None, **settings):
+    """Report refined reports over the best of their `rivals`, and how the outer loop does."""
+    theirs = [{"methods": "nr-etype2-y"} | rival for group in rivals.values() for rival in group]
+    value = study(name, [COMMON | sweep | settings for sweep in (*OTHERS, *theirs)], table)
+    for size, group in rivals.items():
+        ours = [
+            {"method": "refined-y", "report_bytes": size, "max_rank": layers}
+            for layers in OUR_LAYERS
         ]
         for metric, least in (("ideal_throughput", least_ideal_ratio), ("cell_throughput", None)):
-            theirs = max(value(metric=metric, **rival) for rival in rivals)
-            ratio = value(metric=metric, **ours) / theirs
-            report(f"{size} bytes: {metric} over eType II's", ratio, at_least=least)
-        for row in (ours, *rivals):
+            best = max(value(metric=metric, **rival) for rival in group)
+            for row in ours:
+                label = f"{size} bytes, max_rank={row['max_rank']}: {metric} over eType II's"
+                target = least if row["max_rank"] == 2 else None  # It is for our default.
+                report(label, value(metric=metric, **row) / best, at_least=target)
+        for row in (*ours, *group):
             outer_loop(value, row)
-    for name in ("nr-type1-y", "tuned"):
-        outer_loop(value, {"method": name})
+    outer_loop(value, {"method": "nr-type1-y", "max_rank": 1})
+    outer_loop(value, {"method": "tuned"})
 
 
 def run():
     """Run the cell of moving terminals, and the city's if its files were given."""
-    measure("moving", nr_channels(tracks=True), snr_db=10, delay=1)
+    rivals = {size: EVERY_SLOT[size] + LESS_OFTEN[size] for size in EVERY_SLOT}
+    measure("moving", nr_channels(tracks=True), rivals, snr_db=10, delay=1)
     if city_files:
         table = {"array": NR_ARRAY, **city_files}
-        measure("city", table, least_ideal_ratio=1.03, median_snr_db=10, delay=0)
+        measure("city", table, EVERY_SLOT, least_ideal_ratio=1.03, median_snr_db=10, delay=0)
     else:
         print("No --city-train and --city-eval, so near and far terminals are left out.")

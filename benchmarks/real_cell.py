@@ -54,10 +54,28 @@ def measure(name, table, rivals, least_ideal_ratio=None, **settings):
     outer_loop(value, {"method": "tuned"})
 
 
+def with_prediction():
+    """Report differential reports of 14 bytes over eType II's best, when both predict."""
+    # The tracks may be as short as 10 slots, so the warm-up is short too.
+    common = COMMON | {"snr_db": 10, "delay": 1, "predict": True, "warm_up": 4}
+    rivals = [*LESS_OFTEN[14], etype2(8, 1, period=3)]
+    sweeps = [
+        {"methods": "differential-y", "report_bytes": 14, "max_rank": OUR_LAYERS},
+        *({"methods": "nr-etype2-y"} | rival for rival in rivals),
+    ]
+    value = study("predicted", [common | sweep for sweep in sweeps], nr_channels(tracks=True))
+    for metric in ("ideal_throughput", "cell_throughput"):
+        best = max(value(metric=metric, **rival) for rival in rivals)
+        for layers in OUR_LAYERS:
+            ours = value(metric=metric, method="differential-y", max_rank=layers)
+            report(f"differential, max_rank={layers}: {metric} over eType II's", ours / best)
+
+
 def run():
     """Run the cell of moving terminals, and the city's if its files were given."""
     rivals = {size: EVERY_SLOT[size] + LESS_OFTEN[size] for size in EVERY_SLOT}
     measure("moving", nr_channels(tracks=True), rivals, snr_db=10, delay=1)
+    with_prediction()
     if city_files:
         table = {"array": NR_ARRAY, **city_files}
         measure("city", table, EVERY_SLOT, least_ideal_ratio=1.03, median_snr_db=10, delay=0)

@@ -13,6 +13,7 @@ LESS_OFTEN = {
     26: [etype2(7, 2, period=2)],
 }
 OUR_LAYERS = [1, 2]
+TYPE1_LAYERS = [1, 4]
 COMMON = {
     "link": "nr",
     "metric": ["ideal_throughput", "cell_throughput", "edge_throughput", "block_errors"],
@@ -20,7 +21,7 @@ COMMON = {
 }
 OTHERS = [
     {"methods": "refined-y", "report_bytes": list(EVERY_SLOT), "max_rank": OUR_LAYERS},
-    {"methods": ["nr-type1-y", "tuned"], "max_rank": [1, 4]},
+    {"methods": ["nr-type1-y", "tuned"], "max_rank": TYPE1_LAYERS},
 ]
 
 
@@ -50,7 +51,8 @@ def measure(name, table, rivals, least_ideal_ratio=None, **settings):
                 report(label, value(metric=metric, **row) / best, at_least=target)
         for row in (*ours, *group):
             outer_loop(value, row)
-    outer_loop(value, {"method": "nr-type1-y", "max_rank": 1})
+    for layers in TYPE1_LAYERS:
+        outer_loop(value, {"method": "nr-type1-y", "max_rank": layers})
     outer_loop(value, {"method": "tuned"})
 
 

@@ -47,7 +47,8 @@ def measure(uplink, tracks, methods):
     for row in rows:
         by_terminal = results.per_terminal(row["name"], "cell_throughput")
         row["cells"] = by_terminal.reshape(-1, TERMINALS).sum(axis=1)
-        if "max_rank" not in row:  # A name has only the settings that vary.
+        # A name has only the settings that vary. One byte has no limit on its layers to name.
+        if "max_rank" not in row and row["method"] != "tuned":
             row["name"] += f" max_rank={methods['max_rank']}"
     return rows
 

@@ -355,7 +355,8 @@ class Operator:
         Args:
             cell: its name.
             **settings: the route's: `max_age` in seconds, `delay` in slots, `caution`, `preview`,
-                and under the `nr` link `acks`: by terminal id, whether it received its last block.
+                the `slot`'s number, and by terminal id the `backlog` of waiting bits and, under the
+                `nr` link, `acks`: whether it received its last block.
 
         Returns:
             `terminals`, their `layers` and `expected_rates` in bit/s/Hz, `expected_sum_rate`,
@@ -364,6 +365,8 @@ class Operator:
         """
         if acks := settings.get("acks"):  # JSON does not take NumPy's booleans.
             settings["acks"] = {terminal: bool(ack) for terminal, ack in acks.items()}
+        if backlog := settings.get("backlog"):
+            settings["backlog"] = {terminal: float(bits) for terminal, bits in backlog.items()}
         answer = self._request(
             "POST", f"cells/{segment(cell)}/schedule", json=settings, timeout=_PATIENT
         )

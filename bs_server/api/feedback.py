@@ -15,6 +15,7 @@ from bs_server.api.problems import DOCUMENTED
 from common.errors import PayloadError
 from common.protocol.headers import CHAIN_HEADER, FRESH_WANTED, MODEL_HEADER
 from common.protocol.index import GAIN_BITS, MOST_REPORT_BYTES
+from common.protocol.messages import SLOT_DIGITS
 
 PATH = "/v1/terminals/{terminal}/feedback"
 PATTERN = re.compile(PATH.format(terminal="([^/]+)"))
@@ -39,6 +40,7 @@ OPERATION: dict[str, Any] = {
         _TEXT | {"name": MODEL_HEADER, "in": "header", "description": "The model that encoded it."},
         _NUMBER | {"name": "index", "in": "query", "description": "In place of a body."},
         _NUMBER | {"name": "gain", "in": "query", "description": "For the scheduler: 0 to 31."},
+        _NUMBER | {"name": "slot", "in": "query", "description": "The one that it was made in."},
     ],
     "responses": DOCUMENTED
     | {
@@ -54,24 +56,32 @@ OPERATION: dict[str, Any] = {
 }
 
 
-def _options(query: bytes, body: bytes) -> tuple[bytes | int, int | None]:
-    """Return the report, which is the body or the query's `index`, and any gain."""
+def _is_number(text: bytes, most_digits: int) -> bool:
+    return text.isdigit() and len(text) <= most_digits
+
+
+def _options(query: bytes, body: bytes) -> tuple[bytes | int, int | None, int | None]:
+    """Return the report, which is the body or the query's `index`, and any gain and slot."""
     parameters = {}
     for parameter in query.split(b"&", _MOST_PARAMETERS):
         name, _, value = parameter.partition(b"=")
         parameters[name] = value
     report: bytes | int = body
     if (index := parameters.get(b"index")) is not None:
-        if body or not index.isdigit() or len(index) > _MOST_INDEX_DIGITS:
+        if body or not _is_number(index, _MOST_INDEX_DIGITS):
             raise PayloadError(
                 "?index= takes a whole number from 0, in place of a body; send one of the two"
             )
         report = int(index)
-    if (gain := parameters.get(b"gain")) is None:
-        return report, None
-    if not (gain.isdigit() and len(gain) <= _MOST_GAIN_DIGITS and int(gain) < 2**GAIN_BITS):
+    gain = parameters.get(b"gain")
+    if gain is not None and not (_is_number(gain, _MOST_GAIN_DIGITS) and int(gain) < 2**GAIN_BITS):
         raise PayloadError(f"?gain= takes a level from 0 to {2**GAIN_BITS - 1}; or leave it out")
-    return report, int(gain)
+    slot = parameters.get(b"slot")
+    if slot is not None and not _is_number(slot, SLOT_DIGITS):
+        raise PayloadError(
+            f"?slot= takes a whole number from 0, of up to {SLOT_DIGITS} digits; or leave it out"
+        )
+    return report, None if gain is None else int(gain), None if slot is None else int(slot)
 
 
 async def report(
@@ -94,11 +104,11 @@ async def report(
         body += message.get("body", b"")
         has_more = message.get("more_body", False)
 
-    sent, gain = _options(query, body) if query else (body, None)
+    sent, gain, slot = _options(query, body) if query else (body, None, None)
     encoded_with = headers.get(_MODEL, b"").decode("latin-1") or None
     terminals = gate.station.terminals
     terminal = terminals.get(terminal_id)  # It may have expired while the body came.
-    terminals.report(terminal, sent, gain, encoded_with)
+    terminals.report(terminal, sent, gain, encoded_with, slot)
     answer_headers = [(_MODEL, terminal.cell.model.encode())]
     if (chain := terminal.chain) is not None:
         answer_headers.append((_CHAIN, (chain.check if chain.is_open else FRESH_WANTED).encode()))

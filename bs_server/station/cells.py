@@ -12,7 +12,7 @@ from sqlalchemy import Executable
 from sqlalchemy.dialects.sqlite import insert
 
 from bs_server.credentials import new_secret
-from bs_server.design.scheduling.outer_loop import OuterLoop
+from bs_server.design.scheduling.state import CellState
 from bs_server.errors import ConflictError, NotFoundError
 from bs_server.logs import log_event
 from bs_server.station.drift import IndexWindow
@@ -49,7 +49,7 @@ class Cell:
         past: what the last of them served and cost.
         scheduling: held while a slot is chosen, since each builds on the one before.
         attached: how many terminals have joined since the server started, for their short names.
-        outer_loop: what link adaptation has learned on the active model, since the server started.
+        state: what the scheduler has learned on the active model, since the server started.
     """
 
     id: str
@@ -65,7 +65,7 @@ class Cell:
     past: SlotHistory = field(default_factory=SlotHistory)
     scheduling: asyncio.Lock = field(default_factory=asyncio.Lock)
     attached: int = 0
-    outer_loop: OuterLoop = field(default_factory=OuterLoop)
+    state: CellState = field(default_factory=CellState)
     history: deque[tuple[float, int]] = field(default_factory=lambda: deque(maxlen=_RATE_SAMPLES))
 
     @property
@@ -149,7 +149,7 @@ class Cells:
         await write(row.on_conflict_do_update(["id"], set_=changes))
         if cell.model != model:
             cell.window = IndexWindow(new)
-            cell.outer_loop = OuterLoop()
+            cell.state = CellState()
         cell.model = model
         cell.served = served
         cell.attach_key = key

@@ -12,8 +12,8 @@ import numpy as np
 
 from bs_server.design.exports import codebook_arrays, write_arrays
 from bs_server.design.model import AnyReport, FeedbackModel
-from bs_server.design.scheduling.outer_loop import OuterLoop
 from bs_server.design.scheduling.reports import Report, Schedule
+from bs_server.design.scheduling.state import CellState
 from bs_server.design.settings import FitSettings
 from bs_server.executors import cluster_module
 from bs_server.settings import CacheLimits, Settings
@@ -28,7 +28,6 @@ from common.protocol.messages import (
     MOST_LEVELS,
     FitRequest,
     ModelDescription,
-    ScheduleRequest,
 )
 from common.types import Complex, Progress
 
@@ -176,15 +175,14 @@ def design_jointly(
 def schedule(
     file: StoredFile,
     reports: dict[str, Report],
-    averages: dict[str, float],
-    outer_loop: OuterLoop,
-    request: ScheduleRequest,
+    state: CellState,
+    caution: float,
     progress: Progress,
-) -> tuple[Schedule, dict[str, float], OuterLoop]:
-    """Return the next slot, and the terminals' average rates and the outer loop after it."""
+) -> tuple[Schedule, CellState]:
+    """Serve a slot among the terminals that compete for it. Return it, and the state after it."""
     from bs_server.design.scheduling.scheduler import Scheduler
 
-    scheduler = Scheduler(load_model(file), request.caution)
-    scheduler.averages = averages
-    scheduler.outer_loop = outer_loop
-    return scheduler.next_slot(reports, request.acks), scheduler.averages, scheduler.outer_loop
+    scheduler = Scheduler(load_model(file), caution)
+    scheduler.state = state
+    ages = {name: report.age for name, report in reports.items()}
+    return scheduler.serve(scheduler.beliefs_in(reports), ages), state

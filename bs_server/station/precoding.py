@@ -1,9 +1,10 @@
 """From the recorded reports to precoders. Whatever needs compiled code runs in a child process."""
 
-import heapq
+import copy
 import time
 from collections import Counter
 
+from bs_server.design.scheduling.state import check_acks
 from bs_server.errors import ConflictError
 from bs_server.station import jobs
 from bs_server.station.cells import Cell
@@ -12,10 +13,11 @@ from bs_server.station.processes import Worker
 from bs_server.station.queues import Queues
 from bs_server.station.terminals import Terminal, Terminals
 from common.errors import InvalidInputError
-from common.protocol.messages import MOST_CANDIDATES, JointRequest, PastSlot, ScheduleRequest, Slot
+from common.protocol.messages import JointRequest, PastSlot, ScheduleRequest, Slot
 from common.types import Complex
 
 _MOST_IN_A_QUICK_SLOT = 32  # A cell with more terminals takes long enough to hold others up.
+_OUT_OF_COVERAGE = "is out of coverage: it would lose most blocks even at the lowest MCS"
 
 
 def _obstacle(terminal: Terminal, cell: Cell) -> str | None:
@@ -29,10 +31,10 @@ def _obstacle(terminal: Terminal, cell: Cell) -> str | None:
     return None
 
 
-def _ready_terminals(cell: Cell, max_age: float) -> tuple[list[Terminal], dict[str, str]]:
+def _ready_terminals(cell: Cell, max_age: float) -> tuple[dict[str, Terminal], dict[str, str]]:
     """Return the terminals that can be scheduled, and why each of the others cannot."""
     oldest = time.time() - max_age
-    ready = []
+    ready = {}
     left_out = {}
     for terminal in cell.members.values():
         if obstacle := _obstacle(terminal, cell):
@@ -40,18 +42,17 @@ def _ready_terminals(cell: Cell, max_age: float) -> tuple[list[Terminal], dict[s
         elif terminal.reported_at < oldest:
             left_out[terminal.id] = f"has not reported for over {max_age:g} s"
         else:
-            ready.append(terminal)
+            ready[terminal.id] = terminal
     return ready, left_out
 
 
-def _note_served(cell: Cell, slot: Slot, competing: list[Terminal], bits: int | None) -> None:
-    names = {terminal.id: terminal.name for terminal in competing}
+def _note_served(cell: Cell, slot: Slot, ready: dict[str, Terminal], bits: int | None) -> None:
     cell.last_slot = slot.model_copy(update={"left_out": {}})
     cell.past.add(
         PastSlot(
             number=cell.slots,
             time=time.time(),
-            names=[names[terminal] for terminal in slot.terminals],
+            names=[ready[terminal].name for terminal in slot.terminals],
             feedback_bits=bits,
             **slot.model_dump(include={"terminals", "layers", "expected_rates"}),
         )
@@ -111,52 +112,39 @@ class Precoding:
     async def _serve(
         self, cell: Cell, request: ScheduleRequest, worker: Worker
     ) -> tuple[Slot, Complex]:
+        model = cell.model
+        check_acks(request.acks, self._models.description(model).link)
         ready, left_out = _ready_terminals(cell, request.max_age)
-        # In a crowd, those that have had least compete; the others' averages fall meanwhile.
-        competing = ready
-        if len(ready) > MOST_CANDIDATES:
-            competing = heapq.nsmallest(
-                MOST_CANDIDATES, ready, key=lambda terminal: terminal.average_rate or 0
-            )
-        averages = {
-            terminal.id: terminal.average_rate
-            for terminal in ready
-            if terminal.average_rate is not None
-        }
-        reports = {
-            terminal.id: terminal.last_report(request.delay + cell.slots - terminal.reported_in)
-            for terminal in competing
-        }
         for name in request.acks.keys() - cell.members.keys():
             left_out[name] = "is not attached to this cell, so its ack was ignored"
-        cell.outer_loop.keep_only(cell.members)
+        for name in (request.backlog or {}).keys() - cell.members.keys():
+            left_out[name] = "is not attached to this cell, so its backlog was ignored"
+
+        # A preview must teach the cell nothing.
+        state = copy.deepcopy(cell.state) if request.preview else cell.state
+        state.acknowledge(request.acks)
+        state.keep_only(ready)
+        reports = {
+            name: ready[name].last_report(ready[name].age(request.slot, request.delay))
+            for name in state.competing(ready, request.backlog)
+        }
 
         # Reports that come from here on are for the next slot.
-        model = cell.model
-        if request.acks and self._models.description(model).link != "nr":
-            raise InvalidInputError(
-                f"acks are for link adaptation, which model {model} does not have; fit one with "
-                "link=nr, or leave them out"
-            )
         if not request.preview:
             cell.slots += 1
             feedback_bits = cell.past.take_bits()
         file = await self._models.sound_file(model)
-        schedule, averages, outer_loop = await worker.run(
-            jobs.schedule, file, reports, averages, cell.outer_loop, request
-        )
+        schedule, state = await worker.run(jobs.schedule, file, reports, state, request.caution)
         slot = Slot(
             terminals=schedule.terminals,
             layers=schedule.layers,
             expected_rates=schedule.expected_rates,
             expected_sum_rate=schedule.expected_sum_rate,
             mcs=schedule.mcs,
-            left_out=left_out,
+            left_out=left_out | dict.fromkeys(state.out_of_coverage, _OUT_OF_COVERAGE),
         )
         if not request.preview:
-            _note_served(cell, slot, competing, feedback_bits)
-            if cell.model == model:  # A new model starts with a new outer loop.
-                cell.outer_loop = outer_loop
-            for terminal in ready:
-                terminal.average_rate = averages.get(terminal.id)
+            _note_served(cell, slot, ready, feedback_bits)
+            if cell.model == model:  # A new model starts anew.
+                cell.state = state
         return slot, schedule.precoders

@@ -52,7 +52,7 @@ class Terminal:
         doubt: a warning about its SNR, if that is far from the model's.
         reported_at: the time of the report that it is served from.
         reported_in: its cell's slot at that time.
-        average_rate: what the scheduler expects to have given it lately.
+        slot: the number of the slot that this report was made in, if it gave one.
     """
 
     id: str
@@ -75,7 +75,7 @@ class Terminal:
     doubt: str | None = None
     reported_at: float = 0
     reported_in: int = 0
-    average_rate: float | None = None
+    slot: int | None = None
 
     @property
     def name(self) -> str:
@@ -108,6 +108,16 @@ class Terminal:
         if self.chain is not None and not self.chain.is_open:
             warnings.append(_BROKEN_CHAIN)
         return warnings
+
+    def age(self, slot: int | None, delay: int) -> int:
+        """Return how many slots old its report is.
+
+        If both the report and the `slot` to be served have numbers, it follows from those.
+        Otherwise the report was `delay` slots old when it came.
+        """
+        if slot is None or self.slot is None:
+            return delay + self.cell.slots - self.reported_in
+        return max(slot - self.slot, 0)
 
     def last_report(self, age: int) -> Report:
         """Return its last report, `age` slots old. It must have sent one."""
@@ -217,7 +227,12 @@ class Terminals:
         return self._remember(row, cell)
 
     def report(
-        self, terminal: Terminal, sent: bytes | int, gain: int | None, model: str | None
+        self,
+        terminal: Terminal,
+        sent: bytes | int,
+        gain: int | None,
+        model: str | None,
+        slot: int | None = None,
     ) -> None:
         """Record a body or a bare index. If another of the cell's models encoded it, move there.
 
@@ -256,6 +271,7 @@ class Terminals:
         if chain is None or chain.is_open or not chain.record:
             terminal.reported_at = terminal.last_seen
             terminal.reported_in = cell.slots
+            terminal.slot = slot
         terminal.reports += 1
         cell.reports += 1
         gain_bits = 0 if gain is None else GAIN_BITS

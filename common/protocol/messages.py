@@ -11,6 +11,9 @@ MOST_LEVELS = 16
 """The most SNRs that a base station's model has codebooks for."""
 MOST_CANDIDATES = 256
 """The most terminals that compete for one slot, which bounds its cost."""
+SLOT_DIGITS = 15
+"""The most in a slot's number, so that JSON's numbers hold it exactly."""
+_MOST_QUEUES = 4096
 Item = TypeVar("Item")
 Snr: TypeAlias = Annotated[float, Strict(), Field(ge=-SNR_LIMIT_DB, le=SNR_LIMIT_DB)]
 Count: TypeAlias = Annotated[int, Strict(), Field(ge=1, le=2**20)]
@@ -325,8 +328,8 @@ class JointRequest(_Request):
 class ScheduleRequest(_Request):
     """How to choose the next slot's terminals."""
 
-    max_bytes: ClassVar[int] = 2**13
-    max_strings: ClassVar[int] = 16 + MOST_CANDIDATES
+    max_bytes: ClassVar[int] = 2**17
+    max_strings: ClassVar[int] = 16 + MOST_CANDIDATES + _MOST_QUEUES
 
     max_age: Annotated[float, Strict(), Field(gt=0)] = Field(
         default=30, description="Seconds after which a report is stale."
@@ -341,5 +344,15 @@ class ScheduleRequest(_Request):
     acks: Annotated[dict[Id, Annotated[bool, Strict()]], Field(max_length=MOST_CANDIDATES)] = Field(
         default={},
         description="Under the nr link: by terminal, whether it received its last block.",
+    )
+    slot: Annotated[int, Strict(), Field(ge=0, lt=10**SLOT_DIGITS)] | None = Field(
+        default=None, description="Its number. A numbered report's age then follows from the two."
+    )
+    backlog: (
+        Annotated[dict[Id, Annotated[float, Strict(), Field(ge=0)]], Field(max_length=_MOST_QUEUES)]
+        | None
+    ) = Field(
+        default=None,
+        description="By terminal, the bits that wait for it. Without it, all buffers are full.",
     )
     preview: bool = Field(default=False, description="Only look: do not count the slot as served.")

@@ -70,10 +70,10 @@ def _local_cells(case: Case, beliefs: dict[int, Belief], caution: float | None) 
     @contextmanager
     def cell(first_samples: Integers) -> Iterator[Decide]:
         turns = itertools.cycle(range(len(first_samples)))
-        scheduler = FairShares(case.bands.shape[1], caution or 1, case.point.link)
+        scheduler = FairShares(case.bands.shape[1], case.panel.n_tx, caution or 1, case.point.link)
 
         def decide(samples: Integers, acks: Acks) -> Schedule:
-            scheduler.outer_loop.acknowledge(acks)
+            scheduler.state.acknowledge(acks)
             if caution is None:
                 terminal = next(turns)
                 return scheduler.serve_alone(terminal, beliefs[held[samples[terminal]]])

@@ -1,5 +1,7 @@
 """The scheduler and joint precoders on refined reports, in the library."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -82,3 +84,45 @@ def test_joint_precoders_gain_from_each_refined_report(refined, bodies, wide):
         return total
 
     assert rate(0) * 1.1 < rate(2) < rate(3)
+
+
+def test_fairness_counts_what_arrived_and_each_block_once(nr_model):
+    def after(*answers):
+        scheduler = Scheduler(nr_model)
+        reports = {"a": Report(3, 10)}
+        scheduler.next_slot(reports)
+        for is_received in answers:  # Nothing waits, so no further block is sent.
+            scheduler.next_slot(reports, {"a": is_received}, backlog={})
+        for _ in range(3 - len(answers)):
+            scheduler.next_slot(reports, backlog={})
+        return scheduler.averages["a"], scheduler.outer_loop.factor("a", is_alone=True)
+
+    assert after(False)[0] < after()[0] < after(True)[0]
+    assert after(False, False, False) == after(False)
+
+
+def test_terminals_that_left_are_forgotten(nr_model):
+    scheduler = Scheduler(nr_model)
+    for slot in range(900):
+        scheduler.next_slot({slot: Report(3, 10)}, {slot - 1: True})
+        if slot == 300:
+            size = len(pickle.dumps(scheduler.state))
+    assert list(scheduler.averages) == [899]
+    assert len(pickle.dumps(scheduler.state)) < 1.1 * size
+
+
+def test_only_terminals_with_waiting_bits_are_served(refined, bodies):
+    reports = {at: Report(body, 10) for at, body in enumerate(bodies[:8])}
+    scheduler = Scheduler(refined)
+    slots = [scheduler.next_slot(reports, backlog={1: 0, 2: 500, 5: 9}) for _ in range(10)]
+    assert {name for slot in slots for name in slot.terminals} == {2, 5}
+
+
+def test_a_crowd_out_of_coverage_does_not_stop_the_cell(nr_model):
+    reports = {f"weak {at}": Report(3, 0, gain=0) for at in range(300)}
+    reports |= {at: Report(at, 10) for at in range(10)}
+    scheduler = Scheduler(nr_model)
+    slots = [scheduler.next_slot(reports) for _ in range(30)]
+    assert all(slot.terminals for slot in slots[1:])
+    reports["weak 7"] = Report(3, 10)
+    assert any("weak 7" in scheduler.next_slot(reports).terminals for _ in range(25))

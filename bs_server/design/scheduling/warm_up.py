@@ -19,7 +19,7 @@ def warm_up() -> None:
             port: belief_from_precoders(beams[..., port : port + 1], np.full((1, 1), 10), 0.1, link)
             for port in range(2)
         }
-        FairShares(1, link=link).serve(beliefs, dict.fromkeys(beliefs, 0))
+        FairShares(subbands=1, n_tx=4, link=link).serve(beliefs, dict.fromkeys(beliefs, 0))
     body = np.zeros(4, np.int64)
     starts = np.array([0, TOTAL // 2, TOTAL], np.int64)
     read_symbol(new_coder(), body, starts)

@@ -138,11 +138,21 @@ class RefinedEncoder:
         Returns:
             (subbands, n_rx, n_tx), for `encode_channel`.
         """
+        self.track(observation, predictor)
+        return predictor.forecast(self._noise)
+
+    def track(self, observation: Complex, predictor: Predictor) -> None:
+        """Estimate the channel for a predictor, in a slot that needs no prediction.
+
+        Args:
+            observation: `Y = H @ gmm.pilots + N`, (subbands, n_rx, n_p).
+            predictor: the terminal's own, which takes this slot in.
+        """
         estimate = self.estimate(observation)
         observed = None
         if self._on_all_ports:
             observed = np.reshape(observation @ adjoint(self.gmm.pilots), estimate.shape)
-        return predictor.predict(estimate, self._noise, observed)
+        predictor.take(estimate, observed)
 
     def encode_channel(
         self,

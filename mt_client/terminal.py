@@ -7,20 +7,18 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
-
 from common.errors import GmmFeedbackError, InvalidInputError, warn
 from common.gmm.kronecker import Gmm
 from common.mimo.pilots import noise_variance
-from common.mimo.predictor import Predictor
+from common.mimo.predictor import check_ahead
 from common.protocol.chain import Chain, DifferentialBody, coded_size
 from common.protocol.headers import CHAIN_HEADER, IDEMPOTENCY_HEADER, MODEL_HEADER
-from common.protocol.index import further_size, index_size, pack_index
+from common.protocol.index import further_size, index_size
 from common.refine.refinement import Refinement
 from common.types import Complex
-from mt_client.cache import fetch, shared_encoder, shared_refiner
+from mt_client.cache import fetch
 from mt_client.connection import Connection, RefusedError, UnreachableError, segment
-from mt_client.refining import RefinedEncoder
+from mt_client.reporter import Cadence, Reporter
 
 # The answers to a terminal that has expired: with a token, and on an open server.
 _GONE = (401, 404)
@@ -43,8 +41,11 @@ class Terminal:
         report_gain: also send the terminal's gain, in 5 bits, for the scheduler.
         differential: let each report describe only what has changed since the last one that
             arrived. It needs `report_bytes`.
-        predict: describe the channel so many reports ahead, as predicted from the earlier
-            observations. Report at even intervals then. It needs `report_bytes`.
+        predict: the slots from an observation to the first use of its report. The report then
+            describes the predicted channel, in the middle of the slots in which it is used. Give
+            `report` an observation in every slot then. It needs `report_bytes`.
+        report_period: `report` takes an observation in every slot, and sends in one of so many.
+        report_turn: the number of a slot in which it sends. Give a cell's terminals different ones.
         cache_dir: keep GMMs on disk there; by default they are kept for this process only.
         retry_seconds: how long to keep trying while the base station is away.
         ca_file: the authority of the base station's certificate; by default `GMMFB_CA_FILE`.
@@ -61,20 +62,24 @@ class Terminal:
         report_gain: bool = False,
         differential: bool = False,
         predict: int = 0,
+        report_period: int = 1,
+        report_turn: int = 0,
         cache_dir: str | os.PathLike[str] | None = None,
         retry_seconds: float = 30,
         ca_file: str | None = None,
     ) -> None:
         noise_variance(snr_db)
-        self._predictor = Predictor(predict)
+        self._cadence = Cadence(report_period, report_turn)
+        check_ahead(predict)
+        self._ahead = self._cadence.middle(predict) if predict else 0
+        check_ahead(self._ahead)
+        self._next_slot = 0
         if (differential or predict) and report_bytes is None:
             raise InvalidInputError(
                 "differential and predict are for reports that are longer than the index; give "
                 "report_bytes, such as 14"
             )
         self._differential = bool(differential)
-        self._chain = Chain(bits=0)
-        self._last_prediction: tuple[Complex, Complex] | None = None  # With its observation.
         self._owns_connection = isinstance(url, str)
         self._connection = Connection(url, retry_seconds, ca_file) if isinstance(url, str) else url
         self._cell = cell
@@ -87,7 +92,7 @@ class Terminal:
         self._refinements: dict[str, Refinement | None] = {}
         model = self._attach()
         try:
-            self._download(model)
+            self._reporter = self._reporter_for(model)
             if further_size(report_bytes, self.gmm.bits):
                 self._refinement()
                 if differential:
@@ -99,7 +104,7 @@ class Terminal:
     @property
     def gmm(self) -> Gmm:
         """The GMM that the next report is encoded with."""
-        return self._encoder.gmm
+        return self._reporter.gmm
 
     @property
     def pilots(self) -> Complex:
@@ -120,7 +125,7 @@ class Terminal:
     @property
     def chain(self) -> Chain:
         """The differential reports that the base station is known to hold."""
-        return self._chain
+        return self._reporter.chain
 
     def _attach(self) -> str:
         """Attach under a new id and token, and return the cell's model."""
@@ -140,14 +145,18 @@ class Terminal:
         self._token: str = answer["token"]
         return str(answer["model"])
 
-    def _download(self, model: str) -> None:
+    def _reporter_for(self, model: str) -> Reporter:
         gmm = fetch(self._connection, model, "gmm", self._token, self._cache_dir)
-        self._encoder = shared_encoder(gmm, self._snr_db)
-        self._refiner: RefinedEncoder | None = None
-        # Both start again under another model. The numbers go on, so that a late report cannot fit.
-        self._chain = Chain(gmm.bits, number=self._chain.number, unanswered=self._chain.unanswered)
-        self._predictor = Predictor(self._predictor.ahead)
-        self._last_prediction = None
+        return Reporter(gmm, self._snr_db, self._ahead, self._differential)
+
+    def _download(self, model: str) -> None:
+        """Start again under another model."""
+        before = self.chain
+        self._reporter = self._reporter_for(model)
+        # The numbers go on, so that a late report cannot fit.
+        self._reporter.chain = self.chain._replace(
+            number=before.number, unanswered=before.unanswered
+        )
 
     def _refinement(self) -> Refinement | None:
         """Return the model's refinement, downloaded on first use.
@@ -190,14 +199,11 @@ class Terminal:
 
         return self._authorised(send, _GONE)
 
-    def _predicted(self, refiner: RefinedEncoder, observation: Complex) -> Complex:
-        """Predict the channel. An observation that is encoded twice counts as one slot."""
-        if self._last_prediction is None or not np.array_equal(
-            self._last_prediction[0], observation
-        ):
-            prediction = refiner.predict(observation, self._predictor)
-            self._last_prediction = np.array(observation), prediction
-        return self._last_prediction[1]
+    def _reporter_of(self, report_bytes: int | None) -> Reporter:
+        """Return the reporter, with the refinement if it needs that for reports of this size."""
+        if further_size(report_bytes, self.gmm.bits) or self._ahead:
+            self._reporter.refinement = self._refinement()
+        return self._reporter
 
     def encode(self, observation: Complex, report_bytes: int | None = None) -> bytes:
         """Encode an observation without sending it. A predictor counts it as the next slot.
@@ -210,53 +216,50 @@ class Terminal:
             The body that `report` would send.
         """
         size = self.report_bytes if report_bytes is None else report_bytes
-        gmm = self.gmm
-        is_longer = further_size(size, gmm.bits) > 0
-        index = self._encoder.encode(observation)
-        refinement = self._refinement() if is_longer or self._predictor.ahead else None
-        if refinement is None:
-            return pack_index(index, gmm.bits)
-        refiner = self._refiner = self._refiner or shared_refiner(gmm, refinement, self._snr_db)
-        if self._predictor.ahead:  # Even for the index alone, so that the predictor misses no slot.
-            channel = self._predicted(refiner, observation)
-        else:
-            channel = refiner.estimate(observation)
-        chain = self._chain if self._differential else None
-        return refiner.encode_channel(channel, size or index_size(gmm.bits), index, chain=chain)
+        return self._reporter_of(size).encode(observation, size)
 
-    def report(self, observation: Complex, report_bytes: int | None = None) -> int:
-        """Encode an observation and send it.
+    def report(
+        self, observation: Complex, report_bytes: int | None = None, *, slot: int | None = None
+    ) -> int | None:
+        """Take one slot's observation. If a report is due, encode it and send it.
 
         Args:
             observation: `Y = H @ pilots + N`, (n_rx, n_p) or (subbands, n_rx, n_p).
             report_bytes: the size of this body; by default the terminal's.
+            slot: the slot's number, from which the scheduler knows the report's age. By default
+                the calls are counted from 0, and no number is sent.
 
         Returns:
-            The index that was sent.
+            The index that was sent; None in a slot that a `report_period` leaves out.
         """
+        number = self._next_slot if slot is None else slot
+        self._next_slot = number + 1
+        if not self._cadence.is_due(number):
+            self._reporter_of(self.report_bytes).watch(observation)
+            return None
         body = self.encode(observation, report_bytes)
         index = int.from_bytes(body[: index_size(self.gmm.bits)], "big")
-        self.send(body, self._encoder.gain(observation) if self.report_gain else None)
+        self.send(body, self._reporter.gain(observation) if self.report_gain else None, slot=slot)
         return index
 
-    def _follow_chain(self, before: Chain, body: bytes, check: str | None) -> None:
+    def _chain_after(self, before: Chain, body: bytes, check: str | None) -> Chain:
         """Build on a report from now on, if the answer's `check` shows that both ends agree."""
         after = before.closed() if check is None else before.after(body)
         if not after.is_open or after.check != check:
-            self._chain = self._chain.closed()
-        elif after.record == before.record:  # It was the last report once more.
-            self._chain = before
-        elif after.number == before.next_number:
-            self._chain = after
-        else:  # It was an old report, whose number must not come again.
-            self._chain = self._chain.closed()
+            return self.chain.closed()
+        if after.record == before.record:  # It was the last report once more.
+            return before
+        if after.number == before.next_number:
+            return after
+        return self.chain.closed()  # It was an old report, whose number must not come again.
 
-    def send(self, body: bytes, gain: int | None = None) -> None:
+    def send(self, body: bytes, gain: int | None = None, *, slot: int | None = None) -> None:
         """Send a report that is already encoded.
 
         Args:
             body: encoded under the present `gmm`.
             gain: a level from 0 to 31 for the scheduler, as from `Encoder.gain`.
+            slot: the number of the slot that it was made in.
         """
         if isinstance(body, DifferentialBody) and not self._differential:
             raise InvalidInputError(
@@ -264,19 +267,21 @@ class Terminal:
                 "with differential=True"
             )
         gmm = self.gmm
-        query = "" if gain is None else f"?gain={gain}"
+        options = {"gain": gain, "slot": slot}
+        query = "&".join(f"{name}={value}" for name, value in options.items() if value is not None)
+        tail = f"/feedback?{query}" if query else "/feedback"
         headers = {MODEL_HEADER: gmm.model}
         self.last_body = body
         # Until its answer comes, a report counts as lost.
-        before = self._chain
-        self._chain = before.after_loss()
+        before = self.chain
+        self._reporter.chain = before.after_loss()
         try:
-            answer = self._request("POST", f"/feedback{query}", content=body, headers=headers)
+            answer = self._request("POST", tail, content=body, headers=headers)
         except RefusedError as error:
             if error.status == 409:  # Our model is gone. The next observation will fit again.
                 self._download(self.state()["model"])
             raise
-        self._follow_chain(before, body, answer.headers.get(CHAIN_HEADER))
+        self._reporter.chain = self._chain_after(before, body, answer.headers.get(CHAIN_HEADER))
         if (active := answer.headers.get(MODEL_HEADER, gmm.model)) != gmm.model:
             # This report has arrived. If the download fails, the next answer prompts another.
             with contextlib.suppress(RefusedError, UnreachableError):
@@ -288,11 +293,10 @@ class Terminal:
         Args:
             snr_db: in dB.
         """
-        encoder = shared_encoder(self.gmm, float(snr_db))
+        noise_variance(snr_db)  # Refuses one that is out of range.
         self._request("PATCH", json={"snr_db": float(snr_db)})
         self._snr_db = float(snr_db)
-        self._encoder = encoder
-        self._refiner = None
+        self._reporter.set_snr(self._snr_db)
 
     def state(self) -> dict[str, Any]:
         """Return what the base station has recorded: `model`, `index`, `reports` and more."""

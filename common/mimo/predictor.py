@@ -22,6 +22,14 @@ _POOLED_SHARE = 0.02  # Of all beams' normal equations, which is added to each o
 _RIDGE = 15  # In noise variances: how far a weak beam's filter is drawn to that of all beams.
 
 
+def check_ahead(ahead: int) -> None:
+    """Refuse a distance that no predictor looks ahead."""
+    if not isinstance(ahead, int | np.integer) or not 0 <= ahead <= MOST_AHEAD:
+        raise InvalidInputError(
+            f"cannot predict {ahead!r} slots ahead; give a whole number from 0 to {MOST_AHEAD}"
+        )
+
+
 def _order(slots: int, samples_per_slot: int) -> int:
     """Return the highest order that so many slots can fit, or 0 if they are too few for any."""
     for order in range(min(_ORDER, slots), 0, -1):
@@ -54,10 +62,7 @@ class Predictor:
     """
 
     def __init__(self, ahead: int) -> None:
-        if not isinstance(ahead, int | np.integer) or not 0 <= ahead <= MOST_AHEAD:
-            raise InvalidInputError(
-                f"cannot predict {ahead!r} slots ahead; give a whole number from 0 to {MOST_AHEAD}"
-            )
+        check_ahead(ahead)
         self.ahead = int(ahead)
         self._estimates: deque[Complex] = deque(maxlen=_WINDOW + self.ahead)
         self._observed: deque[Complex] = deque(maxlen=_WINDOW + self.ahead)
@@ -76,31 +81,59 @@ class Predictor:
         Returns:
             The channel `ahead` slots later, in the shape of `estimate`.
         """
+        self.take(estimate, observed)
+        return self.forecast(noise_variance) if self.ahead else np.asarray(estimate)
+
+    def take(self, estimate: Complex, observed: Complex | None = None) -> None:
+        """Take in one slot without predicting, which costs far less.
+
+        Args:
+            estimate: as for `predict`.
+            observed: as for `predict`.
+        """
         estimate = np.asarray(estimate)
         observed = estimate if observed is None else np.asarray(observed)
         shape = self._estimates[-1].shape if self._estimates else estimate.shape
         if estimate.ndim < 2 or not estimate.shape == observed.shape == shape:
             raise InvalidInputError(
                 f"the estimate has shape {estimate.shape} and the observation {observed.shape}; "
-                "give "
-                "both as (subbands, n_rx, n_tx), and alike in every slot"
+                "give both as (subbands, n_rx, n_tx), and alike in every slot"
             )
         if not (np.isfinite(estimate).all() and np.isfinite(observed).all()):
             raise InvalidInputError("the channel holds NaN or infinite values; observe again")
         self._estimates.append(estimate.astype(np.complex64))
         self._observed.append(observed.astype(np.complex64))
 
-        slots = len(self._estimates)
+    def forecast(self, noise_variance: float, ahead: int | None = None) -> Complex:
+        """Predict from the slots that have been taken in.
+
+        Args:
+            noise_variance: of each element of the observation.
+            ahead: how many slots after the last one; at most, and by default, the predictor's.
+
+        Returns:
+            The channel in that slot, in the shape of the estimates.
+        """
+        ahead = self.ahead if ahead is None else ahead
+        if not self._estimates or not 0 <= ahead <= self.ahead:
+            raise InvalidInputError(
+                f"cannot predict {ahead} slots ahead; take a slot in first, and ask for 0 to "
+                f"{self.ahead}"
+            )
+        estimates = list(self._estimates)[-_WINDOW - ahead :]
+        slots = len(estimates)
+        shape = estimates[-1].shape
         n_tx = shape[-1]
-        order = _order(slots - self.ahead, estimate.size // n_tx)
-        if not (self.ahead and order):
-            return estimate
+        order = _order(slots - ahead, estimates[-1].size // n_tx)
+        if not (ahead and order):
+            return estimates[-1].copy()
 
         # Go to the eigenbeams of the recent transmit covariance: (beams, slots, samples).
-        rows = np.reshape(self._estimates, (-1, n_tx))
+        rows = np.reshape(estimates, (-1, n_tx))
         _, beams = np.linalg.eigh(adjoint(rows) @ rows)
         past = (beams.T @ rows.T).reshape(n_tx, slots, -1)
-        seen = (beams.T @ np.reshape(self._observed, (-1, n_tx)).T).reshape(past.shape)
+        observed_rows = np.reshape(list(self._observed)[-slots:], (-1, n_tx))
+        seen = (beams.T @ observed_rows.T).reshape(past.shape)
 
         # Each beam's normal equations, for predicting a slot from `order` slots that end `ahead`
         # before it. They are sums of blocks of the correlations between all slots.
@@ -108,10 +141,10 @@ class Predictor:
         past_to_seen = (past.conj() @ seen.swapaxes(1, 2)).astype(complex)
         grams = np.zeros((n_tx, order, order), complex)
         crosses = np.zeros((n_tx, order, 1), complex)
-        for end in range(order, slots - self.ahead + 1):
+        for end in range(order, slots - ahead + 1):
             window = slice(end - order, end)
             grams += among_past[:, window, window]
-            crosses += past_to_seen[:, window, end - 1 + self.ahead, None]
+            crosses += past_to_seen[:, window, end - 1 + ahead, None]
         grams += _POOLED_SHARE * grams.sum(axis=0)
         crosses += _POOLED_SHARE * crosses.sum(axis=0)
 

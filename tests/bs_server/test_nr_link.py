@@ -12,7 +12,15 @@ from numpy.testing import assert_allclose
 from bs_server import FeedbackModel, Report, Scheduler, fit, joint_precoders
 from bs_server.design.reading import read_report
 from bs_server.design.scheduling.outer_loop import OuterLoop
-from common import GmmFeedbackWarning, InvalidInputError, observe, throughput
+from common import (
+    GmmFeedbackWarning,
+    InvalidInputError,
+    Predictor,
+    generate_channels,
+    observe,
+    throughput,
+    unit_power,
+)
 from mt_client import Encoder, RefinedEncoder, Terminal
 from tests.servers import WIDE_ARRAY, refusal
 
@@ -129,6 +137,47 @@ def test_the_route_adapts_as_the_library_does(server, nr_id, nr_model, wide, rng
 
     refusal(server.http.post("/v1/cells/adapting/schedule", json={"acks": {"a": "yes"}}), 422)
     server.operator.delete("cells", "adapting", force=True)
+
+
+def test_numbers_give_a_reports_age_whenever_it_arrives(server, nr_id, nr_model, wide, rng):
+    key = server.operator.activate("numbered", nr_id)["attach_key"]
+    reports = {}
+    for made_in, band in enumerate(wide[1][:4, 0]):
+        terminal = Terminal(server.url, "numbered", 10, key, report_bytes=20)
+        terminal.report(observe(band, terminal.pilots, 10, rng), slot=made_in)
+        reports[terminal.id] = Report(terminal.last_body, 10, age=3 - made_in)
+        terminal.close(detach=False)
+    slot = server.operator.schedule("numbered", slot=3, delay=9)
+    expected = Scheduler(nr_model).next_slot(reports)
+    assert len(expected.terminals) > 1
+    assert_allclose(slot["precoders"], expected.precoders, atol=1e-6)
+
+    only = server.operator.schedule("numbered", backlog={terminal.id: 1e6, "gone": 5})
+    assert (only["terminals"], list(only["left_out"])) == ([terminal.id], ["gone"])
+    path = f"/v1/terminals/{terminal.id}/feedback?index=1&slot=-1"
+    assert "?slot= takes" in refusal(server.http.post(path), 422)
+    server.operator.delete("cells", "numbered", force=True)
+
+
+def test_a_terminal_with_a_period_watches_every_slot_and_sends_in_its_turn(
+    server, nr_id, nr_model, rng
+):
+    key = server.operator.activate("periodic", nr_id)["attach_key"]
+    layout = {"array": WIDE_ARRAY, "n_rx": 2, "subbands": 5, "slots": 16, "speeds": 10}
+    track = unit_power(generate_channels(1, rng, **layout).downlink)[0]
+    options = {"report_bytes": 9, "predict": 1, "report_period": 5, "report_turn": 2}
+    encoder, predictor = RefinedEncoder(nr_model.gmm, nr_model.refinement, 10), Predictor(3)
+    with Terminal(server.url, "periodic", 10, key, **options) as terminal:
+        for slot, observation in enumerate(observe(track, terminal.pilots, 10, rng)):
+            index = terminal.report(observation)
+            predicted = encoder.predict(observation, predictor)
+            assert (index is not None) == (slot in (2, 7, 12))
+            if index is not None:
+                assert terminal.last_body == encoder.encode_channel(predicted, 9, index)
+        assert terminal.state()["reports"] == 3
+    with pytest.raises(InvalidInputError, match="report_period is 0"):
+        Terminal(server.url, "periodic", 10, key, report_period=0)
+    server.operator.delete("cells", "periodic")
 
 
 def test_matlab_gets_each_entrys_rank(server, nr_id, nr_model):

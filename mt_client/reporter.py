@@ -1,0 +1,111 @@
+"""What a terminal sends, and when. `Terminal` and the simulator share this."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from common.errors import InvalidInputError
+from common.gmm.kronecker import Gmm
+from common.mimo.pilots import noise_variance
+from common.mimo.predictor import Predictor
+from common.protocol.chain import Chain
+from common.protocol.index import index_size, pack_index
+from common.refine.refinement import Refinement
+from common.types import Complex
+from mt_client.cache import shared_encoder, shared_refiner
+
+
+@dataclass(frozen=True)
+class Cadence:
+    """In which slots a terminal reports.
+
+    Attributes:
+        period: it reports in one of so many slots.
+        turn: the number of one such slot.
+    """
+
+    period: int = 1
+    turn: int = 0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.period, int | np.integer) or self.period < 1:
+            raise InvalidInputError(
+                f"report_period is {self.period!r}; give a whole number of slots, from 1"
+            )
+
+    def is_due(self, slot: int) -> bool:
+        """Tell whether a slot has a report."""
+        return (slot - self.turn) % self.period == 0
+
+    def middle(self, delay: int) -> int:
+        """Return how far it is from a report to the middle of the slots in which it is used."""
+        return delay + (self.period - 1) // 2
+
+
+class Reporter:
+    """One terminal's reports under one model, without a connection.
+
+    Args:
+        gmm: the model's.
+        snr_db: the terminal's.
+        ahead: how many slots ahead longer reports describe the channel.
+        differential: longer reports build on each other.
+
+    Attributes:
+        refinement: the model's. Without it, every report is the index alone.
+        chain: the differential reports that are known to have arrived.
+    """
+
+    def __init__(self, gmm: Gmm, snr_db: float, ahead: int = 0, differential: bool = False) -> None:
+        self.gmm = gmm
+        self.refinement: Refinement | None = None
+        self.chain = Chain(gmm.bits)
+        self._differential = differential
+        self._predictor = Predictor(ahead)
+        self._last_observation: Complex | None = None
+        self.set_snr(snr_db)
+
+    def set_snr(self, snr_db: float) -> None:
+        """Encode for another SNR from now on."""
+        self._encoder = shared_encoder(self.gmm, snr_db)
+        self._snr_db = snr_db
+
+    def watch(self, observation: Complex) -> None:
+        """Take a slot in for the prediction. An observation that comes twice counts once."""
+        if self.refinement is None or not self._predictor.ahead:
+            return
+        if self._last_observation is None or not np.array_equal(
+            self._last_observation, observation
+        ):
+            refiner = shared_refiner(self.gmm, self.refinement, self._snr_db)
+            refiner.track(observation, self._predictor)
+            self._last_observation = np.array(observation)
+
+    def encode(
+        self, observation: Complex, report_bytes: int | None, channel: Complex | None = None
+    ) -> bytes:
+        """Make a report's body.
+
+        Args:
+            observation: `Y = H @ gmm.pilots + N`. The index is chosen from this.
+            report_bytes: the size of the whole body; None for the index alone.
+            channel: what the further bytes describe; by default the estimate or its prediction.
+        """
+        index = self._encoder.encode(observation)
+        if channel is None:  # Even for the index alone, so that the predictor misses no slot.
+            self.watch(observation)
+        size = report_bytes or index_size(self.gmm.bits)
+        if self.refinement is None or size == index_size(self.gmm.bits):
+            return pack_index(index, self.gmm.bits)
+
+        refiner = shared_refiner(self.gmm, self.refinement, self._snr_db)
+        if channel is None and self._predictor.ahead:
+            channel = self._predictor.forecast(noise_variance(self._snr_db))
+        elif channel is None:
+            channel = refiner.estimate(observation)
+        chain = self.chain if self._differential else None
+        return refiner.encode_channel(channel, size, index, chain=chain)
+
+    def gain(self, observation: Complex) -> int:
+        """Return the gain level to send with a report."""
+        return self._encoder.gain(observation)

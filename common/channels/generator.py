@@ -1,12 +1,12 @@
 """Paired uplink and downlink channels for an urban macro cell."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from common.channels.uma.coefficients import Link, channel_grids
+from common.channels.uma.coefficients import Link, Paths, link_paths
 from common.channels.uma.large_scale import draw_large_scale
 from common.channels.uma.layout import Drop, drop_terminals
 from common.channels.uma.rays import draw_rays
@@ -23,7 +23,8 @@ SLOT_SECONDS = 5e-3
 SPEEDS_KMH = (3.0, 30.0)
 """Indoors and outdoors."""
 _HIGHEST_SPEED_KMH = 1000
-_KMH_PER_METRE_PER_SECOND = 3.6
+KMH_PER_METRE_PER_SECOND = 3.6
+_SECTOR = (-60.0, 60.0)
 _BLOCK = 200  # Terminals that are generated together, from one random stream.
 _BYTES_PER_TERMINAL = 200  # Its position and states.
 _RAY_BYTES_PER_ANTENNA = 10_000  # For up to 401 rays, with their working copies.
@@ -104,13 +105,74 @@ def _blocks_by_state(drop: Drop) -> list[tuple[str, Integers]]:
     return work
 
 
+def subband_offsets(subbands: int) -> Real:
+    """Return each subband's distance from the carrier, in Hz."""
+    return (np.arange(subbands) - (subbands - 1) / 2) * SUBBAND_HZ
+
+
+def _draw(
+    samples: int,
+    rng: np.random.Generator,
+    link: Link,
+    sector: tuple[float, float],
+    speeds: float | Sequence[float],
+    take: Callable[[int, Paths, Paths], None],
+) -> Drop:
+    """Draw terminals, and hand each one's number, uplink and downlink to `take`."""
+    indoor_kmh, outdoor_kmh = _checked_speeds(speeds)
+    if not -180 <= sector[0] <= sector[1] <= 180:
+        raise InvalidInputError(f"sector is {sector}; give rising azimuths within +-180 degrees")
+    everyone = drop_terminals(samples, sector, rng)
+    work = _blocks_by_state(everyone)
+    # Each block has a random stream of its own, so the result does not depend on the threads.
+    generators = rng.spawn(len(work))
+
+    def draw_block(number: int) -> None:
+        state, members = work[number]
+        block_rng = generators[number]
+        drop = everyone[members]
+        large_scale = draw_large_scale(drop, state, block_rng)
+        rays = draw_rays(drop, large_scale, state, block_rng, wideband=len(link.frequencies) > 1)
+        speed = np.where(drop.indoor, indoor_kmh, outdoor_kmh) / KMH_PER_METRE_PER_SECOND
+        uplinks, downlinks = link_paths(
+            rays, state, drop.heading, speed, link, (UPLINK_GHZ, DOWNLINK_GHZ), block_rng
+        )
+        for terminal, uplink, downlink in zip(members, uplinks, downlinks, strict=True):
+            take(terminal, uplink, downlink)
+
+    parallel_map(draw_block, range(len(work)))
+    return everyone
+
+
+def generate_paths(
+    samples: int,
+    rng: np.random.Generator,
+    *,
+    array: Sizes,
+    n_rx: int,
+    subbands: int | None,
+    speeds: float | Sequence[float],
+) -> list[tuple[Paths, Paths]]:
+    """Draw the terminals of `generate_channels`, as each one's uplink and downlink at any time."""
+    link = Link(Panel.of(array), n_rx, subband_offsets(subbands or 1))
+    ray_bytes = _RAY_BYTES_PER_ANTENNA * (link.panel.n_tx + 2 * n_rx + len(link.frequencies))
+    check_memory(samples * ray_bytes, f"generating {samples:,} tracks", "use fewer terminals")
+    links = {}
+
+    def keep(terminal: int, uplink: Paths, downlink: Paths) -> None:
+        links[terminal] = uplink, downlink
+
+    _draw(samples, rng, link, _SECTOR, speeds, keep)
+    return [links[terminal] for terminal in range(samples)]
+
+
 def generate_channels(
     samples: int,
     rng: np.random.Generator,
     *,
     array: Sizes = (8, 4),
     n_rx: int = 16,
-    sector: tuple[float, float] = (-60.0, 60.0),
+    sector: tuple[float, float] = _SECTOR,
     subbands: int | None = None,
     slots: int | None = None,
     speeds: float | Sequence[float] = SPEEDS_KMH,
@@ -149,32 +211,18 @@ def generate_channels(
             f"cannot generate {samples} channels of {n_rx} terminal antennas, {n_subbands} "
             f"subbands and {n_slots} slots; every size must be at least 1"
         )
-    indoor_kmh, outdoor_kmh = _checked_speeds(speeds)
     _check_memory(shape)
-    if not -180 <= sector[0] <= sector[1] <= 180:
-        raise InvalidInputError(f"sector is {sector}; give rising azimuths within +-180 degrees")
-
-    everyone = drop_terminals(samples, sector, rng)
-    frequencies = (np.arange(n_subbands) - (n_subbands - 1) / 2) * SUBBAND_HZ
-    link = Link(panel, n_rx, frequencies, times=np.arange(n_slots) * SLOT_SECONDS)
+    times = np.arange(n_slots) * SLOT_SECONDS
     uplink = np.empty(shape, np.complex64)
     downlink = np.empty(shape, np.complex64)
-    work = _blocks_by_state(everyone)
-    # Each block has a random stream of its own, so the result does not depend on the threads.
-    generators = rng.spawn(len(work))
 
-    def fill(number: int) -> None:
-        state, members = work[number]
-        block_rng = generators[number]
-        drop = everyone[members]
-        large_scale = draw_large_scale(drop, state, block_rng)
-        rays = draw_rays(drop, large_scale, state, block_rng, wideband=n_subbands > 1)
-        speed = np.where(drop.indoor, indoor_kmh, outdoor_kmh) / _KMH_PER_METRE_PER_SECOND
-        uplink[members], downlink[members] = channel_grids(
-            rays, state, drop.heading, speed, link, (UPLINK_GHZ, DOWNLINK_GHZ), block_rng
-        )
+    def fill(terminal: int, uplink_paths: Paths, downlink_paths: Paths) -> None:
+        uplink[terminal] = uplink_paths.at(times)
+        downlink[terminal] = downlink_paths.at(times)
 
-    parallel_map(fill, range(len(work)))
+    everyone = _draw(
+        samples, rng, Link(panel, n_rx, subband_offsets(n_subbands)), sector, speeds, fill
+    )
 
     # Leave out the axes that were not asked for.
     if not slots:

@@ -45,12 +45,39 @@ def _fold(zenith: Real) -> Real:
 
 @dataclass(frozen=True, eq=False)
 class Link:
-    """Where the channel is sampled: antennas, offsets from the carrier in Hz, times in seconds."""
+    """Where the channel is sampled: antennas, and offsets from the carrier in Hz."""
 
     panel: Panel
     n_rx: int
     frequencies: Real
-    times: Real
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """One link's rays as its antennas see them. They give its channel at any time.
+
+    Attributes:
+        over_band: (subbands, rays): how each ray's delay turns it.
+        receive: (n_rx * n_pol, rays): the terminal's response, to each of the panel's
+            polarisations.
+        transmit: (rays, n_h * n_v): the panel's response, with the rays' gains.
+        doppler_hz: (rays,).
+        n_rx: the terminal's antennas.
+    """
+
+    over_band: Complex
+    receive: Complex
+    transmit: Complex
+    doppler_hz: Real
+    n_rx: int
+
+    def at(self, times: Real) -> Complex:
+        """Sum the rays at some times in seconds, to (times, subbands, n_rx, n_tx)."""
+        # One product for a slot's whole band: (subbands * n_rx * n_pol, rays) by the panel's.
+        by_subband = (self.over_band[:, None] * self.receive).reshape(-1, len(self.transmit))
+        over_time = _phasors(2 * np.pi * (self.doppler_hz * times[:, None] % 1))
+        slots = [by_subband @ (turn[:, None] * self.transmit) for turn in over_time]
+        return np.reshape(slots, (len(times), len(self.over_band), self.n_rx, -1))
 
 
 def _polarisation(
@@ -77,7 +104,7 @@ def _polarisation(
     return np.einsum("abnr,bp->napr", matrix, slants)
 
 
-def channel_grids(
+def link_paths(
     rays: Rays,
     state: str,
     heading: Real,
@@ -85,8 +112,8 @@ def channel_grids(
     link: Link,
     carriers_ghz: Sequence[float],
     rng: np.random.Generator,
-) -> list[Complex]:
-    """Sum the rays into a grid for each carrier. The carriers share the rays, not their phases.
+) -> list[list[Paths]]:
+    """Work out each terminal's paths on each carrier. They share the rays, not their phases.
 
     Args:
         rays: of terminals that are all in one `state`.
@@ -98,7 +125,7 @@ def channel_grids(
         rng: the source of the phases and of the directions of travel.
 
     Returns:
-        For each carrier, (terminals, slots, subbands, n_rx, n_tx).
+        For each carrier, those of each terminal.
     """
     terminals, paths = rays.power.shape
     n_pol, n_h, n_v = link.panel.shape
@@ -121,9 +148,8 @@ def channel_grids(
     along_terminal = arrival_cosine(heading)
     closing_speed = arrival_cosine(extra_rng.uniform(0, 360, len(heading))) * speed[:, None]
 
-    shape = (terminals, len(link.times), len(link.frequencies), link.n_rx, link.panel.n_tx)
     over_band = _phasors(-2 * np.pi * (rays.delay[:, None] * link.frequencies[:, None] % 1))
-    grids = []
+    by_carrier = []
     for carrier in carriers_ghz:
         phase_step = np.pi * carrier / DESIGN_CARRIER_GHZ
         gains = amplitude * _phasors(2 * np.pi * rng.random(amplitude.shape, np.float32))
@@ -139,16 +165,7 @@ def channel_grids(
         receive = positions[:, :, None, None] * polarisation[:, None]
         receive = receive.reshape(terminals, -1, paths)[:, : link.n_rx * n_pol]
 
-        # Each ray turns with its Doppler shift over time, and with its delay over the band.
         doppler_hz = closing_speed * (carrier / _LIGHT_METRES_PER_NS)
-        over_time = _phasors(2 * np.pi * (doppler_hz[:, None] * link.times[:, None] % 1))
-        grid = np.empty(shape, np.complex64)
-        for terminal in range(terminals):
-            # One product for a slot's whole band: (subbands * n_rx * n_pol, rays) by the panel's.
-            by_subband = (over_band[terminal, :, None] * receive[terminal]).reshape(-1, paths)
-            for slot, turn in enumerate(over_time[terminal]):
-                grid[terminal, slot] = (by_subband @ (turn[:, None] * transmit[terminal])).reshape(
-                    shape[2:]
-                )
-        grids.append(grid)
-    return grids
+        parts = zip(over_band, receive, transmit, doppler_hz, strict=True)
+        by_carrier.append([Paths(*of_terminal, link.n_rx) for of_terminal in parts])
+    return by_carrier

@@ -1,8 +1,6 @@
 """Channels, timing and reporting for all suites."""
 
-import shutil
 import statistics
-import tempfile
 import time
 from functools import cache
 from pathlib import Path
@@ -12,7 +10,6 @@ import numpy as np
 
 from common import normalized_se, observe
 from common.channels.grids import bands_of, folded
-from gmmfb import run_study
 from gmmfb.study.data import Needs, load_data
 from gmmfb.study.spec import Channels
 from mt_client import Encoder
@@ -20,16 +17,11 @@ from mt_client import Encoder
 ARRAY = (8, 4)
 NR_ARRAY = (8, 2, 2)
 PLOTS = Path("results/benchmarks")
-# Settings that a row's line shows, where it has them.
-_EXTRA_COLUMNS = ("report_bytes", "combination", "max_rank", "delay", "speed", "mean_bits")
-_TIME_COLUMNS = {"predict": False, "report_period": 1, "report_loss": 0}  # With their defaults.
 
 # The command line's channel files, and the targets that this run has missed.
 files = {"train": None, "eval": None}
 nr_files = {}
-city_files = {}
 missed = []
-_scratch = tempfile.TemporaryDirectory()  # Suites share fits within a run, never between runs.
 
 
 class Cell(NamedTuple):
@@ -50,14 +42,14 @@ def cell():
     return Cell(folded(data.train), folded(data.eval))
 
 
-def nr_channels(tracks=False):
+def nr_channels():
     """Return the `[channels]` table of the 5G cell: the given files, or generated."""
     if not nr_files:
         return {"scenario": "nr"}
     return {
         "array": NR_ARRAY,
         "train": nr_files["train"],
-        "eval": nr_files["tracks" if tracks else "eval"],
+        "eval": nr_files["eval"],
     }
 
 
@@ -66,51 +58,6 @@ def nr_cell():
     """Return the 5G cell's channels, as bands."""
     data = load_data(Channels(**nr_channels()), Path(), Needs())
     return Cell(bands_of(data.train), bands_of(data.eval))
-
-
-def _report_row(row):
-    label = "{method}, {snr_db:g} dB, {pilots} {pilot_set} pilots, B = {bits}".format(**row)
-    group = "{terminals} terminals, {scheme}".format(**row) if row["scheme"] else ""
-    extras = " ".join(f"{key}={row[key]:.4g}" for key in _EXTRA_COLUMNS if row[key] is not None)
-    extras += "".join(
-        f" {key}={row[key]}" for key, usual in _TIME_COLUMNS.items() if row[key] != usual
-    )
-    margin = row["ci_high"] - row["value"]
-    report(label, row["value"], f"+-{margin:.3f} {row['metric']} {group} {extras}")
-
-
-def study(name, sweeps, table=None, **channels):
-    """Run sweeps, print their rows, and keep their table and plot under `name`.
-
-    Args:
-        name: for the files in `PLOTS`.
-        sweeps: a study's.
-        table: its `[channels]`; by default the paper's cell.
-        **channels: changes to that table.
-
-    Returns:
-        A function that finds one figure: `value(column, **columns_to_match)`.
-    """
-    out = Path(_scratch.name)
-    table = table or {"array": ARRAY} | _sources()
-    rows = run_study({"channels": table | channels, "sweep": sweeps}, out)
-    PLOTS.mkdir(parents=True, exist_ok=True)
-    shutil.copy(out / "results.csv", PLOTS / f"{name}.csv")
-    shutil.copy(out / ("overview.png" if len(sweeps) > 1 else "sweep-1.png"), PLOTS / f"{name}.png")
-    rows = [row for row in rows if row["metric"] != "p_above"]
-    for row in rows:
-        _report_row(row)
-
-    def value(column="value", **columns):
-        [found] = {row[column] for row in rows if columns.items() <= row.items()}
-        return found
-
-    return value
-
-
-def etype2(combination, layers, period=1):
-    """Return a setting of eType II. It fits a sweep, and finds that sweep's rows."""
-    return {"combination": combination, "max_rank": layers, "report_period": period}
 
 
 def timed(work, repeats=1):

@@ -1,8 +1,9 @@
-from .study.case import Case, Feedback, Training
+from .methods.case import Case, Feedback
+from .methods.catalogue import method
+from .methods.scheme import Scheme
+from .methods.training import Training
 from .study.comparison import Comparison
-from .study.methods import method
 from .study.run import run_study
-from .study.scheme import Scheme
 from .study.tables import compare, simulate
 
 __all__ = [

@@ -11,7 +11,7 @@ from common.errors import InvalidInputError
 from common.mimo.antennas import Panel
 from common.mimo.pilots import dft_pilots
 from gmmfb.console import note, progress_bar
-from gmmfb.study.sources import read_source
+from gmmfb.study.files import read_source
 from gmmfb.study.spec import Source
 from mt_client.operator import check_model_path
 

@@ -63,8 +63,8 @@ class Encoder:
         self.gmm = gmm
         self.snr_db = snr_db
         self._noise = noise_variance(snr_db)
-        self._scorer = Scorer(gmm.observed(), self._noise)
-        self.scores = self._scorer.score_one
+        self.scorer = Scorer(gmm.observed(), self._noise)
+        self.scores = self.scorer.score_one
         self._shape = (gmm.n_rx, gmm.pilots.shape[1])
         self._usual_power = None if gmm.pilot_power is None else gmm.pilot_power + self._noise
         if doubt := doubt_about_snr(snr_db, gmm.snr_db):
@@ -148,4 +148,4 @@ class Encoder:
             return np.zeros(0, int)
         if doubt := self._doubt(observations, len(observations)):
             warn(doubt)
-        return self._scorer.best(observations)
+        return self.scorer.best(observations)

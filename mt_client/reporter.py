@@ -9,9 +9,9 @@ from common.gmm.kronecker import Gmm
 from common.mimo.pilots import noise_variance
 from common.mimo.predictor import Predictor
 from common.protocol.chain import Chain
-from common.protocol.index import index_size, pack_index
+from common.protocol.index import further_size, index_size, pack_index
 from common.refine.refinement import Refinement
-from common.types import Complex
+from common.types import Complex, Integers
 from mt_client.cache import shared_encoder, shared_refiner
 
 
@@ -81,30 +81,33 @@ class Reporter:
             refiner.track(observation, self._predictor)
             self._last_observation = np.array(observation)
 
-    def encode(
-        self, observation: Complex, report_bytes: int | None, channel: Complex | None = None
-    ) -> bytes:
-        """Make a report's body.
+    def index(self, observation: Complex) -> int:
+        """Return the index for an observation that is known to be sound."""
+        return int(self._encoder.scores(observation).argmax())
 
-        Args:
-            observation: `Y = H @ gmm.pilots + N`. The index is chosen from this.
-            report_bytes: the size of the whole body; None for the index alone.
-            channel: what the further bytes describe; by default the estimate or its prediction.
-        """
-        index = self._encoder.encode(observation)
-        if channel is None:  # Even for the index alone, so that the predictor misses no slot.
-            self.watch(observation)
-        size = report_bytes or index_size(self.gmm.bits)
-        if self.refinement is None or size == index_size(self.gmm.bits):
-            return pack_index(index, self.gmm.bits)
+    def indices(self, observations: Complex) -> Integers:
+        """Return the indices for many such observations."""
+        return self._encoder.scorer.best(observations)
 
+    def describe(self, observation: Complex, channel: Complex, report_bytes: int | None) -> bytes:
+        """Make a body: the index for an observation, and further bytes that describe a channel."""
+        assert self.refinement is not None
         refiner = shared_refiner(self.gmm, self.refinement, self._snr_db)
-        if channel is None and self._predictor.ahead:
-            channel = self._predictor.forecast(noise_variance(self._snr_db))
-        elif channel is None:
-            channel = refiner.estimate(observation)
+        size = report_bytes or index_size(self.gmm.bits)
         chain = self.chain if self._differential else None
-        return refiner.encode_channel(channel, size, index, chain=chain)
+        return refiner.encode_channel(channel, size, self.index(observation), chain=chain)
+
+    def encode(self, observation: Complex, report_bytes: int | None) -> bytes:
+        """Check an observation, estimate or predict the channel, and make a body of that size."""
+        index = self._encoder.encode(observation)
+        self.watch(observation)  # Even for the index alone, so that the predictor misses no slot.
+        if self.refinement is None or not further_size(report_bytes, self.gmm.bits):
+            return pack_index(index, self.gmm.bits)
+        if self._predictor.ahead:
+            channel = self._predictor.forecast(noise_variance(self._snr_db))
+        else:
+            channel = shared_refiner(self.gmm, self.refinement, self._snr_db).estimate(observation)
+        return self.describe(observation, channel, report_bytes)
 
     def gain(self, observation: Complex) -> int:
         """Return the gain level to send with a report."""

@@ -13,6 +13,8 @@ from pathlib import Path
 import pytest
 
 from gmmfb import compare, run_study
+from gmmfb.study.checks import needs_of
+from gmmfb.study.spec import parse_study, read_study
 from tests.servers import ROOT
 
 
@@ -45,6 +47,12 @@ def test_the_library_page(start, tmp_path, monkeypatch, capsys):
 
 def test_the_studies_page(tmp_path):
     assert len(run_study(tomllib.loads(blocks("studies.md", "toml")), tmp_path)) == 3 * 4 * 2
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("benchmarks/studies/*")), ids=lambda p: p.name)
+def test_the_benchmarks_studies_are_sound(path):
+    sweeps = parse_study(read_study(path)).sweeps
+    assert all(needs_of(sweep) and sweep.size > 1 for sweep in sweeps)
 
 
 def test_the_schemes_page(tmp_path, uplink, downlink):

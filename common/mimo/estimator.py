@@ -120,7 +120,7 @@ def _fitted_factor(posterior: _Filtered, axis: int) -> Complex:
 
 
 def estimate_bands(
-    prior: ChannelPrior, observations: Complex, pilots: Complex, noise_variance: float
+    prior: ChannelPrior, observations: Complex, pilots: Complex, noise_variance: float | Real
 ) -> Complex:
     """Estimate channels from pilots on all ports.
 
@@ -128,7 +128,7 @@ def estimate_bands(
         prior: the cell's.
         observations: `Y = H @ pilots + N`, (samples, subbands, n_rx, n_tx).
         pilots: (n_tx, n_tx), unitary.
-        noise_variance: of each element of N.
+        noise_variance: of each element of N: one for all, or one for each sample.
 
     Returns:
         (samples, subbands, n_rx, n_tx).

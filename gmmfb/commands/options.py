@@ -166,8 +166,9 @@ def channels_from(flags: dict[str, Any]) -> "Channels":
 
     table = {key: flags[key] for key in _CHANNEL_KEYS}
     table["speeds"] = numbers("--speeds", flags["speeds"])
-    for role in ("train", "eval"):
-        if flags[f"{role}_file"]:
+    for role in ("train", "eval", "eval_uplink"):
+        flag = f"--{role.replace('_', '-')}"
+        if flags.get(f"{role}_file"):
             table[role] = {
                 "file": flags[f"{role}_file"],
                 "variable": flags[f"{role}_variable"],
@@ -176,7 +177,7 @@ def channels_from(flags: dict[str, Any]) -> "Channels":
                 "normalize": flags["normalize"],
                 "drop_nan": flags["drop_nan"],
             }
-        elif any(flags[f"{role}_{key}"] for key in ("variable", "axes", "layout")):
-            warn(f"the --{role}-... flags describe a file, and do nothing without --{role} FILE")
+        elif any(flags.get(f"{role}_{key}") for key in ("variable", "axes", "layout")):
+            warn(f"the {flag}-... flags describe a file, and do nothing without {flag} FILE")
     # As part of a whole study, a fault gets the same plain words as in a file.
     return parse_study({"methods": "uniform", "channels": table}).channels

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from gmmfb.commands import options
-from gmmfb.study.names import METHOD_NAMES
+from gmmfb.methods.names import METHOD_NAMES
 
 Plugin = Annotated[list[Path] | None, Option(help="A Python file that defines schemes or methods.")]
 _METHODS_HELP = (
@@ -16,6 +16,7 @@ _METHODS_HELP = (
     "-h are given the true channel, and those in -y noisy pilots. In `simulate`, add -turns for "
     "terminals that take turns."
 )
+_DELAY_HELP = "Slots from a report to its use."
 _QUICK = {"train_samples": 4000, "eval_samples": 2000}  # A fifth of the paper's.
 _DEMO_REPORTS = 4000  # Each is an HTTP request, so the demo scores fewer channels than `compare`.
 
@@ -23,8 +24,7 @@ _DEMO_REPORTS = 4000  # Each is an HTTP request, so the demo scores fewer channe
 def _load_plugins(paths: list[Path] | None) -> None:
     import runpy
 
-    from gmmfb.study import methods  # noqa: F401 (a plug-in must not take a built-in name)
-    from gmmfb.study.registry import register_schemes
+    from gmmfb.methods.catalogue import register_schemes
 
     for path in paths or ():
         register_schemes(runpy.run_path(str(path)).values())
@@ -92,6 +92,16 @@ def _method_flags(
         str | None, Option(help="The share of the reports that are lost, or several: 0,0.1.")
     ] = None,
     warm_up: options.WarmUp = None,
+    eval_uplink_file: Annotated[
+        Path | None,
+        Option("--eval-uplink", help="The uplink of the --eval terminals, to form their pilots."),
+    ] = None,
+    eval_uplink_variable: options.Variable = None,
+    eval_uplink_axes: options.Axes = None,
+    eval_uplink_layout: options.Layout = None,
+    uplink_snr_db: Annotated[
+        float | None, Option(help="The SNR of the uplink that pilots are formed from. Default: 20.")
+    ] = None,
     baseline: Annotated[
         str | None,
         Option(help="The method that others are compared with. Default: eType II, or the first."),
@@ -163,7 +173,16 @@ def demo(
 
 def _sweep_from(flags: dict[str, Any]) -> dict[str, Any]:
     """Turn the flags of `_method_flags` into a sweep's keys."""
-    plain = ("bits", "pilots", "pilot_set", "refine", "predict", "warm_up", "baseline")
+    plain = (
+        "bits",
+        "pilots",
+        "pilot_set",
+        "refine",
+        "predict",
+        "warm_up",
+        "uplink_snr_db",
+        "baseline",
+    )
     sweep = {key: flags[key] for key in plain}
     sweep["seeds"] = flags["seed"]
     for key in ("report_bytes", "combination", "max_rank", "report_period", "report_loss"):
@@ -179,10 +198,10 @@ def _tabulate(flags: dict[str, Any], settings: dict[str, Any], url: str | None =
     from common.atomic import atomic_write
     from common.errors import InvalidInputError
     from gmmfb.console import note, print_comparison, print_json, watched
+    from gmmfb.methods.kept import keep_folder
+    from gmmfb.study.checks import needs_of
     from gmmfb.study.data import load_data
-    from gmmfb.study.kept import keep_folder
     from gmmfb.study.results import as_csv
-    from gmmfb.study.run import needs_of
     from gmmfb.study.spec import parse_study
     from gmmfb.study.tables import Workplace, tabulate
 
@@ -196,7 +215,7 @@ def _tabulate(flags: dict[str, Any], settings: dict[str, Any], url: str | None =
         key: value for key, value in (settings | _sweep_from(flags)).items() if value is not None
     }
     # The usual methods depend on the array, so any one stands in for them until that is known.
-    needs = needs_of(parse_study({"methods": "tuned"} | settings).sweeps)
+    needs = needs_of(parse_study({"methods": "tuned"} | settings).sweeps[0])
     place = Workplace(flags["plot"], flags["scheduler"], url, keep_folder(flags["keep"]))
 
     with watched("Comparing") as watch:
@@ -221,10 +240,13 @@ def compare(
     metric: Annotated[
         str | None, Option(help="What --plot draws: mean_nse, p_above, throughput, sgcs or nmse.")
     ] = None,
+    delay: Annotated[int | None, Option(min=0, help=_DELAY_HELP)] = None,
     **flags: Any,
 ) -> None:
     """Compare methods at one operating point."""
     settings = {
+        "kind": "compare",
+        "delay": delay,
         "snr_db": options.numbers("--snr-db", snr_db),
         "median_snr_db": median_snr_db,
         "link": link,
@@ -239,7 +261,7 @@ def simulate(
     median_snr_db: options.MedianSnr = None,
     link: options.Link = "shannon",
     terminals: Annotated[int, Option(min=1, help="Terminals in each cell.")] = 10,
-    delay: Annotated[int, Option(min=0, help="Slots from a report to its use.")] = 0,
+    delay: Annotated[int, Option(min=0, help=_DELAY_HELP)] = 0,
     url: Annotated[str | None, Option(help="Run through this base station.")] = None,
     **flags: Any,
 ) -> None:
@@ -248,6 +270,7 @@ def simulate(
         "snr_db": options.numbers("--snr-db", snr_db),
         "median_snr_db": median_snr_db,
         "link": link,
+        "kind": "simulate",
         "terminals": terminals,
         "delay": delay,
     }

@@ -33,8 +33,8 @@ def score(
     """Score a saved model on downlink channels, without a base station."""
     from gmmfb.console import note, print_comparison, print_json, watched
     from gmmfb.offline import load_model
-    from gmmfb.study.saved import score_model
-    from gmmfb.study.sources import read_source
+    from gmmfb.saved import score_model
+    from gmmfb.study.files import read_source
 
     fitted = load_model(model)
     notes: list[str] = []

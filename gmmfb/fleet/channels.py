@@ -14,7 +14,7 @@ from common.mimo.antennas import Panel
 from common.types import Complex
 from gmmfb.console import note
 from gmmfb.fleet.target import Target, snr_choices
-from gmmfb.study.sources import read_source
+from gmmfb.study.files import read_source
 from gmmfb.study.spec import Channels, Source
 
 _GENERATED_MATRICES = 10_000  # Take about a second to generate,

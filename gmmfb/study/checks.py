@@ -4,79 +4,91 @@ from bs_server.design.settings import check_sample_count
 from common.errors import InvalidInputError, unknown_name, warn
 from common.mimo.pilots import check_pilot_count
 from common.mimo.predictor import MOST_AHEAD
-from gmmfb.study.case import Fits, Training, named_dft_pilots
-from gmmfb.study.data import StudyData
-from gmmfb.study.metrics import ALONE, LOOP, METRICS, TOGETHER, Setting
-from gmmfb.study.registry import find_method
-from gmmfb.study.spec import LOOP_KEYS, Point, Sweep
+from gmmfb.methods.catalogue import find_method
+from gmmfb.methods.fits import named_dft_pilots
+from gmmfb.methods.point import Kind, Point, settings_of
+from gmmfb.methods.training import Training
+from gmmfb.study.data import Needs, StudyData, TrackGenerator
+from gmmfb.study.metrics import KIND_NAMES, METRICS, usual_metrics
+from gmmfb.study.spec import Sweep
 
 
-def setting_for(sweep: Sweep) -> Setting:
+def kind_of(sweep: Sweep) -> Kind:
     """Find how a sweep's terminals are served. Its methods, metrics and plot must agree on that."""
     methods = [find_method(name) for name in sweep.methods]
     metrics = sweep.metric or []
     for name in metrics:
         if name not in METRICS:
             raise InvalidInputError(unknown_name("metric", name, METRICS))
-    if len({method.multi_user for method in methods}) > 1:
+    if len({method.joint is None for method in methods}) > 1:
         raise InvalidInputError(
             f"{sweep.name} mixes single-user and multi-user methods; give each kind a sweep"
         )
 
-    has_loop_key = not sweep.model_fields_set.isdisjoint(LOOP_KEYS)
-    is_over_time = has_loop_key or any(METRICS[name].setting is LOOP for name in metrics)
-    if methods[0].multi_user:
-        setting = TOGETHER
-    elif is_over_time:
-        setting = LOOP
-    else:
-        setting = ALONE
-    # A default metric of the whole file, meant for its single-user sweeps, is dropped here.
-    if setting is TOGETHER and set(metrics) <= set(ALONE.usual):
-        metrics.clear()
+    has_loop_key = any(map(sweep.states, settings_of("loop")))
+    is_over_time = has_loop_key or any(METRICS[name].kind == "simulate" for name in metrics)
+    kind: Kind = sweep.kind or ("simulate" if is_over_time else "compare")
+    if methods[0].joint:
+        _check_groups(sweep, is_over_time or kind != "compare")
+        kind = "groups"
+        # A default metric of the whole file, meant for its single-user sweeps, is dropped here.
+        if set(metrics) <= set(usual_metrics("compare")):
+            metrics.clear()
 
     for name in metrics:
-        if METRICS[name].setting is not setting:
+        if METRICS[name].kind != kind:
             raise InvalidInputError(
-                f"{name} is a metric of {METRICS[name].setting.name}, but {sweep.name} is of "
-                f"{setting.name}; use {' or '.join(setting.usual)}"
+                f"{name} is a metric of {KIND_NAMES[METRICS[name].kind]}, but {sweep.name} is of "
+                f"{KIND_NAMES[kind]}; use {' or '.join(usual_metrics(kind))}"
             )
-    if "nr" not in sweep.link and (
-        needs_nr := [name for name in metrics if name in LOOP.usual_for_nr]
-    ):
+    of_nr = set(usual_metrics("simulate", "nr")) - set(usual_metrics("simulate"))
+    if "nr" not in sweep.link and (needs_nr := [name for name in metrics if name in of_nr]):
         raise InvalidInputError(
             f"{needs_nr[0]} needs link adaptation; give link=nr, or use cell_rate"
         )
-    if setting is TOGETHER and "nr" in sweep.link:
+    if sweep.plot == "ccdf" and kind != "compare":
+        raise InvalidInputError(f"{sweep.name} has sum rates, not an nSE; choose another plot")
+    if kind != "simulate" and any(method.takes_turns for method in methods):
+        raise InvalidInputError(
+            f"{sweep.name}: -turns is for single-user methods in a closed loop; use `gmmfb "
+            "simulate`, or the metric cell_rate"
+        )
+    return kind
+
+
+def _check_groups(sweep: Sweep, is_in_loop: bool) -> None:
+    """Refuse what multi-user methods cannot do."""
+    if "nr" in sweep.link:
         raise InvalidInputError(
             f"{sweep.name}: multi-user methods have only Shannon's sum rate; drop link=nr, or use "
             "`gmmfb simulate`"
         )
-    if setting is TOGETHER and sweep.time_keys:
+    if is_in_loop:
+        raise InvalidInputError(
+            f"{sweep.name}: a delay, a speed and a closed loop are for single-user methods; drop "
+            "them, or the multi-user methods"
+        )
+    if sweep.time_keys:
         raise InvalidInputError(
             f"{sweep.name}: multi-user methods serve snapshots, so they have no "
             f"{sweep.time_keys[0]}; drop it, or use `gmmfb simulate`"
         )
-    taken = {key for method in methods for key in method.keys_in(sweep)}
-    for name in sweep.parameters.keys() - taken:
-        raise InvalidInputError(
-            f"no method of {sweep.name} takes the parameter {name!r}; make it an argument of a "
-            f"scheme's constructor, or read case.point.{name} in a method"
-        )
-    if sweep.plot == "ccdf" and setting is not ALONE:
-        raise InvalidInputError(f"{sweep.name} has sum rates, not an nSE; choose another plot")
-    if setting is not LOOP and (is_over_time or any(method.takes_turns for method in methods)):
-        raise InvalidInputError(
-            f"{sweep.name}: delay, speed and -turns are for single-user methods in a closed loop; "
-            "use `gmmfb simulate`, or the metric cell_rate"
-        )
-    return setting
+
+
+def needs_of(sweep: Sweep) -> Needs:
+    """Check a sweep, and tell what it needs of its channels."""
+    in_loop = kind_of(sweep) == "simulate"
+    methods = [find_method(name) for name in sweep.methods]
+    has_time = bool(sweep.time_keys) or sweep.states("speed")
+    has_past = any(method.remembers or method.has_own_pilots for method in methods)
+    downlink = any(method.downlink for method in methods)
+    return Needs(downlink, in_loop, tracks=in_loop or has_time or has_past)
 
 
 def for_eigenvectors(sweep: Sweep) -> Sweep:
     """Let a sweep measure the SGCS, and refuse one that asks for more than eigenvectors tell."""
     others = [name for name in sweep.metric or () if not name.startswith("sgcs")]
-    if others or sweep.plot == "ccdf" or setting_for(sweep) is not ALONE:
+    if others or sweep.plot == "ccdf" or kind_of(sweep) != "compare":
         raise InvalidInputError(
             "eigenvectors have no gains, so they give an SGCS but no rate, nSE or scheduled cell; "
             "use `gmmfb compare` with the metric sgcs, or give whole channels"
@@ -84,8 +96,8 @@ def for_eigenvectors(sweep: Sweep) -> Sweep:
     return sweep.model_copy(update={"metric": sweep.metric or ["sgcs"]})
 
 
-def _check_time(point: Point, slots: int) -> None:
-    """Refuse a point that needs longer tracks, and warn of settings that can do nothing."""
+def _check_length(point: Point, slots: int) -> None:
+    """Refuse a point that needs longer tracks."""
     remedy = "name a time axis, generate more slots"
     if (point.delay or 0) >= slots:
         raise InvalidInputError(
@@ -103,34 +115,45 @@ def _check_time(point: Point, slots: int) -> None:
             f"report_loss and predict need tracks of several slots, and these have 1; {remedy}, or "
             "drop them"
         )
+    if slots == 1 and find_method(point.method).remembers:
+        warn(f"every report of {point.method} is a fresh one on tracks of 1 slot; {remedy}")
+
+
+def check_point(point: Point, data: StudyData, is_live: bool) -> None:
+    """Refuse a point that does not suit the channels, or a `live` base station."""
+    method = find_method(point.method)
+    source = data.source()
+    check_sample_count(data.train.shape[0] * data.train.shape[1], 2**point.bits)
+    check_pilot_count(point.pilots, data.panel.n_tx)
+    if point.pilot_set != "learned":
+        named_dft_pilots(data.panel, point.pilots, point.pilot_set)
+    if point.kind != "compare" and point.terminals > source.terminals:
+        raise InvalidInputError(
+            f"there are more terminals than evaluation channels ({point.terminals} against "
+            f"{source.terminals}); use fewer terminals"
+        )
+    if source.slots:
+        _check_length(point, source.slots)
     if point.ahead > MOST_AHEAD:
         raise InvalidInputError(
             f"the terminals would predict {point.ahead} slots ahead, and the most is {MOST_AHEAD}; "
             "lower the delay or the report period"
         )
     if point.predict and not point.ahead:
-        warn("predict changes nothing where a report is used at once; give `simulate` a delay")
-    if slots == 1 and find_method(point.method).remembers:
-        warn(f"every report of {point.method} is a fresh one on tracks of 1 slot; {remedy}")
-
-
-def check_point(point: Point, setting: Setting, data: StudyData) -> None:
-    """Refuse a point that does not suit the channels."""
-    method = find_method(point.method)
-    tracks, slots = data.eval.shape[:2]
-    check_sample_count(data.train.shape[0] * data.train.shape[1], 2**point.bits)
-    check_pilot_count(point.pilots, data.panel.n_tx)
-    if point.pilot_set != "learned":
-        named_dft_pilots(data.panel, point.pilots, point.pilot_set)
-    if setting is not ALONE and point.terminals > tracks:
-        raise InvalidInputError(
-            f"there are more terminals than evaluation channels ({point.terminals} against "
-            f"{tracks}); use fewer terminals"
-        )
-    _check_time(point, slots)
-    if point.speed is not None and data.generator is None:
+        warn("predict changes nothing where a report is used at once; give a delay")
+    if point.speed is not None and not isinstance(data.scored, TrackGenerator):
         raise InvalidInputError("speed is for generated channels; drop it or the files")
-    if method.downlink and data.train_downlink is None:
+    if method.downlink and data.on_downlink is None:
         raise InvalidInputError("methods ending in -dl need train_downlink; give it or drop them")
+    if method.has_own_pilots and source.uplink_slots is None:
+        raise InvalidInputError(
+            f"{point.method} forms each terminal's pilots from its own uplink; give that of the "
+            "evaluation terminals with eval_uplink=FILE, or use generated channels"
+        )
+    if is_live and not method.is_served:
+        raise InvalidInputError(
+            f"a base station does not take the reports of {point.method}; drop --url, or use the "
+            "methods gmm, tuned, refined-y or differential-y"
+        )
     if method.check:
-        method.check(Training(data, point.seed, downlink=False, fits=Fits({})), point)
+        method.check(Training(data.training, point.seed), point)

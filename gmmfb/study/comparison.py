@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from common.errors import InvalidInputError, unknown_name
 from common.types import Real
-from gmmfb.study.metrics import ALONE, LOOP, METRICS, TOGETHER, Interval
-from gmmfb.study.outputs import SNR_PERCENTILES
-from gmmfb.study.results import Outcome, as_text, baseline_for
+from gmmfb.study.metrics import METRICS, SNR_PERCENTILES, Interval, usual_metrics
+from gmmfb.study.results import Baselines, Outcome, as_text, with_parameters
 from gmmfb.study.spec import Sweep
 
 if TYPE_CHECKING:
@@ -15,6 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _COSTS = ("mean_bits", "pilots", "download_bytes")
+_IF_KNOWN = ("parameter_count", "encode_flops", *SNR_PERCENTILES)
 _NOTABLE_SPREAD_DB = 3  # Terminals whose SNRs differ by less need no word in the legend.
 _LAYER_METRICS = [name for name in METRICS if name.startswith("sgcs_")]
 # The heading of each cost in a table, and the factor to its unit.
@@ -22,6 +22,8 @@ _COST_COLUMNS = {
     "mean_bits": ("Bits", 1),
     "pilots": ("Pilots", 1),
     "download_bytes": ("Download (kB)", 1e-3),
+    "parameter_count": ("Parameters", 1),
+    "encode_flops": ("MFLOP", 1e-6),
     "encode_seconds": ("Encoding (ms)", 1e3),
 }
 
@@ -31,8 +33,8 @@ def _row(outcome: Outcome, sweep: Sweep) -> dict[str, Any]:
     metrics = outcome.metrics(sweep.threshold)
     row: dict[str, Any] = {name: value for name, (value, _, _) in metrics.items()}
     row |= {name: outcome.figure(name) for name in _COSTS}
-    row |= {name: outcome.figure(name) for name in SNR_PERCENTILES if name in outcome.values}
-    if outcome.setting is LOOP:
+    row |= {name: outcome.figure(name) for name in _IF_KNOWN if name in outcome.values}
+    if outcome.point.in_loop:
         row["caution"] = outcome.figure("caution")
     return row
 
@@ -59,6 +61,7 @@ class Comparison(dict[str, dict[str, Any]]):
     def __init__(self, sweep: Sweep, outcomes: list[Outcome]) -> None:
         self._sweep = sweep
         self._outcomes = {outcome.name(sweep): outcome for outcome in outcomes}
+        self._baselines = Baselines(sweep, outcomes, sweep.baseline)
         super().__init__({name: _row(outcome, sweep) for name, outcome in self._outcomes.items()})
 
     def _outcome(self, name: str, metric: str) -> Outcome:
@@ -71,9 +74,9 @@ class Comparison(dict[str, dict[str, Any]]):
         return outcome
 
     def _baseline(self, outcome: Outcome, name: str | None = None) -> Outcome:
-        return baseline_for(
-            outcome, self._sweep, [*self._outcomes.values()], name or self._sweep.baseline
-        )
+        if name is None:
+            return self._baselines.of(outcome)
+        return Baselines(self._sweep, [*self._outcomes.values()], name).of(outcome)
 
     def interval(self, name: str, metric: str) -> Interval:
         """Return a figure, and the low and the high end of its 95% interval.
@@ -116,7 +119,7 @@ class Comparison(dict[str, dict[str, Any]]):
         """
         metric = "mean_nse" if metric == "nse" else metric
         outcome = self._outcome(name, metric)
-        if outcome.setting is TOGETHER:
+        if outcome.point.kind == "groups":
             raise InvalidInputError(
                 "multi-user methods have only sum rates of groups; use simulate"
             )
@@ -130,7 +133,9 @@ class Comparison(dict[str, dict[str, Any]]):
             point = outcome.point
             baseline = self._baseline(outcome)
             record = {"name": name, "method": str(point.method), "snr_db": point.snr_db}
-            record |= {key: getattr(point, key, None) for key in self._sweep.varying}
+            varying = {key: point.value_of(key) for key in self._sweep.varying}
+            parameters = {key: varying.pop(key) for key in self._sweep.parameters if key in varying}
+            record |= varying
             record |= self[name]
             record["encode_seconds"] = outcome.figure("encode_seconds")
             record["baseline"] = baseline.name(self._sweep)
@@ -142,7 +147,7 @@ class Comparison(dict[str, dict[str, Any]]):
                         f"{metric}_difference{end}": figure
                         for end, figure in zip(ends, lead, strict=True)
                     }
-            records.append(record)
+            records.append(with_parameters(record, parameters))
         return records
 
     def to_pandas(self) -> "pandas.DataFrame":
@@ -179,14 +184,14 @@ class Comparison(dict[str, dict[str, Any]]):
     def _shown_metrics(self) -> list[str]:
         """Return the metrics that a table shows, the main one first. The dict has them all."""
         first = next(iter(self._outcomes.values()))
-        shown = [*(self._sweep.metric or ()), *first.setting.usual_for(first.point.link)]
-        if first.setting is ALONE:
+        shown = [*(self._sweep.metric or ()), *usual_metrics(first.point.kind, first.point.link)]
+        if first.point.kind == "compare":
             shown += ["throughput", "sgcs", "nmse"]
         if first.point.link == "nr":  # Shannon's rates would only crowd the table.
             shown = [
                 name
                 for name in shown
-                if name not in first.setting.usual or name in (self._sweep.metric or ())
+                if name not in usual_metrics(first.point.kind) or name in (self._sweep.metric or ())
             ]
         return [name for name in dict.fromkeys(shown) if any(name in row for row in self.values())]
 

@@ -1,73 +1,35 @@
-"""Run points on an executor. Results and fits are kept in a folder as soon as they exist.
+"""Compute points: first fit, then evaluate. A result is kept as soon as it exists."""
 
-A method does not declare the fits that it needs; it asks for them as it goes. If one is missing
-the task ends, the fit runs as a task of its own, and the first task starts again with it. Fits
-travel as arguments and results, so workers need no disk.
-"""
-
-from collections import deque
-from collections.abc import Callable, Iterable
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
-from dataclasses import dataclass, field
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
 from pathlib import Path
-from typing import Any
 
-from bs_server.executors import Executor
-from common.errors import ClusterError
-from common.parallel import single_threaded_blas
-from common.types import Complex
-from gmmfb.study.case import Case, FitRequest, Fits, MissingFit, Training, fit_name
-from gmmfb.study.data import StudyData, digest_of
-from gmmfb.study.fingerprints import fingerprint, key_of, release_fingerprint
-from gmmfb.study.kept import Arrays, is_kept, read_kept, write_kept
-from gmmfb.study.metrics import setting_of
-from gmmfb.study.registry import Method, find_method
-from gmmfb.study.spec import Point
-from gmmfb.study.watch import Watch
+from common.parallel import blocks
+from common.types import Progress, part_of
+from gmmfb.methods.catalogue import find_method
+from gmmfb.methods.kept import Arrays, kept_path, read_kept, write_kept
+from gmmfb.methods.point import Point
+from gmmfb.study.data import StudyData
+from gmmfb.study.measure import Part, blocks_of, joined, measure_block, measure_groups, measure_live
+from gmmfb.study.rows import Row, fitted_row, ready_row, rehearsed_slots
+from gmmfb.study.tasks import Task, Workers
 
-_QUIET_SECONDS = 0.3  # What ends sooner is not announced.
-
-
-def _in_words(work: tuple[Point, Method] | FitRequest) -> str:
-    if isinstance(work, FitRequest):
-        name = fit_name(work.function).rpartition(".")[2].strip("_").removeprefix("fit_")
-        return f"the fit of {work.settings.get('scheme', name)}".replace("_", " ")
-    return f"method {work[0].method}"
+_BATCH_POINTS = 24  # So many are fitted and then run together, which bounds the memory.
+# The shares of a batch's time that have passed after each stage, roughly.
+_FITTED = 0.3
+_READY = 0.5
 
 
-@single_threaded_blas()
-def _attempt(
-    data: Callable[[], StudyData],
-    work: tuple[Point, Method] | FitRequest,
-    fits: dict[str, Arrays],
-    learned_pilots: Callable[[Case], Complex],
-    url: str | None,
-) -> Arrays | FitRequest:
-    """Run a point or a fit. Return its arrays, or the request for a fit that it needs first."""
-    try:
-        if isinstance(work, FitRequest):
-            return work.function(
-                Training(data(), work.seed, work.downlink, Fits(fits)), **work.settings
-            )
-        point, method = work
-        setting = setting_of(point, method)
-        grid = setting.channels(data(), point)
-        case = Case(data(), point, method.downlink, Fits(fits), grid, learned_pilots, url)
-        return setting.measure(case, method)
-    except MissingFit as missing:
-        return missing.request
-    except Exception as error:
-        error.add_note(f"It happened in {_in_words(work)}.")
-        raise
+def _scene_key(point: Point) -> Hashable:
+    """Return what points must share to be run side by side, on one set of estimates."""
+    cell = point.terminals if point.in_loop else None
+    downlink = find_method(point.method).downlink
+    return point.kind, point.snr_db, point.of_median, point.seed, point.speed, cell, downlink
 
 
-@dataclass
-class _Task:
-    """A point or a fit, the file for its result, and the fits that it is known to need."""
-
-    path: Path
-    work: tuple[Point, Method] | FitRequest
-    needs: dict[str, Path] = field(default_factory=dict)
+def _portable(row: Row) -> bool:
+    """Tell whether a row may run in another process."""
+    return find_method(row.point.method).is_built_in
 
 
 class Engine:
@@ -75,104 +37,115 @@ class Engine:
 
     Args:
         data: the channels.
-        folder: where results are kept.
-        lasting_folder: where fits and the built-in methods' results are kept: the same, or one that
-            exists.
-        learned_pilots: gives the pilots that `pilot_set = "learned"` stands for.
-        url: a base station for closed loops to run through.
+        workers: which have them.
+        folder: where results last between runs, if anywhere.
+        url: a base station for scheduled cells to run on.
     """
 
     def __init__(
-        self,
-        data: StudyData,
-        folder: Path,
-        lasting_folder: Path,
-        learned_pilots: Callable[[Case], Complex],
-        url: str | None = None,
+        self, data: StudyData, workers: Workers, folder: Path | None, url: str | None = None
     ) -> None:
         self.data = data
-        self._folder = folder
-        self._lasting_folder = lasting_folder
-        self._learned_pilots = learned_pilots
-        self._url = url
-        self._downlink_digest = (
-            "" if data.train_downlink is None else digest_of(data.train_downlink)
-        )
+        self.workers = workers
+        self.folder = folder
+        self.url = url
+        self._results: dict[Point, Arrays] = {}
 
-    def _key(self, downlink: bool, *parts: object) -> str:
-        """Hash all that a result depends on: its `parts`, the training set and our code."""
-        trained_on = (self.data.training_fingerprint, self._downlink_digest if downlink else "")
-        return key_of(*parts, trained_on, release_fingerprint())
+    def path(self, kind: str, point: Point, *more: object) -> Path | None:
+        """Name the file for what follows from a point. A method without a version has none."""
+        method = find_method(point.method)
+        if self.folder is None or method.version is None:
+            return None
+        on_downlink = self.data.on_downlink if method.downlink else None
+        trained_on = on_downlink and on_downlink.fingerprint
+        parts = point, method.version, self.data.fingerprint, trained_on, *more
+        return kept_path(self.folder, kind, *parts)
 
-    def _fit_task(self, fit: FitRequest) -> _Task:
-        return _Task(self._lasting_folder / f"fit-{self._key(fit.downlink, fit.name)}.npz", fit)
+    def _keep(self, point: Point, values: Arrays) -> None:
+        self._results[point] = values
+        if not self.url and (path := self.path("point", point)):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write_kept(path, values)
 
-    def _point_tasks(self, points: Iterable[Point]) -> list[_Task]:
-        evaluated_on = self.data.fingerprint()
-        tasks = []
-        for point in points:
-            method = find_method(point.method)
-            key = self._key(method.downlink, point, fingerprint(method.function), evaluated_on)
-            # A user's method, or a base station, may depend on what no hash can see.
-            folder = self._lasting_folder if method.is_built_in and not self._url else self._folder
-            tasks.append(_Task(folder / f"point-{key}.npz", (point, method)))
-        return tasks
-
-    def run(self, points: Iterable[Point], executor: Executor, watch: Watch) -> list[Arrays]:
+    def run(self, points: Sequence[Point], progress: Progress) -> list[Arrays]:
         """Return what is measured at each point. Those that are kept are not computed again."""
-        self._folder.mkdir(parents=True, exist_ok=True)
-        tasks = self._point_tasks(points)
-        distinct = list({task.path: task for task in tasks}.values())
-        if missing := [task for task in distinct if not is_kept(task.path)]:
-            self._compute(deque(missing), len(distinct), executor, watch)
-        return [read_kept(task.path) for task in tasks]
+        by_scene = defaultdict(list)
+        for point in dict.fromkeys(points):
+            if point in self._results:
+                continue
+            if not self.url and (values := read_kept(self.path("point", point))):
+                self._results[point] = values
+            else:
+                by_scene[_scene_key(point)].append(point)
 
-    def _compute(
-        self, ready: deque[_Task], point_count: int, executor: Executor, watch: Watch
-    ) -> None:
-        points_left = len(ready)
-        slots = executor.slots
-        data = executor.share(self.data)
-        running: dict[Future[Any], _Task] = {}
-        waiting_for: dict[Path, list[_Task]] = {}  # By the file of the fit that they wait for.
+        missing = [point for of_scene in by_scene.values() for point in of_scene]
+        if missing and self.folder:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        batch_size = max(_BATCH_POINTS, self.workers.slots) if missing else 1
+        for batch in blocks(len(missing), batch_size):
+            shares = batch.start / len(missing), batch.stop / len(missing)
+            self._compute(missing[batch], part_of(progress, *shares))
+        progress(1)
+        return [self._results[point] for point in points]
 
-        while ready or running:
-            watch.progress(1 - points_left / point_count)
-            while ready and len(running) < slots:
-                task = ready.popleft()
-                fits = {name: read_kept(path) for name, path in task.needs.items()}
-                future = executor.submit(
-                    _attempt, data, task.work, fits, self._learned_pilots, self._url
-                )
-                running[future] = task
-            if not wait(running, _QUIET_SECONDS, FIRST_COMPLETED).done:
-                watch.announce(
-                    "Running "
-                    + ", ".join(dict.fromkeys(_in_words(task.work) for task in running.values()))
-                )
+    def _compute(self, points: list[Point], progress: Progress) -> None:
+        # A multi-user method has nothing to run slot by slot, so its first task is its only one.
+        tasks = [
+            Task(
+                f"method {point.method}",
+                measure_groups if point.kind == "groups" else fitted_row,
+                (point, find_method(point.method)),
+            )
+            for point in points
+        ]
+        rows = {}
+        for position, result in self.workers.as_done(tasks, part_of(progress, 0, _FITTED)):
+            if isinstance(result, Row):
+                rows[position] = result
+            else:
+                self._keep(points[position], result)
 
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                task = running.pop(future)
-                try:
-                    result = future.result()
-                except CancelledError as error:
-                    raise ClusterError("the cluster went away; run again to resume") from error
+        tasks = [
+            Task(
+                f"method {row.point.method}",
+                ready_row,
+                (row,),
+                _portable(row) * rehearsed_slots(row),
+            )
+            for _, row in sorted(rows.items())
+        ]
+        ready = self.workers.results(tasks, part_of(progress, _FITTED, _READY))
+        evaluate = self._evaluate_live if self.url else self._evaluate
+        evaluate(ready, part_of(progress, _READY, 1))
 
-                if not isinstance(result, FitRequest):  # It is done, and frees those that waited.
-                    write_kept(task.path, result)
-                    ready.extendleft(waiting_for.pop(task.path, []))
-                    if not isinstance(task.work, FitRequest):
-                        points_left -= 1
-                    continue
+    def _evaluate(self, rows: list[Row], progress: Progress) -> None:
+        together: dict[tuple[Hashable, tuple[range, ...]], list[Row]] = defaultdict(list)
+        for row in rows:
+            together[
+                (_scene_key(row.point), _portable(row)), tuple(blocks_of(self.data, row))
+            ].append(row)
 
-                # It needs a fit, which is under way, kept from before, or still to be started.
-                fit = self._fit_task(result)
-                task.needs[result.name] = fit.path
-                if fit.path in waiting_for:
-                    waiting_for[fit.path].append(task)
-                elif is_kept(fit.path):
-                    ready.appendleft(task)
-                else:
-                    waiting_for[fit.path] = [task]
-                    ready.appendleft(fit)
-        watch.progress(1)
+        tasks = []
+        places = []  # For each task: its rows, all their blocks' results, and its own among those.
+        for (_, all_blocks), group in together.items():
+            words = f"the slots of {', '.join(dict.fromkeys(row.point.method for row in group))}"
+            slots = _portable(group[0]) * sum(row.timing.slots * row.timing.laps for row in group)
+            by_block: list[list[Part]] = [[] for _ in all_blocks]
+            for number, block in enumerate(all_blocks):
+                tasks.append(Task(words, measure_block, (group, block), slots * len(block)))
+                places.append((group, by_block, number))
+
+        for position, parts in self.workers.as_done(tasks, progress):
+            group, by_block, number = places[position]
+            by_block[number] = parts
+            if all(by_block):
+                for row, of_row in zip(group, zip(*by_block, strict=True), strict=True):
+                    self._keep(row.point, joined(self.data, row, of_row))
+
+    def _evaluate_live(self, rows: list[Row], progress: Progress) -> None:
+        """Run rows in the caller's thread, where Ctrl-C unwinds all that they have opened."""
+        assert self.url is not None
+        for number, row in enumerate(rows):
+            of_row = part_of(progress, number / len(rows), (number + 1) / len(rows))
+            parts = measure_live(self.data, row, self.url, of_row)
+            self._keep(row.point, joined(self.data, row, parts))

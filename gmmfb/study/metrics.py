@@ -1,31 +1,18 @@
-"""What can be measured, as one table. A metric sums up the values that its setting takes."""
+"""What can be measured, as one table. A metric sums up the values that a run gives."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 from scipy.special import stdtrit
 
-from common.channels.grids import bands_of
-from common.channels.path_loss import terminal_powers
-from common.link.merit import band_throughputs, layer_counts
 from common.link.names import MOST_LAYERS, Link
-from common.mimo.rates import band_rates, capacity_from_gains, terminal_rates
-from common.mimo.similarity import Modes, layer_sgcs, strongest_sgcs
-from common.types import Complex, Real
-from gmmfb.study.case import Case
-from gmmfb.study.data import StudyData, digest_of
-from gmmfb.study.kept import Arrays
-from gmmfb.study.loop import measure_loop
-from gmmfb.study.outputs import costs, feedback_of
-from gmmfb.study.registry import Method
-from gmmfb.study.spec import Point
+from common.types import Real
+from gmmfb.methods.point import Kind
 
 Interval: TypeAlias = tuple[float, float, float]
 """A value, and the ends of its 95% interval."""
-_MOST_GROUPS = 500  # Of terminals that are served together. More barely narrow the interval.
 _EDGE = 0.05  # The cell's edge is this quantile of the terminals' rates.
 _BOOTSTRAP_DRAWS = 1000
 _NORMAL_QUANTILE = 1.96  # For a 95% interval.
@@ -81,116 +68,27 @@ def _fifth_percentile(values: Real, threshold: float) -> Interval:
     return float(value), float(low), float(high)
 
 
-def _measure_alone(case: Case, method: Method) -> Arrays:
-    """Measure each band after the warm-up, served on its own. Values are (terminals, slots)."""
-    feedback = feedback_of(case, method)
-    scored = np.arange(len(case.bands)).reshape(case.grid.shape[:2])[:, case.point.warm_up :]
-    # Each slot is served from the last report that has arrived.
-    is_every_slot = case.timing.arrives.all() and not case.point.warm_up
-    reported = slice(None) if is_every_slot else case.timing.held[scored.ravel()]
-    bands = case.bands if is_every_slot else case.bands[scored.ravel()]
-    precoders = feedback.precoders[reported]
-
-    noise = case.noise_variance
-    truth = case.memo.once(("modes", digest_of(bands)), partial(Modes.of, bands, MOST_LAYERS))
-    values = {
-        "nse": band_rates(bands, precoders, noise)
-        / capacity_from_gains(truth.gains, noise).mean(axis=1),
-        "sgcs": strongest_sgcs(truth.rows, precoders),
-    }
-    if layer_counts(precoders).max() <= MOST_LAYERS:
-        values["throughput"] = band_throughputs(bands, precoders, noise)
-        for layer, by_band in enumerate(layer_sgcs(truth.rows, precoders).T, start=1):
-            values[f"sgcs_{layer}"] = by_band
-    if case.eigenvectors:
-        values = {name: by_band for name, by_band in values.items() if name.startswith("sgcs")}
-    elif feedback.estimates is not None:
-        errors = np.abs(np.reshape(feedback.estimates, case.bands.shape)[reported] - bands) ** 2
-        # Each terminal's error counts against its own power, or the strongest would hide the rest.
-        powers = terminal_powers(bands.reshape(*scored.shape, *bands.shape[1:]))
-        values["nmse"] = errors.mean(axis=(1, 2, 3)) / np.repeat(powers, scored.shape[1])
-    return costs(case, feedback) | {
-        name: by_band.reshape(scored.shape) for name, by_band in values.items()
-    }
+KIND_NAMES: dict[Kind, str] = {
+    "compare": "single-user methods",
+    "groups": "multi-user methods",
+    "simulate": "a closed loop",
+}
+SNR_PERCENTILES = {"snr_db_p5": 5, "snr_db_p50": 50, "snr_db_p95": 95}
+"""The names of the percentiles of the terminals' own SNRs."""
+_USUAL = {
+    "compare": ("mean_nse", "p_above"),
+    "groups": ("sum_rate",),
+    "simulate": ("cell_rate", "edge_rate"),
+}
+_USUAL_FOR_NR = {
+    "compare": ("throughput",),
+    "simulate": ("cell_throughput", "edge_throughput", "ideal_throughput", "block_errors"),
+}
 
 
-def _measure_together(case: Case, method: Method) -> Arrays:
-    """Measure each group's sum rate, averaged over the subbands and any time slots."""
-    feedback = feedback_of(case, method)
-    terminals = case.point.terminals
-    # (subbands, groups, terminals, n_rx, n_tx)
-    by_subband = case.bands.reshape(-1, terminals, *case.bands.shape[1:]).transpose(2, 0, 1, 3, 4)
-    noise = np.full(terminals, case.noise_variance)
-    rates = [
-        terminal_rates(channels, precoders, noise)
-        for precoders in feedback.precoders
-        for channels in by_subband
-    ]
-    return costs(case, feedback) | {"sum_rate": np.mean(rates, axis=0).sum(axis=1)}
-
-
-def _random_groups(data: StudyData, point: Point) -> Complex:
-    """Pick bands at random, to be served together in the order in which they come."""
-    bands = bands_of(data.eval)
-    count = min(len(bands) // point.terminals, _MOST_GROUPS) * point.terminals
-    return bands[np.random.default_rng(0).permutation(len(bands))[:count], None]
-
-
-def _tracks(data: StudyData, point: Point) -> Complex:
-    """Return as many tracks as fill whole cells."""
-    grid = data.tracks(point.speed)
-    return grid[: len(grid) // point.terminals * point.terminals]
-
-
-@dataclass(frozen=True)
-class Setting:
-    """How terminals are served.
-
-    Attributes:
-        name: for messages.
-        channels: gives the grid that a method is run on.
-        measure: runs a method, and returns the values that metrics sum up.
-        usual: the metrics that are always reported.
-        usual_for_nr: those that come before them under NR's link.
-    """
-
-    name: str
-    channels: Callable[[StudyData, Point], Complex]
-    measure: Callable[[Case, Method], Arrays]
-    usual: tuple[str, ...]
-    usual_for_nr: tuple[str, ...] = ()
-
-    def __reduce__(self) -> str:
-        """Let a pickled or copied result refer to the same setting, by its name in this module."""
-        return next(name for name, value in globals().items() if value is self)
-
-    def usual_for(self, link: Link) -> tuple[str, ...]:
-        """Return the metrics that are always reported under a link, the main one first."""
-        return self.usual_for_nr + self.usual if link == "nr" else self.usual
-
-
-ALONE = Setting(
-    "single-user methods",
-    lambda data, point: data.eval,
-    _measure_alone,
-    ("mean_nse", "p_above"),
-    ("throughput",),
-)
-TOGETHER = Setting("multi-user methods", _random_groups, _measure_together, ("sum_rate",))
-LOOP = Setting(
-    "a closed loop",
-    _tracks,
-    measure_loop,
-    ("cell_rate", "edge_rate"),
-    ("cell_throughput", "edge_throughput", "ideal_throughput", "block_errors"),
-)
-
-
-def setting_of(point: Point, method: Method) -> Setting:
-    """Return the setting that a method runs in at a point."""
-    if point.in_loop:
-        return LOOP
-    return TOGETHER if method.multi_user else ALONE
+def usual_metrics(kind: Kind, link: Link = "shannon") -> tuple[str, ...]:
+    """Return the metrics that are always reported, the main one first."""
+    return (_USUAL_FOR_NR.get(kind, ()) if link == "nr" else ()) + _USUAL[kind]
 
 
 @dataclass(frozen=True)
@@ -198,15 +96,15 @@ class Metric:
     """One figure of merit.
 
     Attributes:
-        setting: the one that it is measured in.
-        values: the name of the setting's values that it sums up.
+        kind: that of the runs which measure it.
+        values: the name of the run's values that it sums up.
         name: for tables and plots. It may hold the sweep's `{threshold}`.
         unit: for plots.
         of_terminals: the name of the values of single terminals, if `values` are of whole cells.
         summary: from the values, (seeds, terminals, ...), and the threshold to the figure.
     """
 
-    setting: Setting
+    kind: Kind
     values: str
     name: str
     unit: str = ""
@@ -241,31 +139,45 @@ class Metric:
 
 
 METRICS = {
-    "mean_nse": Metric(ALONE, "nse", "Mean nSE"),
-    "p_above": Metric(ALONE, "nse", "P(nSE > {threshold:g})", summary=_share_above),
-    "throughput": Metric(ALONE, "throughput", "Throughput", "bit/s/Hz"),
-    "sgcs": Metric(ALONE, "sgcs", "SGCS"),
+    "mean_nse": Metric("compare", "nse", "Mean nSE"),
+    "p_above": Metric("compare", "nse", "P(nSE > {threshold:g})", summary=_share_above),
+    "throughput": Metric("compare", "throughput", "Throughput", "bit/s/Hz"),
+    "sgcs": Metric("compare", "sgcs", "SGCS"),
     **{
-        f"sgcs_{layer}": Metric(ALONE, f"sgcs_{layer}", f"SGCS of layer {layer}")
+        f"sgcs_{layer}": Metric("compare", f"sgcs_{layer}", f"SGCS of layer {layer}")
         for layer in range(1, MOST_LAYERS + 1)
     },
-    "nmse": Metric(ALONE, "nmse", "NMSE"),
-    "sum_rate": Metric(TOGETHER, "sum_rate", "Sum rate", "bit/s/Hz"),
-    "cell_rate": Metric(LOOP, "cell_rate", "Cell rate", "bit/s/Hz", of_terminals="terminal_rate"),
-    "edge_rate": Metric(LOOP, "terminal_rate", "Edge rate", "bit/s/Hz", _fifth_percentile),
+    "nmse": Metric("compare", "nmse", "NMSE"),
+    "sum_rate": Metric("groups", "sum_rate", "Sum rate", "bit/s/Hz"),
+    "cell_rate": Metric(
+        "simulate", "cell_rate", "Cell rate", "bit/s/Hz", of_terminals="terminal_rate"
+    ),
+    "edge_rate": Metric("simulate", "terminal_rate", "Edge rate", "bit/s/Hz", _fifth_percentile),
     "expected_rate": Metric(
-        LOOP, "expected_rate", "Expected cell rate", "bit/s/Hz", of_terminals="terminal_expected"
+        "simulate",
+        "expected_rate",
+        "Expected cell rate",
+        "bit/s/Hz",
+        of_terminals="terminal_expected",
     ),
     "cell_throughput": Metric(
-        LOOP, "cell_throughput", "Cell throughput", "bit/s/Hz", of_terminals="terminal_throughput"
+        "simulate",
+        "cell_throughput",
+        "Cell throughput",
+        "bit/s/Hz",
+        of_terminals="terminal_throughput",
     ),
     "edge_throughput": Metric(
-        LOOP, "terminal_throughput", "Edge throughput", "bit/s/Hz", _fifth_percentile
+        "simulate", "terminal_throughput", "Edge throughput", "bit/s/Hz", _fifth_percentile
     ),
     "ideal_throughput": Metric(
-        LOOP, "ideal_throughput", "Ideal throughput", "bit/s/Hz", of_terminals="terminal_ideal"
+        "simulate",
+        "ideal_throughput",
+        "Ideal throughput",
+        "bit/s/Hz",
+        of_terminals="terminal_ideal",
     ),
     "block_errors": Metric(
-        LOOP, "block_errors", "Block errors", of_terminals="terminal_block_errors"
+        "simulate", "block_errors", "Block errors", of_terminals="terminal_block_errors"
     ),
 }

@@ -8,11 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from gmmfb.methods.catalogue import find_method
+from gmmfb.methods.point import SETTINGS
+from gmmfb.methods.registry import DOWNLINK_SUFFIX
 from gmmfb.plotting import COLOURS, MARKERS, draw_ccdf, figure
-from gmmfb.study.metrics import ALONE, METRICS, Interval
-from gmmfb.study.registry import DOWNLINK_SUFFIX, find_method
+from gmmfb.study.metrics import METRICS, Interval, usual_metrics
 from gmmfb.study.results import Outcome
-from gmmfb.study.spec import SWEPT_KEYS, Sweep
+from gmmfb.study.spec import Sweep
 
 _PANEL_INCHES = (4.9, 3.9)
 
@@ -22,32 +24,16 @@ _ENTRY_INCHES = 0.25
 _SHORT_LABEL = 40  # Characters. Two longer labels do not fit side by side.
 _MOST_LINEAR_BITS = 32  # Beyond this, the axis of bits is logarithmic.
 # If several of these vary, the first is the x axis.
-_X_LABELS = {
-    "speed": "Speed (km/h)",
-    "delay": "Delay (slots)",
-    "pilots": "Pilots",
-    "snr_db": "SNR (dB)",
-    "bits": "Feedback bits",
-    "terminals": "Terminals",
-    "report_bytes": "Report (bytes)",
-    "report_period": "Slots between reports",
-    "report_loss": "Share of the reports lost",
-}
-_TEXTS = {
-    "pilots": "{:g} pilots",
-    "snr_db": "{:g} dB",
-    "bits": "{:g} bits",
-    "terminals": "{:g} terminals",
-    "report_bytes": "{:g} bytes",
-    "combination": "combination {}",
-    "max_rank": "rank {}",
-    "delay": "delay {}",
-    "speed": "{:g} km/h",
-    "link": "{} link",
-    "report_period": "every {} slots",
-    "report_loss": "{:.0%} lost",
-    "warm_up": "warm-up {}",
-}
+_X_AXES = (
+    "speed",
+    "delay",
+    "pilots",
+    "snr_db",
+    "bits",
+    "terminals",
+    "report_period",
+    "report_loss",
+)
 _SIZES = {"bits", "report_bytes", "combination"}  # Against bits, these all move along one curve.
 _DASHES = ("-", "--", ":", "-.")
 # The usual methods keep their colour and marker from plot to plot.
@@ -80,8 +66,7 @@ def _as_text(setting: str, value: Any) -> str:
         return "predicted" if value else "not predicted"
     if (setting, value) == ("report_period", 1):
         return "every slot"
-    own_parameter = "" if setting in SWEPT_KEYS else f"{setting} "
-    return own_parameter + _TEXTS.get(setting, "{}").format(value)
+    return SETTINGS[setting].text.format(value) if setting in SETTINGS else f"{setting} {value}"
 
 
 def _looks(sweep: Sweep) -> dict[str, int]:
@@ -110,12 +95,14 @@ def _x_axis(sweep: Sweep, metric: str, varying: list[str]) -> str:
     """Choose what to plot against: a setting, or `ccdf` for the distribution of the nSE."""
     if sweep.plot:
         return sweep.plot
-    for setting in _X_LABELS:
-        if setting in varying and setting != "report_bytes":
+    for setting in _X_AXES:
+        if setting in varying:
             return setting
     if metric == "sum_rate":
         return "snr_db"
-    if _SIZES.union(sweep.parameters).intersection(varying) or metric not in ALONE.usual:
+    if _SIZES.union(sweep.parameters).intersection(varying) or metric not in usual_metrics(
+        "compare"
+    ):
         return "bits"
     return "ccdf"
 
@@ -137,7 +124,7 @@ def _curves(
             continue
         key = [outcome.point.method]
         for setting in separating:
-            if (value := getattr(outcome.point, setting, None)) is not None:
+            if (value := outcome.point.value_of(setting)) is not None:
                 key.append(_as_text(setting, value))
         curves.setdefault(tuple(key), []).append(outcome)
     return curves
@@ -173,7 +160,7 @@ def _title(sweep: Sweep, outcome: Outcome, varying: list[str]) -> str:
     # NR's and refined methods have pilots and bits of their own.
     have_own_sizes = any(find_method(name).keys for name in sweep.methods)
     settings = ["snr_db"] if have_own_sizes else ["pilots", "snr_db", "bits"]
-    if outcome.setting is not ALONE:
+    if outcome.point.kind != "compare":
         settings += ["terminals", "delay"]
     values = {
         setting: getattr(outcome.point, setting) for setting in settings if setting not in varying
@@ -219,7 +206,7 @@ def _draw(axes: Axes, sweep: Sweep, metric: str, outcomes: list[Outcome]) -> Non
         _scale_x_axis(axes, x_axis, sorted(ticks))
         is_of_median = x_axis == "snr_db" and sweep.median_snr_db
         axes.set(
-            xlabel="The median terminal's SNR (dB)" if is_of_median else _X_LABELS[x_axis],
+            xlabel="The median terminal's SNR (dB)" if is_of_median else SETTINGS[x_axis].axis,
             ylabel=METRICS[metric].label(sweep.threshold),
         )
     axes.set_title(_title(sweep, outcomes[0], varying))
@@ -233,7 +220,8 @@ def plot_sweeps(results: list[tuple[Sweep, list[Outcome]]], *paths: Path) -> Fig
     panels = [
         (sweep, metric, outcomes)
         for sweep, outcomes in results
-        for metric in sweep.metric or outcomes[0].setting.usual_for(outcomes[0].point.link)[:1]
+        for metric in sweep.metric
+        or usual_metrics(outcomes[0].point.kind, outcomes[0].point.link)[:1]
     ]
     columns = min(len(panels), 2)
     rows = (len(panels) + 1) // 2

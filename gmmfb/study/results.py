@@ -9,13 +9,20 @@ from importlib.metadata import version
 from typing import Any
 
 from common.errors import InvalidInputError, unknown_name
-from gmmfb.study.kept import Arrays
-from gmmfb.study.metrics import ALONE, LOOP, METRICS, Interval, Setting
-from gmmfb.study.spec import LOOP_KEYS, METHOD_KEYS, SWEPT_KEYS, TIME_KEYS, Point, Sweep
+from gmmfb.methods.kept import Arrays
+from gmmfb.methods.point import Point, settings_of
+from gmmfb.study.metrics import METRICS, Interval, usual_metrics
+from gmmfb.study.spec import Sweep
 
 _DECIMALS = 6
-# Their columns come after the costs, so that the others keep their places.
-_LAST_KEYS = ("link", "of_median", *TIME_KEYS)
+# The order of a study's columns. New ones go to the end, so that the others keep their places.
+_FIRST_COLUMNS = (
+    *("sweep", "method", "snr_db", "pilots", "bits", "terminals", "pilot_set", "mixture", "scheme"),
+    *("seeds", "samples", "metric", "value", "ci_low", "ci_high", "report_bytes", "combination"),
+    *("max_rank", "refine", "delay", "speed", "mean_bits", "pilots_sent", "link", "of_median"),
+    *("predict", "report_period", "report_loss", "warm_up", "download_bytes", "baseline"),
+    *("difference", "difference_low", "difference_high"),
+)
 _USUAL_BASELINES = ("nr-etype2-y", "nr-etype2-h")
 
 
@@ -24,7 +31,6 @@ class Outcome:
     """One method at one operating point. Each of its `values` has the seeds as its first axis."""
 
     point: Point
-    setting: Setting
     values: Arrays
 
     def metrics(self, threshold: float) -> dict[str, Interval]:
@@ -50,7 +56,7 @@ class Outcome:
         """Name the outcome by its method, and by those of its settings that vary in the sweep."""
         words = [str(self.point.method)]
         for key in sweep.varying:
-            if (value := getattr(self.point, key, None)) is not None:
+            if (value := self.point.value_of(key)) is not None:
                 label = "median_snr_db" if key == "snr_db" and self.point.of_median else key
                 words.append(
                     f"{label}={value:.10g}" if isinstance(value, float) else f"{label}={value}"
@@ -66,57 +72,64 @@ class Outcome:
         return METRICS[metric].difference(ours, theirs, threshold)
 
 
-def baseline_for(
-    outcome: Outcome, sweep: Sweep, outcomes: list[Outcome], name: str | None
-) -> Outcome:
-    """Find what to compare an outcome with: the baseline's outcome at the same operating point.
+class Baselines:
+    """Finds what to compare each outcome with: the baseline's at the same operating point.
 
     Args:
-        outcome: one of `outcomes`.
-        sweep: theirs.
+        sweep: that of the outcomes.
         outcomes: all of the sweep.
         name: of an outcome or a method. By default it is eType II, or else the first method.
     """
-    if name is None:
-        name = next(
-            (usual for usual in _USUAL_BASELINES if usual in sweep.methods), sweep.methods[0]
-        )
-    candidates = [other for other in outcomes if name in (other.point.method, other.name(sweep))]
-    if not candidates:
-        raise InvalidInputError(
-            unknown_name("baseline", name, [other.name(sweep) for other in outcomes])
-        )
-    shared = [key for key in SWEPT_KEYS if key not in METHOD_KEYS]
-    return max(
-        candidates,
-        key=lambda other: sum(
-            getattr(other.point, key) == getattr(outcome.point, key) for key in shared
-        ),
-    )
+
+    def __init__(self, sweep: Sweep, outcomes: list[Outcome], name: str | None) -> None:
+        usual = [method for method in _USUAL_BASELINES if method in sweep.methods]
+        name = name or [*usual, *sweep.methods][0]
+        self._shared = settings_of("all", "loop", "time")
+        self._by_place: dict[tuple[Any, ...], Outcome] = {}
+        for outcome in outcomes:
+            if name in (outcome.point.method, outcome.name(sweep)):
+                self._by_place.setdefault(self._place(outcome), outcome)
+        if not self._by_place:
+            names = [outcome.name(sweep) for outcome in outcomes]
+            raise InvalidInputError(unknown_name("baseline", name, names))
+
+    def _place(self, outcome: Outcome) -> tuple[Any, ...]:
+        return tuple(getattr(outcome.point, key) for key in self._shared)
+
+    def of(self, outcome: Outcome) -> Outcome:
+        """Return an outcome's baseline. A single row that was named serves for all."""
+        return self._by_place.get(self._place(outcome)) or next(iter(self._by_place.values()))
+
+
+def with_parameters(columns: dict[str, Any], parameters: dict[str, Any]) -> dict[str, Any]:
+    """Add parameters to a row. One that is named like a column of ours gets a prefix."""
+
+    def column(name: str) -> str:
+        return f"parameter_{name}" if name in columns or name in METRICS else name
+
+    return columns | {column(name): value for name, value in parameters.items()}
 
 
 def _settings_columns(sweep: Sweep, outcome: Outcome) -> dict[str, Any]:
-    """Return the columns before the metric: the sweep, the point, and how much was measured."""
-    columns: dict[str, Any] = {"sweep": sweep.name}
-    for key, value in vars(outcome.point).items():
-        if key not in ("seed", "parameters", *METHOD_KEYS, *LOOP_KEYS, *_LAST_KEYS):
-            columns[key] = value
-    columns["method"] = str(outcome.point.method)
-    if outcome.setting is ALONE:
+    """Return the columns that all metrics of an outcome share."""
+    point = outcome.point
+    columns = dict.fromkeys(_FIRST_COLUMNS) | vars(point) | {"method": str(point.method)}
+    del columns["seed"], columns["parameters"]
+    if point.kind == "compare":
         columns["terminals"] = 1
-    if outcome.setting in (ALONE, LOOP):  # Only multi-user methods have a scheme as a setting.
+    if point.kind != "groups":  # Only multi-user methods have a scheme as a setting.
         columns["scheme"] = ""
     seeds, *samples = outcome.sample_shape
-    return columns | {"seeds": seeds, "samples": math.prod(samples)}
-
-
-def _cost_columns(outcome: Outcome) -> dict[str, Any]:
-    """Return the columns after the metric: settings that only some points have, and the costs."""
-    columns = {key: getattr(outcome.point, key) for key in (*METHOD_KEYS, *LOOP_KEYS)}
-    columns["mean_bits"] = outcome.figure("mean_bits")
-    columns["pilots_sent"] = outcome.figure("pilots")
-    columns |= {key: getattr(outcome.point, key) for key in _LAST_KEYS}
-    return columns | {"download_bytes": outcome.figure("download_bytes")}
+    return columns | {
+        "sweep": sweep.name,
+        "seeds": seeds,
+        "samples": math.prod(samples),
+        "pilots_sent": outcome.figure("pilots"),
+        **{
+            cost: outcome.figure(cost)
+            for cost in ("mean_bits", "download_bytes", "parameter_count", "encode_flops")
+        },
+    }
 
 
 def _rounded(columns: tuple[str, ...], figures: Interval | None) -> dict[str, float | None]:
@@ -143,18 +156,19 @@ def as_text(figures: Interval, signed: bool = False) -> str:
 def rows_of(sweep: Sweep, outcomes: list[Outcome]) -> list[dict[str, Any]]:
     """Make one row for each method, point and metric: the usual metrics, and those asked for."""
     rows = []
+    baselines = Baselines(sweep, outcomes, sweep.baseline)
     for outcome in outcomes:
-        wanted = {*outcome.setting.usual_for(outcome.point.link), *(sweep.metric or ())}
-        baseline = baseline_for(outcome, sweep, outcomes, sweep.baseline)
+        point = outcome.point
+        wanted = {*usual_metrics(point.kind, point.link), *(sweep.metric or ())}
+        baseline = baselines.of(outcome)
+        shared = _settings_columns(sweep, outcome) | {"baseline": baseline.name(sweep)}
         for metric, measured in outcome.metrics(sweep.threshold).items():
             if metric not in wanted:
                 continue
             lead = outcome.difference(baseline, metric, sweep.threshold)
-            row = _settings_columns(sweep, outcome) | {"metric": metric}
-            row |= _rounded(("value", "ci_low", "ci_high"), measured) | _cost_columns(outcome)
-            row["baseline"] = baseline.name(sweep)
+            row = shared | {"metric": metric} | _rounded(("value", "ci_low", "ci_high"), measured)
             row |= _rounded(("difference", "difference_low", "difference_high"), lead)
-            rows.append(row | dict(outcome.point.parameters))
+            rows.append(with_parameters(row, dict(point.parameters)))
     return rows
 
 

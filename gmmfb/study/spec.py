@@ -5,9 +5,10 @@ import math
 import re
 import tomllib
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeAlias, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeAlias, TypeVar, get_type_hints
 
 from pydantic import (
     AfterValidator,
@@ -19,15 +20,16 @@ from pydantic import (
     NonNegativeInt,
     PositiveInt,
     ValidationError,
+    create_model,
     field_validator,
     model_validator,
 )
 
 from common.errors import InvalidInputError, unknown_name
-from common.link.names import Link
 from common.mimo.antennas import parse_array
-from common.protocol.messages import Snr, Use
+from common.protocol.messages import Snr
 from common.text import detect_encoding
+from gmmfb.methods.point import SETTINGS, Kind, Parameter, Point, Speed, settings_of
 
 Value = TypeVar("Value")
 Axis: TypeAlias = Annotated[
@@ -36,17 +38,6 @@ Axis: TypeAlias = Annotated[
     Field(min_length=1),
     AfterValidator(lambda values: list(dict.fromkeys(values))),
 ]
-Parameter: TypeAlias = bool | int | float | str
-Speed: TypeAlias = Annotated[float, Field(ge=0, le=1000)]
-MixtureKind: TypeAlias = Literal["kronecker", "kronecker-means", "full", "full-means"]
-AXES = ("snr_db", "pilots", "bits", "terminals", "pilot_set", "mixture", "scheme", "link")
-METHOD_KEYS = ("report_bytes", "combination", "max_rank", "refine")
-"""Settings that only some methods have. A method runs once for all values of those it has not."""
-LOOP_KEYS = ("delay", "speed")
-"""Settings of a closed loop."""
-TIME_KEYS = ("predict", "report_period", "report_loss", "warm_up")
-"""Settings that need tracks of several slots, in a closed loop or not."""
-SWEPT_KEYS = (*AXES, *METHOD_KEYS, *LOOP_KEYS, *TIME_KEYS)
 DEFAULT_THRESHOLD = 0.8
 """The nSE that the paper counts channels above."""
 _CELL_TERMINALS = 10  # By default, in a closed loop,
@@ -64,71 +55,6 @@ def _file_name(text: str) -> str:
             "and put other text in title"
         )
     return text
-
-
-def _pilot_set(text: str) -> str:
-    if not re.fullmatch(r"learned|(even|first)(:[1-9]\d*x[1-9]\d*)?", text):
-        raise ValueError(unknown_name("pilot_set", text, ["even", "first", "even:4x2", "learned"]))
-    return text
-
-
-@dataclass(frozen=True)
-class Point:
-    """One method at one operating point, with one seed. If `of_median`, so is `snr_db`."""
-
-    method: str
-    snr_db: float
-    pilots: int
-    bits: int
-    terminals: int
-    pilot_set: str
-    mixture: MixtureKind
-    scheme: Literal["gmm", "tuned"]
-    seed: int
-    report_bytes: int | None = None
-    combination: int | None = None
-    max_rank: int | None = None
-    refine: Use | None = None
-    delay: int | None = None
-    speed: float | None = None
-    link: Link = "shannon"
-    of_median: bool = False
-    predict: bool = False
-    report_period: int = 1
-    report_loss: float = 0.0
-    warm_up: int = 0
-    parameters: tuple[tuple[str, Parameter], ...] = ()
-
-    def __getattr__(self, name: str) -> Any:
-        """Let a method's own `parameters` be read like the other settings."""
-        try:
-            return dict(self.parameters)[name]
-        except KeyError:
-            raise AttributeError(
-                f"the point has no setting {name!r}; give it in the sweep's parameters"
-            ) from None
-
-    @property
-    def in_loop(self) -> bool:
-        """Whether the point is one of a closed loop over slots."""
-        return self.delay is not None
-
-    @property
-    def ahead(self) -> int:
-        """How far a terminal predicts: to the middle of the slots in which its report is used."""
-        return (self.delay or 0) + (self.report_period - 1) // 2 if self.predict else 0
-
-    @property
-    def fewest_slots(self) -> int:
-        """How long a track must be for a whole period of it to be scored."""
-        return self.warm_up + self.report_period + (self.delay or 0)
-
-    def timeless(self) -> "Point":
-        """Return the point for snapshots: each is reported, arrives, and is used at once."""
-        delay = 0 if self.in_loop else None
-        return replace(
-            self, delay=delay, predict=False, report_period=1, report_loss=0.0, warm_up=0
-        )
 
 
 def _refuse_unknown_keys(values: Any, valid: list[str]) -> Any:
@@ -183,6 +109,7 @@ class Channels(_Table):
     train: _File = None
     eval: _File = None
     train_downlink: _File = None
+    eval_uplink: _File = None
 
     @model_validator(mode="after")
     def _files_or_generated(self) -> Self:
@@ -191,53 +118,46 @@ class Channels(_Table):
                 "there is no train file; give one, alone to have it split, or no file at all to "
                 "generate channels"
             )
+        if self.eval_uplink and not self.eval:
+            raise ValueError("eval_uplink is the uplink of an eval file's terminals; give that too")
         if self.train and self.speeds:
             raise ValueError("speeds are for generated channels; drop them or the files")
         return self
 
 
-class Sweep(_Table):
-    """All combinations of some settings, and how to plot them."""
+def _axis_of(name: str) -> Any:
+    """Return the type and the default of a setting's list of values."""
+    kind: Any = get_type_hints(Point, include_extras=True)[name]
+    default = SETTINGS[name].default
+    if default is None:
+        kind = kind | None
+    axis: Any = Axis
+    return axis[kind], [default]
+
+
+_Axes: Any = create_model("Axes", __base__=_Table, **{name: _axis_of(name) for name in SETTINGS})
+_PLOTS = ("ccdf", *(name for name, setting in SETTINGS.items() if setting.axis))
+# A parameter may be named like one of these, which came later than programs that might use them.
+_FREE_NAMES = ("kind", "uplink_snr_db")
+
+
+def _plot(text: str) -> str:
+    if text not in _PLOTS:
+        raise ValueError(unknown_name("plot", text, _PLOTS))
+    return text
+
+
+class Sweep(_Axes):  # type: ignore[misc]
+    """All combinations of some settings, and how to plot them. It has a list for each setting."""
 
     name: Annotated[str, AfterValidator(_file_name)] = "sweep"
     title: str = ""
+    kind: Literal["compare", "simulate"] | None = None
     methods: Axis[InstanceOf[str]]  # A scheme's name carries the scheme, so it must stay as it is.
-    parameters: dict[str, Axis[Parameter]] = {}
-    snr_db: Axis[Snr] = Field(default_factory=lambda: [0.0])
+    parameters: dict[str, Axis[Parameter]] = Field(default_factory=dict)
     median_snr_db: Axis[Snr] | None = None
-    link: Axis[Link] = Field(["shannon"])
-    pilots: Axis[PositiveInt] = Field(default_factory=lambda: [8])
-    bits: Axis[Annotated[int, Field(ge=1, le=16)]] = Field(default_factory=lambda: [6])
     seeds: Axis[NonNegativeInt] = Field(default_factory=lambda: [0])
-    terminals: Axis[PositiveInt | None] = Field([None])
-    pilot_set: Axis[Annotated[str, AfterValidator(_pilot_set)]] = Field(["even"])
-    mixture: Axis[MixtureKind] = Field(["kronecker"])
-    scheme: Axis[Literal["gmm", "tuned"]] = Field(["gmm"])
-    report_bytes: Axis[Annotated[int, Field(ge=1, le=128)]] = Field([14])
-    combination: Axis[Annotated[int, Field(ge=1, le=8)]] = Field([1])
-    max_rank: Axis[PositiveInt | None] = Field([None])
-    refine: Axis[Use | None] = Field([None])
-    delay: Axis[NonNegativeInt] = Field([0])
-    speed: Axis[Speed | None] = Field([None])
-    predict: Axis[bool] = Field([False])
-    report_period: Axis[PositiveInt] = Field([1])
-    report_loss: Axis[Annotated[float, Field(ge=0, lt=1)]] = Field([0.0])
-    warm_up: Axis[NonNegativeInt] = Field([0])
-    plot: (
-        Literal[
-            "ccdf",
-            "snr_db",
-            "pilots",
-            "bits",
-            "terminals",
-            "delay",
-            "speed",
-            "report_bytes",
-            "report_period",
-            "report_loss",
-        ]
-        | None
-    ) = None
+    plot: Annotated[str, AfterValidator(_plot)] | None = None
     metric: Axis[str] | None = None
     threshold: Annotated[float, Field(gt=0, lt=1)] = DEFAULT_THRESHOLD
     baseline: str | None = None
@@ -256,7 +176,8 @@ class Sweep(_Table):
     @classmethod
     def _own_names(cls, parameters: dict[str, Any]) -> dict[str, Any]:
         for name in parameters:
-            if name in cls.model_fields or name in Point.__annotations__ or hasattr(Point, name):
+            is_taken = name in cls.model_fields or hasattr(Point, name) or name == "method"
+            if is_taken and name not in _FREE_NAMES:
                 raise ValueError(
                     f"{name} is a setting of every study; give it beside the parameters, or rename "
                     "yours"
@@ -275,42 +196,49 @@ class Sweep(_Table):
     def size(self) -> int:
         """The most points that it can have."""
         return math.prod(
-            len(self.values(key)) for key in ("methods", "seeds", *SWEPT_KEYS, *self.parameters)
+            len(self.values(key)) for key in ("methods", "seeds", *SETTINGS, *self.parameters)
         )
 
-    @property
+    @cached_property
     def varying(self) -> list[str]:
         """The settings that have several values."""
-        return [key for key in (*SWEPT_KEYS, *self.parameters) if len(self.values(key)) > 1]
+        return [key for key in (*SETTINGS, *self.parameters) if len(self.values(key)) > 1]
 
     @property
     def time_keys(self) -> list[str]:
-        """Those of `TIME_KEYS` that are not at their defaults."""
-        return [key for key in TIME_KEYS if getattr(self, key) != Sweep.model_fields[key].default]
+        """The settings that need tracks, and are not at their defaults."""
+        keys = [*settings_of("time"), "delay"]
+        return [key for key in keys if self.values(key) != [SETTINGS[key].default]]
 
-    def curves(self, method: str, keys: Collection[str], in_loop: bool) -> Iterator[list[Point]]:
+    @property
+    def own_keys(self) -> list[str]:
+        """The settings and parameters that it states, and that only some methods have."""
+        return [key for key in (*settings_of("method"), *self.parameters) if self.states(key)]
+
+    def curves(
+        self, method: str, kind: Kind, swept: Collection[str], fixed: Collection[str] = ()
+    ) -> Iterator[list[Point]]:
         """Yield a method's points, in groups that differ in their seed alone.
 
         Args:
             method: its name.
-            keys: those of `METHOD_KEYS` and of the `parameters` that it reads.
-            in_loop: whether the points are of a closed loop.
+            kind: how terminals are served.
+            swept: those that it has of the settings of the group `method`, and of the parameters.
+            fixed: more of those, which get only their first value.
         """
-        names = [
-            *AXES,
-            *TIME_KEYS,
-            *(key for key in (*METHOD_KEYS, *self.parameters) if key in keys),
-        ]
-        if in_loop:
-            names += LOOP_KEYS
-        for values in itertools.product(*map(self.values, names)):
-            settings = dict(zip(names, values, strict=True))
-            own = [name for name in self.parameters if name in settings]
-            settings["parameters"] = tuple((name, settings.pop(name)) for name in own)
+        own = [key for key in settings_of("method") if key in (*swept, *fixed)]
+        loop = [key for key in settings_of("loop") if kind == "simulate" or self.states(key)]
+        names = [*settings_of("all"), *settings_of("time"), *own, *loop]
+        parameters = [name for name in self.parameters if name in (*swept, *fixed)]
+        axes = [getattr(self, name)[: 1 if name in fixed else None] for name in names]
+        axes += [self.parameters[name][: 1 if name in fixed else None] for name in parameters]
+        for values in itertools.product(*axes):
+            settings = dict(zip(names, values, strict=False))
+            settings["parameters"] = tuple(zip(parameters, values[len(names) :], strict=True))
             if settings["terminals"] is None:
-                settings["terminals"] = _CELL_TERMINALS if in_loop else _GROUP_TERMINALS
+                settings["terminals"] = _CELL_TERMINALS if kind == "simulate" else _GROUP_TERMINALS
             settings["of_median"] = self.median_snr_db is not None
-            yield [Point(method=method, **settings, seed=seed) for seed in self.seeds]
+            yield [Point(method=method, kind=kind, **settings, seed=seed) for seed in self.seeds]
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import copy
 import json
+import operator
 import pickle
 import runpy
 
@@ -252,35 +253,82 @@ def test_stated_settings_and_parameters_reach_a_plain_method(uplink, downlink):
     assert rows["sized report_bytes=4"]["mean_nse"] > rows["sized report_bytes=1"]["mean_nse"]
 
 
-SCALE = 1.0
+FITS = []
+
+
+def scaled_beam(training):
+    FITS.append(len(training.train))
+    return {"beam": np.eye(8, 1)}
 
 
 @marks.no_array
-def test_kept_fits_are_used_until_their_data_or_code_changes(
-    uplink, downlink, tmp_path, monkeypatch
-):
-    fits = []
-
-    def beam(training):
-        fits.append(SCALE)
-        return {"beam": SCALE * np.eye(8, 1)}
-
-    method("kept")(lambda case: case.fit(beam)["beam"])
-
-    def run(train=uplink, evaluation=downlink):
+def test_fits_are_kept_until_their_data_or_their_version_changes(uplink, downlink, tmp_path):
+    def run(train=uplink, evaluation=downlink, version="1"):
+        method("kept", version=version)(lambda case: case.fit(scaled_beam)["beam"])
         return compare(train, evaluation, methods=["kept", "gmm"], bits=2, keep=tmp_path)
 
+    FITS.clear()
     first = run()
     assert run() == first == pickle.loads(pickle.dumps(first))
     run(evaluation=downlink[:500])
-    assert fits == [1]
+    assert FITS == [2000]
     for path in tmp_path.iterdir():
         path.write_bytes(path.read_bytes()[:-9])
     assert run() == first
     run(train=uplink[:1000])
-    monkeypatch.setitem(beam.__globals__, "SCALE", 0.5)
-    assert run()["kept"]["mean_nse"] < first["kept"]["mean_nse"]
-    assert fits == [1, 1, 1, 0.5]
+    run(version="2")
+    assert FITS == [2000, 2000, 1000, 2000]
+
+
+@marks.no_array
+def test_without_a_version_nothing_of_a_method_is_kept(tmp_path):
+    columns = [0]
+
+    def basis(training):
+        rows = training.train.reshape(-1, 8)
+        return {"basis": np.linalg.eigh(rows.conj().T @ rows)[1][:, columns]}
+
+    method("listed")(lambda case: case.fit(basis)["basis"])
+    channels = {"array": "4x2", "rx": 2, "train_samples": 300, "eval_samples": 100}
+    study = {"channels": channels, "methods": "listed"}
+    weak = run_study(study, tmp_path)[0]["value"]
+    columns[0] = 7
+    assert run_study(study, tmp_path)[0]["value"] > 1.5 * weak
+
+
+def test_a_schemes_results_are_kept_under_its_version_and_its_arguments(wide, tmp_path):
+    fits = []
+
+    class Versioned(Pca):
+        version = "1"
+
+        def fit(self, training):
+            fits.append(self.size)
+            super().fit(training)
+
+    for size in (2, 2, 3):
+        compare(wide[0], wide[1][:20], methods=[Versioned(size)], keep=tmp_path, **CELL)
+    assert fits == [2, 3]
+
+
+@marks.no_array
+def test_a_setting_reaches_a_method_through_any_helper(uplink, downlink):
+    method("helped")(lambda case: np.eye(8, rank := operator.attrgetter(name)(case)) / rank**0.5)
+    name = ".".join(["point", "max_" + "rank"])
+    rows = compare(uplink, downlink, methods=["helped"], max_rank=[1, 2], report_bytes=[3, 4])
+    assert list(rows) == ["helped max_rank=1", "helped max_rank=2"]
+    assert "sgcs_2" in rows["helped max_rank=2"].keys() - rows["helped max_rank=1"].keys()
+
+
+def test_a_parameter_never_overwrites_a_column(tmp_path):
+    method("named")(lambda case: np.eye(8, 1) * case.point.value * case.point.samples / 14)
+    method("kind")(lambda case: np.eye(8, 1) / len(case.point.kind))
+    channels = {"array": "4x2", "rx": 2, "train_samples": 300, "eval_samples": 100}
+    parameters = {"value": 2, "samples": 7, "kind": "x"}
+    study = {"channels": channels, "methods": ["named", "kind"], "parameters": parameters}
+    first, _, second, _ = run_study(study, tmp_path)
+    assert (first["parameter_value"], first["parameter_samples"], first["samples"]) == (2, 7, 100)
+    assert first["ci_low"] < first["value"] == second["value"] < 1
 
 
 def test_rate_functions_take_an_snr_and_doubt_one_in_a_variances_place(downlink):

@@ -45,14 +45,19 @@ def test_a_study_file_with_a_plugin(tmp_path):
     assert (out / "sweep-1.pdf").read_bytes().startswith(b"%PDF")
 
 
+FITS = []
+
+
+def strongest(training):
+    FITS.append(len(training.train))
+    return {"beam": np.linalg.svd(training.train[:, 0])[2][:1].conj().T}
+
+
 def test_fits_are_shared_and_an_interrupted_study_resumes(tmp_path):
-    fits, finished, failing = [], [], [4]
+    finished, failing = [], [4]
+    FITS.clear()
 
-    def strongest(training):
-        fits.append(len(training.train))
-        return {"beam": np.linalg.svd(training.train[:, 0])[2][:1].conj().T}
-
-    @method("beam")
+    @method("beam", version="1")
     def beam(case):
         precoder = case.fit(strongest)["beam"]
         if case.point.snr_db in failing:
@@ -66,13 +71,21 @@ def test_fits_are_shared_and_an_interrupted_study_resumes(tmp_path):
         run_study(study | {"snr_db": [0, 1, 2, 4]}, tmp_path)
     failing.clear()
     rows = run_study(study | {"snr_db": [0, 1, 2, 4]}, tmp_path)
-    assert (fits, sorted(finished)) == ([600], [0, 1, 2, 4])
+    assert (FITS, sorted(finished)) == ([600], [0, 1, 2, 4])
 
     next((tmp_path / "kept").glob("point-*")).write_bytes(b"damaged")
     assert run_study(study | {"snr_db": [0, 1, 2, 4]}, tmp_path) == rows
     assert len(finished) == 5
     run_study(study | {"channels": CHANNELS | {"train_samples": 500}}, tmp_path)
-    assert fits == [600, 500]
+    assert FITS == [600, 500]
+
+
+def test_a_sweep_keeps_its_channels_whatever_the_others_need(tmp_path):
+    first = {"name": "first", "methods": "gmm"}
+    study = {"channels": CHANNELS | {"eval_samples": 20}, "bits": 2}
+    alone = run_study(study | {"sweep": [first]}, tmp_path / "alone")
+    among = run_study(study | {"sweep": [first, {"methods": "gmm", "delay": 1}]}, tmp_path)
+    assert among[: len(alone)] == alone
 
 
 @marks.no_array

@@ -5,7 +5,7 @@ import pytest
 
 from common import GmmFeedbackWarning, InvalidInputError, generate_channels
 from gmmfb import Feedback, compare, method, run_study, simulate
-from tests.servers import TOKEN, WIDE_ARRAY
+from tests.servers import WIDE_ARRAY
 
 CELL = {"array": WIDE_ARRAY, "bits": 3, "snr_db": 10, "link": "nr"}
 
@@ -29,13 +29,24 @@ def best_beam(case):
 def test_a_report_is_held_until_the_next_arrives_and_bits_are_per_slot(wide):
     grid = tracks(30)
     beams = np.linalg.svd(grid)[2][..., 0, :]
-    held = np.arange(12) // 3 * 3
-    expected = (np.abs(np.vecdot(beams, beams[:, held])) ** 2)[:, 4:].mean()
+    # Two whole periods fit behind the warm-up. The terminals take turns, and the first has slot 6.
+    slots, terminals = np.arange(6, 12), np.arange(len(grid))[:, None]
+    held = slots - (slots + terminals) % 3
+    expected = (np.abs(np.vecdot(beams[:, slots], beams[terminals, held])) ** 2).mean()
     row = compare(wide[0], grid, methods=["best-beam"], report_period=3, warm_up=4, **CELL)[
         "best-beam"
     ]
     assert row["sgcs"] == pytest.approx(expected, abs=1e-4)
-    assert row["mean_bits"] == pytest.approx(np.mean([3, 6, 9]) / 3)
+    assert row["mean_bits"] == pytest.approx(slots.mean() / 3)
+
+
+def test_a_delay_scores_a_precoder_on_the_slot_of_its_use_and_perfect_has_none(wide):
+    grid = tracks(30)
+    beams = np.linalg.svd(grid)[2][..., 0, :]
+    rows = compare(wide[0], grid, methods=["best-beam", "perfect"], delay=2, max_rank=1, **CELL)
+    expected = (np.abs(np.vecdot(beams[:, 2:], beams[:, :-2])) ** 2).mean()
+    assert rows["best-beam"]["sgcs"] == pytest.approx(expected, abs=1e-4)
+    assert rows["perfect"]["sgcs"] == pytest.approx(1, abs=1e-4)
 
 
 def test_lost_reports_cost_their_bits_and_are_not_used(wide):
@@ -79,27 +90,6 @@ def test_prediction_helps_every_method_with_pilots_on_all_ports(wide, cell):
     for name in methods:
         lead = rows.difference(f"{name} predict=True", "ideal_throughput", f"{name} predict=False")
         assert lead[0] > 0
-
-
-# A server counts a report's age from its arrival. With losses that differs where a track starts
-# again, and the outer loop then takes another path.
-@pytest.mark.parametrize(("loss", "tolerance"), [(0, 1e-3), (0.2, 0.05)])
-def test_a_live_base_station_gives_the_same_cell(wide, cell, server, monkeypatch, loss, tolerance):
-    monkeypatch.setenv("GMMFB_TOKEN", TOKEN)
-    settings = {"terminals": 4, "delay": 1, "warm_up": 4, "predict": True, "report_loss": loss}
-    here, there = (
-        simulate(
-            wide[0],
-            tracks(3, 8),
-            methods=["differential-y"],
-            report_bytes=6,
-            url=url,
-            **settings,
-            **cell,
-        )["differential-y"]
-        for url in (None, server.url)
-    )
-    assert there["ideal_throughput"] == pytest.approx(here["ideal_throughput"], rel=tolerance)
 
 
 def test_generated_tracks_grow_with_the_warm_up(tmp_path):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bs_server.design.model import FeedbackModel
-from bs_server.design.scheduling.adaptation import rate_alone, with_mcs
+from bs_server.design.scheduling.adaptation import rates_alone, with_mcs
 from bs_server.design.scheduling.beliefs import Belief, belief_from_report
 from bs_server.design.scheduling.outer_loop import OuterLoop
 from bs_server.design.scheduling.reports import Report, Schedule
@@ -61,16 +61,11 @@ class FairShares:
     def outer_loop(self, outer_loop: OuterLoop) -> None:
         self.state.outer_loop = outer_loop
 
-    def _rate_alone(self, name: Any, belief: Belief) -> float:
-        return rate_alone(belief, self.outer_loop.factor(name, is_alone=True), self.link)
-
     def _nobody(self) -> Schedule:
         slot = Schedule([], np.zeros((0, self.subbands, self.n_tx, 1), complex), [], [])
         return with_mcs(slot, [], self.link)
 
     def _alone(self, name: Any, belief: Belief) -> Schedule:
-        if self.link == "nr" and not self._rate_alone(name, belief):
-            return self._nobody()
         rank = belief.alone.precoders.shape[2]
         precoders = np.broadcast_to(belief.alone.precoders, (1, self.subbands, self.n_tx, rank))
         sinrs = belief.alone.sinrs * self.outer_loop.factor(name, is_alone=True)
@@ -98,13 +93,14 @@ class FairShares:
     def _best(self, beliefs: Mapping[Any, Belief], ages: Mapping[Any, int]) -> Schedule:
         """Find the best group, or the terminal that does better alone."""
         names = list(beliefs)
-        rates_alone = {name: self._rate_alone(name, belief) for name, belief in beliefs.items()}
+        factors = [self.outer_loop.factor(name, is_alone=True) for name in names]
+        rates = rates_alone(list(beliefs.values()), factors, self.link)
         if self.link == "nr":
-            self.state.note_coverage(rates_alone)
+            self.state.note_coverage(dict(zip(names, rates, strict=True)))
         weights = self.state.fairness.weights(
             {name: belief.alone.rate for name, belief in beliefs.items()}
         )
-        merits_alone = weights * list(rates_alone.values())
+        merits_alone = weights * rates
         if len(names) > 1:
             group, sinrs = self._shared(beliefs, ages, weights)
             merit = weights[group.terminals] @ group.expected_rates
@@ -112,7 +108,8 @@ class FairShares:
                 group = replace(group, terminals=[names[place] for place in group.terminals])
                 return with_mcs(group, sinrs, self.link)
         best = names[np.argmax(merits_alone)]
-        return self._alone(best, beliefs[best])
+        is_covered = best not in self.state.out_of_coverage
+        return self._alone(best, beliefs[best]) if is_covered else self._nobody()
 
     def serve_alone(self, name: Any, belief: Belief) -> Schedule:
         """Give a slot to one terminal, whatever the others have had.

@@ -29,7 +29,7 @@ def check_acks(acks: Mapping[Any, bool] | None, link: str) -> None:
 
 
 class _Block(NamedTuple):
-    """A block that awaits its acknowledgement: when it was sent, and what it was expected to give."""
+    """A block that awaits its acknowledgement: when it was sent, and what it should give."""
 
     slot: int
     expected_rate: float
@@ -79,7 +79,7 @@ class CellState:
         self.outer_loop.keep_only(self._last_served)
 
     def competing(self, names: Collection[Any], backlog: Mapping[Any, float] | None) -> list[Any]:
-        """Choose who competes for a slot: all with data, or of a crowd those that have had least."""
+        """Choose who competes for a slot: all with data, or in a crowd those that had least."""
         waiting = [name for name in names if backlog is None or backlog.get(name, 0) > 0]
         if len(waiting) <= MOST_CANDIDATES:
             return waiting

@@ -1,0 +1,1 @@
+"""The stepped simulator behind `compare`, `simulate` and studies. Start reading at `loop.py`."""

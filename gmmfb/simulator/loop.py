@@ -1,0 +1,62 @@
+"""The slot loop: look, report, deliver, serve."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from common.types import Progress, no_progress
+from gmmfb.simulator.messages import Message
+from gmmfb.simulator.reporters import Reporters
+from gmmfb.simulator.sensing import Sensors, View
+
+
+class Downlink(Protocol):
+    """What serves the terminals from their messages, and keeps the score."""
+
+    def rewind(self) -> None:
+        """Get ready for tracks that start again."""
+
+    def report(self, message: Message, slot: int) -> None:
+        """Take a message that was made in the slot of this number."""
+
+    def serve(self, view: View, slot: int) -> None:
+        """Schedule the slot of this number, send it over the view's channels, and acknowledge."""
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One method on some terminals. Trials that share their sensors share that work."""
+
+    sensors: Sensors
+    reporters: Reporters
+    downlink: Downlink
+
+
+def step(trial: Trial, slot: int, lap_start: int = 0) -> None:
+    """Play one slot of the tracks. Its number is `lap_start + slot`."""
+    # The terminals observe their pilots, and those whose turn it is encode and send.
+    view = trial.sensors.look(slot)
+    trial.reporters.send(view)
+
+    # The reports of `delay` slots ago reach the base station, unless they were lost.
+    for message in trial.reporters.arrivals(slot):
+        trial.downlink.report(message, lap_start + message.slot)
+
+    # The base station schedules from those alone, and its precoders meet this slot's channels.
+    if trial.reporters.timing.is_scored(slot):
+        trial.downlink.serve(view, lap_start + slot)
+
+
+def run(trials: Sequence[Trial], progress: Progress = no_progress) -> None:
+    """Play the trials side by side. Short tracks are played for several laps."""
+    timings = [trial.reporters.timing for trial in trials]
+    laps = max(timing.laps for timing in timings)
+    slots = max(timing.slots for timing in timings)
+    for lap in range(laps):
+        for slot in range(slots):
+            for trial, timing in zip(trials, timings, strict=True):
+                if lap < timing.laps and slot < timing.slots:
+                    if lap and not slot:
+                        trial.downlink.rewind()
+                    step(trial, slot, lap * timing.slots)
+            progress((lap * slots + slot + 1) / (laps * slots))

@@ -1,0 +1,225 @@
+"""What terminals learn of their channels: observations, estimates and predictions.
+
+The methods of a run share these, so each is computed once in a slot, and only if a method asks.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from common.link.names import MOST_LAYERS
+from common.mimo.estimator import ChannelPrior, estimate_bands
+from common.mimo.hermitian import adjoint
+from common.mimo.pilots import noise_variance
+from common.mimo.predictor import Predictor
+from common.mimo.similarity import Modes
+from common.types import Complex, Integers, Real
+from gmmfb.simulator.scene import Scene
+
+UPLINK_SLOTS = 24
+"""How many of a terminal's last uplink slots the base station keeps."""
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """How terminals estimate their channels from the cell's pilots on all ports.
+
+    Attributes:
+        pilots: (n_tx, n_tx).
+        prior: the cell's; None if no method asks for an estimate.
+        is_given: the channels are eigenvectors, a terminal's own result, and come as they are.
+    """
+
+    pilots: Complex
+    prior: ChannelPrior | None
+    is_given: bool = False
+
+
+class Sensors:
+    """The receivers of some terminals, which remember earlier slots.
+
+    Args:
+        scene: their channels.
+        terminals: their numbers in it.
+        estimator: the cell's.
+        most_ahead: the furthest that any method predicts.
+    """
+
+    def __init__(
+        self, scene: Scene, terminals: Integers, estimator: Estimator, most_ahead: int = 0
+    ) -> None:
+        self.scene = scene
+        self.estimator = estimator
+        self.terminals = terminals
+        self._most_ahead = most_ahead
+        self._predictors: dict[int, Predictor] = {}
+        self._soundings: dict[tuple[int, float], dict[int, Complex]] = {}
+        self._view: View | None = None
+
+    def look(self, slot: int) -> "View":
+        """Move on to a slot, unless that is the present one."""
+        if self._view is None or self._view.slot != slot:
+            self._view = View(self, slot, self.terminals)
+        return self._view
+
+    def predictor(self, terminal: int) -> Predictor:
+        """Return a terminal's predictor."""
+        if terminal not in self._predictors:
+            self._predictors[terminal] = Predictor(self._most_ahead)
+        return self._predictors[terminal]
+
+    def soundings(self, terminal: int, slot: int, snr_db: float) -> Complex:
+        """Return a terminal's noisy uplink up to a slot, (slots, subbands, n_rx, n_tx)."""
+        scene = self.scene
+        known = scene.source.uplink_slots
+        assert known is not None
+        end = min(slot + 1, known.stop)
+        kept = self._soundings.get((terminal, snr_db), {})
+        [factor] = scene.factors(np.array([terminal]))
+
+        def sounded(past: int) -> Complex:
+            band = factor * scene.source.uplink_at(past, terminal)
+            noise = scene.noise("uplink", past, terminal, band.shape[-1])
+            return band + noise_variance(snr_db) ** 0.5 * noise
+
+        window = {
+            past: kept[past] if past in kept else sounded(past)
+            for past in range(max(end - UPLINK_SLOTS, known.start), end)
+        }
+        self._soundings[terminal, snr_db] = window
+        return np.array(list(window.values()))
+
+
+class View:
+    """One slot of some terminals. Each array has an axis of those in front, at their own scales.
+
+    Attributes:
+        sensors: theirs.
+        slot: its number.
+        terminals: their numbers.
+        snrs_db: the SNRs that they work at.
+    """
+
+    def __init__(self, sensors: Sensors, slot: int, terminals: Integers) -> None:
+        self.sensors = sensors
+        self.slot = slot
+        self.terminals = terminals
+        self.snrs_db = sensors.scene.snrs_db(terminals)
+        self._noises: dict[int, Complex] = {}
+        self._predictions: dict[tuple[int, int], Complex] = {}
+        self._is_tracked = False
+
+    @cached_property
+    def noise_variances(self) -> Real:
+        """Those of the pilots."""
+        return 10 ** (-self.snrs_db / 10)
+
+    @cached_property
+    def channels(self) -> Complex:
+        """The true ones, (terminals, subbands, n_rx, n_tx)."""
+        return self.sensors.scene.channels(self.slot, self.terminals)
+
+    @cached_property
+    def over_noise(self) -> Complex:
+        """The true channels, scaled so that the noise has variance 1."""
+        return self.channels * (10 ** (self.snrs_db / 20)).astype("f4")[:, None, None, None]
+
+    @cached_property
+    def modes(self) -> Modes:
+        """The singular values and vectors of `over_noise`."""
+        return Modes.of(self.over_noise, MOST_LAYERS)
+
+    def noise(self, pilots: int) -> Complex:
+        """Return the noise on so many pilots, (terminals, subbands, n_rx, pilots)."""
+        if pilots not in self._noises:
+            scene = self.sensors.scene
+            unit = [scene.noise("pilots", self.slot, one, pilots) for one in self.terminals]
+            deviations = np.sqrt(self.noise_variances).astype("f4")
+            self._noises[pilots] = np.array(unit) * deviations[:, None, None, None]
+        return self._noises[pilots]
+
+    @cached_property
+    def on_all_ports(self) -> Complex:
+        """The observations of the cell's pilots on all ports."""
+        estimator = self.sensors.estimator
+        received = self.channels @ estimator.pilots.astype(np.complex64)
+        return received if estimator.is_given else received + self.noise(received.shape[-1])
+
+    @cached_property
+    def estimates(self) -> Complex:
+        """The estimates from those, which all methods with pilots on all ports share."""
+        estimator = self.sensors.estimator
+        if estimator.is_given:
+            return self.channels
+        assert estimator.prior is not None
+        return estimate_bands(
+            estimator.prior, self.on_all_ports, estimator.pilots, self.noise_variances
+        )
+
+    def track(self) -> None:
+        """Let the terminals' predictors take this slot in, if they have not yet."""
+        if self._is_tracked:
+            return
+        self._is_tracked = True
+        observed = self.on_all_ports @ adjoint(self.sensors.estimator.pilots).astype(np.complex64)
+        for place, terminal in enumerate(self.terminals):
+            self.sensors.predictor(terminal).take(self.estimates[place], observed[place])
+
+    def predicted(self, place: int, ahead: int) -> Complex:
+        """Return one terminal's prediction. Every slot before must have been tracked."""
+        if not ahead or self.sensors.estimator.is_given:
+            return self.estimates[place]
+        if (place, ahead) not in self._predictions:
+            self.track()
+            predictor = self.sensors.predictor(self.terminals[place])
+            self._predictions[place, ahead] = predictor.forecast(self.noise_variances[place], ahead)
+        return self._predictions[place, ahead]
+
+    def sights(self, places: Integers, ahead: int) -> Iterator["Sight"]:
+        """Split the terminals at some places by their SNRs, so that each part is one batch."""
+        for snr_db in np.unique(self.snrs_db[places]).tolist():
+            yield Sight(self, places[self.snrs_db[places] == snr_db], snr_db, ahead)
+
+
+@dataclass(frozen=True, eq=False)
+class Sight:
+    """The terminals of one SNR that report in a slot, and what they can see.
+
+    Attributes:
+        view: the slot.
+        places: theirs in the view.
+        snr_db: theirs.
+        ahead: how far they predict.
+    """
+
+    view: View
+    places: Integers
+    snr_db: float
+    ahead: int
+
+    @property
+    def terminals(self) -> list[int]:
+        """Their numbers."""
+        return self.view.terminals[self.places].tolist()
+
+    @property
+    def channels(self) -> Complex:
+        """Their true channels, which only a bound may use."""
+        return self.view.channels[self.places]
+
+    def observe(self, pilots: Complex) -> Complex:
+        """Return `Y = H @ pilots + N`, for pilots (n_tx, n_p) or for each terminal's own."""
+        noise = self.view.noise(pilots.shape[-1])[self.places]
+        return self.channels @ pilots.astype(np.complex64) + noise
+
+    @property
+    def on_all_ports(self) -> Complex:
+        """Their observations of the cell's pilots on all ports."""
+        return self.view.on_all_ports[self.places]
+
+    def estimates(self, ahead: int | None = None) -> Complex:
+        """Return their shared estimates, predicted as far as the run asks, or else `ahead`."""
+        ahead = self.ahead if ahead is None else ahead
+        return np.array([self.view.predicted(place, ahead) for place in self.places])

@@ -24,11 +24,13 @@ from common.mimo.pilots import SNR_LIMIT_DB, observe
 from common.parallel import single_threaded_blas
 from common.protocol.chain import Chain, DifferentialBody
 from common.types import Complex, Progress, no_progress
+from mt_client.connection import Connection
 from mt_client.lean import LeanConnection
+from mt_client.reporter import Cadence
 from mt_client.terminal import Terminal
 
 _RETRY_SECONDS = 10
-_LONGEST_OVERRUN = 30  # Seconds past the end, after which late reports are given up.
+_LONGEST_OVERRUN = 1  # Seconds past the end, after which late reports are given up.
 _LONGEST_SLEEP = 0.2  # Seconds, so that a stop is noticed soon.
 _PROGRESS_SECONDS = 0.1
 
@@ -47,7 +49,7 @@ class Plan:
         stay: leave the terminals attached at the end.
         report_bytes: the size of each body; by default the index alone.
         report_gain: also send gains, for the scheduler.
-        differential, predict: as for a `Terminal`.
+        differential, predict, report_period: as for a `Terminal`.
         own_gains_db: for near and far terminals, what each track adds to the SNR. A terminal then
             stays on one track.
     """
@@ -70,6 +72,7 @@ class Plan:
     own_gains_db: tuple[float, ...] = ()
     differential: bool = False
     predict: int = 0
+    report_period: int = 1
 
 
 class Recorded(NamedTuple):
@@ -89,6 +92,8 @@ class Tally:
         attachments: how many terminals attached.
         bytes_sent, bytes_received: of the reports alone, with their HTTP headers.
         misread: reports that the base station recorded otherwise than they were sent.
+        unsent: reports that were still due when the time was up.
+        was_stopped: whether Ctrl-C ended the run.
         errors, warnings: how often each message came.
         downloads: how often each model was downloaded, counted as if there were no cache.
         recorded: the reports that were read back.
@@ -100,6 +105,8 @@ class Tally:
     bytes_sent: int = 0
     bytes_received: int = 0
     misread: int = 0
+    unsent: int = 0
+    was_stopped: int = False
     errors: Counter[str] = field(default_factory=Counter)
     warnings: Counter[str] = field(default_factory=Counter)
     downloads: Counter[str] = field(default_factory=Counter)
@@ -115,6 +122,55 @@ class Tally:
             empty = getattr(total, name)
             setattr(total, name, sum((getattr(part, name) for part in parts), empty))
         return total
+
+
+def _read_back(terminal: Terminal, model: str, band: int, tally: Tally) -> None:
+    state = terminal.state()
+    body = bytes.fromhex(state["body"] or "")
+    if (state["model"], body) != (model, terminal.last_body):
+        tally.misread += 1
+    if not isinstance(terminal.last_body, DifferentialBody):
+        if body:
+            tally.recorded.append(Recorded(state["model"], terminal.snr_db, band, body))
+    elif terminal.chain.is_open:  # Otherwise it has been asked to start again.
+        if state["chain_check"] != terminal.chain.check:
+            tally.misread += 1
+        tally.recorded.append(Recorded(model, terminal.snr_db, band, terminal.chain))
+
+
+def report_and_count(
+    terminal: Terminal,
+    observation: Complex,
+    tally: Tally,
+    connection: Connection,
+    due: float,
+    band: int | None,
+    slot: int | None = None,
+) -> bool:
+    """Give a terminal an observation. If it sends a report, count that, and return True.
+
+    Args:
+        terminal: it uses `connection`.
+        observation: of its pilots.
+        tally: gets the report's latency and bytes.
+        connection: whose bytes are counted.
+        due: when the report was due, on the monotonic clock.
+        band: if the report is to be read back, the number of the channel that it describes.
+        slot: its number, if that is to be sent.
+    """
+    model = terminal.gmm.model
+    sent_before = connection.bytes_sent
+    received_before = connection.bytes_received
+    if terminal.report(observation, slot=slot) is None:
+        return False
+    tally.latencies.append(time.monotonic() - due)
+    tally.bytes_sent += connection.bytes_sent - sent_before
+    tally.bytes_received += connection.bytes_received - received_before
+    if terminal.gmm.model != model:
+        tally.downloads[terminal.gmm.model] += 1
+    if band is not None:
+        _read_back(terminal, model, band, tally)
+    return True
 
 
 class _Seat(NamedTuple):
@@ -156,6 +212,8 @@ class _Crew:
             report_gain=plan.report_gain,
             differential=plan.differential,
             predict=plan.predict,
+            report_period=plan.report_period,
+            report_turn=plan.report_period - 1,
         )
         lifetime = self._rng.exponential(plan.lifetime) if plan.lifetime else np.inf
         self._seats[place] = _Seat(terminal, now + lifetime, track)
@@ -172,45 +230,29 @@ class _Crew:
                 observe(self._grid[track, 0], terminal.pilots, terminal.snr_db, self._rng)
             )
 
-    def _read_back(self, terminal: Terminal, model: str, band: int) -> None:
-        state = terminal.state()
-        body = bytes.fromhex(state["body"] or "")
-        if (state["model"], body) != (model, terminal.last_body):
-            self.tally.misread += 1
-        if not isinstance(terminal.last_body, DifferentialBody):
-            if body:
-                self.tally.recorded.append(Recorded(state["model"], terminal.snr_db, band, body))
-        elif terminal.chain.is_open:  # Otherwise it has been asked to start again.
-            if state["chain_check"] != terminal.chain.check:
-                self.tally.misread += 1
-            self.tally.recorded.append(Recorded(model, terminal.snr_db, band, terminal.chain))
-
     def _report(self, place: int, turn: int, due: float, start: float) -> None:
         if due > self._seats[place].leaves_at:
             leaving = self._seats[place].terminal
             self._attach(place, due)
             leaving.close()
-        terminal, _, track = self._seats[place]
+        terminal, _, first_track = self._seats[place]
+        plan = self._plan
+        ahead = Cadence(plan.report_period).middle(plan.predict) if plan.predict else 0
 
-        # A terminal follows a track to its end, one slot of it a report, then takes up another.
+        # A terminal follows a track to its end, a period of it for each report, then takes another.
         tracks, slots = self._grid.shape[:2]
-        lap, slot = divmod(turn, slots)
-        if not self._plan.own_gains_db:
-            track = (track + lap * self._plan.terminals) % tracks
-        observation = observe(self._grid[track, slot], terminal.pilots, terminal.snr_db, self._rng)
-
-        model = terminal.gmm.model
-        sent_before = self._connection.bytes_sent
-        received_before = self._connection.bytes_received
-        terminal.report(observation)
-        self.tally.latencies.append(time.monotonic() - start - due)
-        self.tally.bytes_sent += self._connection.bytes_sent - sent_before
-        self.tally.bytes_received += self._connection.bytes_received - received_before
-        if terminal.gmm.model != model:
-            self.tally.downloads[terminal.gmm.model] += 1
-        if self._rng.random() < self._plan.read_back:
-            described_slot = min(slot + self._plan.predict, slots - 1)
-            self._read_back(terminal, model, track * slots + described_slot)
+        for step in range(turn * plan.report_period, (turn + 1) * plan.report_period):
+            lap, slot = divmod(step, slots)
+            track = first_track
+            if not plan.own_gains_db:
+                track = (track + lap * plan.terminals) % tracks
+            band = self._grid[track, slot]
+            observation = observe(band, terminal.pilots, terminal.snr_db, self._rng)
+            described = track * slots + min(slot + ahead, slots - 1)
+            scored = described if self._rng.random() < plan.read_back else None
+            report_and_count(
+                terminal, observation, self.tally, self._connection, start + due, scored
+            )
 
     def _due(self, place: int, turn: int) -> float:
         """Return when a report is due. The places are spread evenly over each period."""
@@ -230,7 +272,7 @@ class _Crew:
             if self._stop.is_set():
                 break
             if time.monotonic() - start > plan.duration + _LONGEST_OVERRUN:
-                self.tally.errors["not sent: the fleet fell too far behind its schedule"] += 1
+                self.tally.unsent += 1
                 continue
             try:
                 self._report(place, turn, due, start)

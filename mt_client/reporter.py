@@ -70,6 +70,11 @@ class Reporter:
         self._encoder = shared_encoder(self.gmm, snr_db)
         self._snr_db = snr_db
 
+    def forget(self) -> None:
+        """Forget the slots so far."""
+        self._predictor = Predictor(self._predictor.ahead)
+        self._last_observation = None
+
     def watch(self, observation: Complex) -> None:
         """Take a slot in for the prediction. An observation that comes twice counts once."""
         if self.refinement is None or not self._predictor.ahead:

@@ -287,6 +287,10 @@ class Terminal:
             with contextlib.suppress(RefusedError, UnreachableError):
                 self._download(active)
 
+    def forget(self) -> None:
+        """Predict without the observations so far, after a gap in them or a jump of the channel."""
+        self._reporter.forget()
+
     def set_snr(self, snr_db: float) -> None:
         """Encode for a new SNR, and have the base station use the codebook nearest to it.
 

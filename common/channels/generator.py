@@ -152,6 +152,7 @@ def generate_paths(
     n_rx: int,
     subbands: int | None,
     speeds: float | Sequence[float],
+    sector: tuple[float, float] = _SECTOR,
 ) -> list[tuple[Paths, Paths]]:
     """Draw the terminals of `generate_channels`, as each one's uplink and downlink at any time."""
     link = Link(Panel.of(array), n_rx, subband_offsets(subbands or 1))
@@ -162,7 +163,7 @@ def generate_paths(
     def keep(terminal: int, uplink: Paths, downlink: Paths) -> None:
         links[terminal] = uplink, downlink
 
-    _draw(samples, rng, link, _SECTOR, speeds, keep)
+    _draw(samples, rng, link, sector, speeds, keep)
     return [links[terminal] for terminal in range(samples)]
 
 

@@ -7,8 +7,6 @@ from typer import Exit, Option
 
 from gmmfb.commands import options
 
-_LONG_TRACK_SLOTS = 24  # Of generated tracks, if reports depend on earlier slots.
-
 
 def _as_text(figure: object) -> str:
     if figure is None:
@@ -20,13 +18,13 @@ def _as_text(figure: object) -> str:
     return f"{figure:,}"
 
 
-def _print_summary(summary: dict[str, Any]) -> None:
+def _print_summary(summary: dict[str, Any], with_overhead: bool) -> None:
     """Print one row for each figure, also for those in a group such as the latencies."""
     from gmmfb.console import print_table
 
     rows = []
     for name, value in summary.items():
-        if name == "warnings":
+        if name == "warnings" or (name == "overhead" and not with_overhead):
             continue
         group = value if isinstance(value, dict) else {"": value}
         for part, figure in group.items():
@@ -40,7 +38,9 @@ def fleet(
     terminals: Annotated[
         int, Option(min=1, envvar="GMMFB_FLEET_TERMINALS", help="How many terminals to run.")
     ] = 100,
-    rate: Annotated[float, Option(min=1e-6, help="Reports a second of each terminal.")] = 1.0,
+    rate: Annotated[
+        float | None, Option(min=1e-6, help="Reports a second of each terminal. Default: 1.")
+    ] = None,
     duration: Annotated[
         float, Option(min=0.01, max=1e7, envvar="GMMFB_FLEET_DURATION", help="Seconds to run.")
     ] = 10.0,
@@ -73,11 +73,28 @@ def fleet(
     differential: options.Differential = False,
     predict: Annotated[
         int,
-        Option(min=0, help="Report the channel so many reports ahead. It needs --report-bytes."),
+        Option(min=0, help="Predict for a report that is first used so many slots later."),
     ] = 0,
     schedule_rate: Annotated[
         float, Option(min=0, help="Also ask for so many slots a second. It needs the token.")
     ] = 0,
+    report_period: Annotated[
+        int | None, Option(min=1, help="Observe every slot, and report in one of so many.")
+    ] = None,
+    delay: Annotated[
+        int | None, Option(min=0, help="Slots from a report to its use. Default: --predict.")
+    ] = None,
+    warm_up: options.WarmUp = None,
+    caution: Annotated[
+        float, Option(min=1e-3, max=1000, help="The scheduler's; more serves fewer at once.")
+    ] = 1.0,
+    tracks: Annotated[
+        int | None,
+        Option(min=1, help="With a schedule: play so many tracks, a cell at a time, and stop."),
+    ] = None,
+    overhead: Annotated[
+        bool, Option("--overhead", help="Also print what a report costs, beside NR's.")
+    ] = False,
     sector: Annotated[
         tuple[float, float], Option(help="Azimuths of generated terminals, in degrees.")
     ] = (-60.0, 60.0),
@@ -100,14 +117,12 @@ def fleet(
     import json
 
     from common import InvalidInputError
-    from gmmfb.console import print_json, progress_bar, warning
-    from gmmfb.fleet.channels import fleet_channels, place_terminals
-    from gmmfb.fleet.slots import scheduled
-    from gmmfb.fleet.summary import SCORED_REPORTS, summarise
+    from gmmfb.console import print_json
+    from gmmfb.fleet.running import Asked, run_and_summarise
     from gmmfb.fleet.target import find_cell
     from gmmfb.study.spec import Channels
     from mt_client import Operator
-    from mt_client.fleet import Plan, run_fleet
+    from mt_client.fleet import Plan
 
     if out and not out.parent.is_dir():
         raise InvalidInputError(f"there is no folder {out.parent}; create it, or change --out")
@@ -116,8 +131,6 @@ def fleet(
             "--differential and --predict are for reports that are longer than the index; add "
             "--report-bytes 14"
         )
-    if (differential or predict) and not (channels or slots):
-        slots = _LONG_TRACK_SLOTS
     source = (
         options.source(channels, variable, axes, normalize, layout, drop_nan) if channels else None
     )
@@ -128,31 +141,21 @@ def fleet(
             "element_order": element_order,
             "subbands": subbands,
             "slots": slots,
+            "eval_samples": tracks,
             "speeds": options.numbers("--speeds", speeds),
         }
     )
     with Operator(url, retry_seconds=max(wait, 2)) as operator:
         target = find_cell(operator, url, cell, attach_key, wait)
-        grid, doubts = fleet_channels(target, source, wanted, sector, seed)
-        if (differential or predict) and grid.shape[1] <= max(predict, 1):
-            doubts.append(
-                f"the channels have {grid.shape[1]} slot(s), so a terminal's earlier reports say "
-                "nothing of its next; give a file with a time axis, or more --slots"
-            )
-        for doubt in doubts:
-            warning(doubt)
-        grid, snrs_db, own_gains_db = place_terminals(target, grid, snr_db, median_snr_db)
         plan = Plan(
             url=url,
             cell=cell,
             attach_key=target.attach_key,
             terminals=terminals,
-            snr_db=snrs_db,
-            own_gains_db=own_gains_db,
-            rate=rate,
+            snr_db=(),
+            rate=rate or 1.0,
             duration=duration,
             lifetime=lifetime,
-            read_back=min(1, SCORED_REPORTS / (terminals * rate * duration)),
             stay=stay,
             processes=processes,
             connections=connections,
@@ -161,26 +164,27 @@ def fleet(
             report_gain=report_gain,
             differential=differential,
             predict=predict,
+            report_period=report_period or 1,
         )
-        with (
-            progress_bar(f"{terminals} terminals") as progress,
-            scheduled(operator, cell, schedule_rate) as served,
-        ):
-            tally = run_fleet(plan, grid, progress)
-        tally.errors += served.errors
-        summary = summarise(operator, target, plan, grid, tally)
-        if schedule_rate:
-            mean_rate = served.summed_rate / served.served if served.served else None
-            summary["slots"] = {"served": served.served, "expected_sum_rate": mean_rate}
+        asked = Asked(
+            source=source,
+            channels=wanted,
+            sector=sector,
+            snr_db=snr_db,
+            median_snr_db=median_snr_db,
+            rate=rate,
+            schedule_rate=schedule_rate,
+            report_period=report_period,
+            delay=delay,
+            warm_up=warm_up,
+            caution=caution,
+        )
+        summary = run_and_summarise(operator, target, plan, asked)
 
-    summary["channels"] = str(channels or "generated")
-    summary["warnings"] = [*doubts, *tally.warnings]
-    for doubt in tally.warnings:
-        warning(doubt)
     if as_json:
         print_json(summary)
     else:
-        _print_summary(summary)
+        _print_summary(summary, overhead)
     if out:
         out.write_text(json.dumps(summary, indent=2) + "\n")
     if summary["errors"]:

@@ -1,6 +1,6 @@
 """The downlink channels that a fleet's terminals observe: from a file, or generated to fit."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,9 +11,12 @@ from common.channels.path_loss import has_path_loss, terminal_powers
 from common.channels.structure import doubt_about_layout
 from common.errors import InvalidInputError
 from common.mimo.antennas import Panel
-from common.types import Complex
+from common.types import Complex, Real
 from gmmfb.console import note
 from gmmfb.fleet.target import Target, snr_choices
+from gmmfb.simulator.sources import Generated
+from gmmfb.simulator.streams import stream
+from gmmfb.study.data import TrackGenerator
 from gmmfb.study.files import read_source
 from gmmfb.study.spec import Channels, Source
 
@@ -40,21 +43,32 @@ def _panel(target: Target, wanted: Channels) -> Panel:
     return Panel.of(array, order, target.gmm.n_tx)
 
 
-def _generated(
+def _subbands(target: Target, wanted: Channels) -> int:
+    if target.description:
+        usual = target.description.subbands
+    else:
+        usual = find_scenario(wanted.scenario).subbands or 1
+    return wanted.subbands or min(usual, MOST_REFINED_SUBBANDS)
+
+
+def generates_tracks(target: Target, wanted: Channels) -> bool:
+    """Tell whether generated terminals move, as those of a wideband cell do by default."""
+    if wanted.slots:
+        return wanted.slots > 1
+    return _subbands(target, wanted) > 1 or bool(wanted.speeds or wanted.eval_samples)
+
+
+def generated_grid(
     target: Target, wanted: Channels, sector: tuple[float, float], seed: int | None
 ) -> Complex:
-    """Generate a grid for the cell's model. Terminals of a wideband cell move along tracks."""
+    """Generate a grid for the cell's model, at unit power."""
     panel = _panel(target, wanted)
-    if target.description:
-        usual_subbands = target.description.subbands
-    else:
-        usual_subbands = find_scenario(wanted.scenario).subbands or 1
-    subbands = wanted.subbands or min(usual_subbands, MOST_REFINED_SUBBANDS)
-    slots = wanted.slots or (_TRACK_SLOTS if subbands > 1 or wanted.speeds else 1)
+    subbands = _subbands(target, wanted)
+    slots = wanted.slots or (_TRACK_SLOTS if generates_tracks(target, wanted) else 1)
     pairs = generate_channels(
         max(_GENERATED_MATRICES // (subbands * slots), _FEWEST_TRACKS),
         # A stream of its own, so that equal seeds do not give the terminals of the training set.
-        np.random.default_rng(None if seed is None else [seed, 3]),
+        np.random.default_rng() if seed is None else stream(seed, "fleet"),
         array=panel.sizes,
         n_rx=target.gmm.n_rx,
         sector=sector,
@@ -65,7 +79,22 @@ def _generated(
     return unit_power(pairs.downlink)[..., panel.ports]
 
 
-def _read(target: Target, source: Source, wanted: Channels) -> Complex:
+def generated_tracks(
+    target: Target, wanted: Channels, sector: tuple[float, float], seed: int, terminals: int
+) -> Generated:
+    """Generate tracks for cells of so many terminals: those of `simulate` with the same seed."""
+    panel = _panel(target, wanted)
+    layout: dict[str, Any] = {"array": panel.sizes, "n_rx": target.gmm.n_rx, "sector": sector}
+    layout["subbands"] = _subbands(target, wanted)
+    count = wanted.eval_samples or max(_FEWEST_TRACKS, terminals)
+    speeds = wanted.speeds or SPEEDS_KMH
+    tracks = TrackGenerator(seed, count, layout, speeds, wanted.slots).source(speed=None)
+    tracks.ports = panel.ports
+    return tracks
+
+
+def file_grid(target: Target, source: Source, wanted: Channels) -> Complex:
+    """Read a downlink grid that fits the cell's model."""
     notes: list[str] = []
     cell = target.description or wanted
     found = read_source(
@@ -87,43 +116,20 @@ def _read(target: Target, source: Source, wanted: Channels) -> Complex:
     return grid
 
 
-def fleet_channels(
-    target: Target,
-    source: Source | None,
-    wanted: Channels,
-    sector: tuple[float, float],
-    seed: int | None,
-) -> tuple[Complex, list[str]]:
-    """Get a downlink grid that fits the cell's model.
-
-    Args:
-        target: the cell.
-        source: the file to read; None to generate channels.
-        wanted: the sizes that the flags ask for.
-        sector: the azimuths of generated terminals, in degrees.
-        seed: for generated channels; None for a new one.
-
-    Returns:
-        The grid at unit power, and warnings about it.
-    """
+def doubts_about(target: Target, source: Source | None, grid: Complex | None) -> list[str]:
+    """Return warnings about a fleet's channels: a file's `grid`, or generated ones."""
     description = target.description
-    doubts = []
-    if source is None:
-        grid = _generated(target, wanted, sector, seed)
-        if description and not description.generated:
-            doubts.append(
-                "the cell's model was fitted on a file, but the fleet's channels are generated, "
-                "so its nSE and the drift say nothing of your cell; give downlink channels with "
-                "--channels"
-            )
-        return grid, doubts
-
-    grid = _read(target, source, wanted)
-    if description:
-        panel = Panel.of(description.array, description.element_order)
-        if doubt := doubt_about_layout(grid, panel):
-            doubts.append(f"{source.file}: {doubt}")
-    return grid, doubts
+    if description is None:
+        return []
+    if source and grid is not None:
+        doubt = doubt_about_layout(grid, Panel.of(description.array, description.element_order))
+        return [f"{source.file}: {doubt}"] if doubt else []
+    if description.generated:
+        return []
+    return [
+        "the cell's model was fitted on a file, but the fleet's channels are generated, so its nSE "
+        "and the drift say nothing of your cell; give downlink channels with --channels"
+    ]
 
 
 class Placed(NamedTuple):
@@ -134,25 +140,34 @@ class Placed(NamedTuple):
     own_gains_db: tuple[float, ...] = ()
 
 
-def place_terminals(
-    target: Target, grid: Complex, snr_db: str | None, median_snr_db: float | None
-) -> Placed:
-    """Give near and far terminals their own SNRs. The two SNRs are the flags of those names."""
+def snr_choices_for(
+    target: Target, powers: Real, snr_db: str | None, median_snr_db: float | None
+) -> tuple[tuple[float, ...], bool]:
+    """Return the SNRs that terminals draw from, and whether they are the median terminal's.
+
+    The two SNRs are the flags of those names.
+    """
     if snr_db is not None and median_snr_db is not None:
         raise InvalidInputError(
             "--median-snr-db takes the place of --snr-db; give only one of them"
         )
-    is_near_and_far = has_path_loss(terminal_powers(grid))
-    if snr_db is None and median_snr_db is None and is_near_and_far and target.description:
+    if snr_db is None and median_snr_db is None and has_path_loss(powers) and target.description:
         median_snr_db = target.description.median_snr_db
+    if median_snr_db is None:
+        return snr_choices(snr_db, target), False
+    return (median_snr_db,), True
 
-    if median_snr_db is not None:
-        grid, own_snrs_db = at_own_snrs(grid, median_snr_db=median_snr_db)
-        choices: tuple[float, ...] = (median_snr_db,)
-    else:
-        choices = snr_choices(snr_db, target)
-        if not is_near_and_far:
-            return Placed(grid, choices)
+
+def place_terminals(
+    target: Target, grid: Complex, snr_db: str | None, median_snr_db: float | None
+) -> Placed:
+    """Give near and far terminals their own SNRs. The two SNRs are the flags of those names."""
+    powers = terminal_powers(grid)
+    choices, of_median = snr_choices_for(target, powers, snr_db, median_snr_db)
+    if of_median:
+        grid, own_snrs_db = at_own_snrs(grid, median_snr_db=choices[0])
+    elif has_path_loss(powers):
         grid, own_snrs_db = at_own_snrs(grid, choices[0])
-    gains_db = own_snrs_db - choices[0]
-    return Placed(grid, choices, tuple(gains_db.tolist()) if is_near_and_far else ())
+    if not has_path_loss(powers):
+        return Placed(grid, choices)
+    return Placed(grid, choices, tuple((own_snrs_db - choices[0]).tolist()))

@@ -1,4 +1,4 @@
-"""Have a cell scheduled while a fleet runs."""
+"""Have a cell scheduled beside a fleet that does not keep step with it."""
 
 import threading
 import time
@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 from common.errors import GmmFeedbackError
 from mt_client import Operator
@@ -13,15 +14,16 @@ from mt_client import Operator
 
 @dataclass
 class Slots:
-    """The slots that served anyone, the sum of their expected rates, and each error's count."""
+    """The slots that were asked for and that served anyone, their expected rates, and errors."""
 
+    asked: int = 0
     served: int = 0
     summed_rate: float = 0.0
     errors: Counter[str] = field(default_factory=Counter)
 
 
 @contextmanager
-def scheduled(operator: Operator, cell: str, rate: float) -> Iterator[Slots]:
+def scheduled(operator: Operator, cell: str, rate: float, **settings: Any) -> Iterator[Slots]:
     """Ask for `rate` slots a second in a thread; with a rate of 0, for none."""
     slots = Slots()
     stop = threading.Event()
@@ -30,8 +32,9 @@ def scheduled(operator: Operator, cell: str, rate: float) -> Iterator[Slots]:
         due = time.monotonic()
         while not stop.wait(max(due - time.monotonic(), 0)):
             due = max(due + 1 / rate, time.monotonic())  # A late slot is not made up for.
+            slots.asked += 1
             try:
-                slot = operator.schedule(cell)
+                slot = operator.schedule(cell, **settings)
             except GmmFeedbackError as error:
                 slots.errors[f"schedule: {error}"] += 1
             else:

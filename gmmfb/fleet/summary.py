@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from common import ETypeII, TypeI, pack_gmm
-from common.channels.grids import bands_of
 from common.channels.path_loss import scaled_terminals
 from common.errors import GmmFeedbackError, InvalidInputError
 from common.protocol.index import GAIN_BITS, further_size, index_size
@@ -99,9 +98,9 @@ def _overhead(target: Target, plan: Plan, grid: Complex, tally: Tally) -> dict[s
 
 
 def summarise(
-    operator: Operator, target: Target, plan: Plan, grid: Complex, tally: Tally
+    operator: Operator, target: Target, plan: Plan, grid: Complex, bands: Complex, tally: Tally
 ) -> dict[str, Any]:
-    """Sum up a run on the channels in `grid`, as JSON values."""
+    """Sum up a run on channels like `grid`, as JSON values. Recorded reports describe `bands`."""
     reports = len(tally.latencies)
     seconds = max(tally.seconds, default=0)
     summary: dict[str, Any] = {
@@ -112,6 +111,7 @@ def summarise(
         "reports_per_second": reports / seconds if seconds else 0.0,
         "errors": tally.errors.total() + tally.misread,
         "error_messages": dict(tally.errors.most_common(_LISTED_ERRORS)),
+        "unsent": tally.unsent,
         "misread": tally.misread,
         "latency_ms": None,
         "mean_nse": None,
@@ -125,7 +125,7 @@ def summarise(
         summary["overhead"] = _overhead(target, plan, grid, tally)
     if target.description and tally.recorded:
         try:
-            nse, throughputs = recorded_scores(operator, bands_of(grid), tally.recorded)
+            nse, throughputs = recorded_scores(operator, bands, tally.recorded)
             summary["mean_nse"] = float(nse.mean())
             if not np.isnan(throughputs).any():
                 summary["mean_throughput"] = float(throughputs.mean())

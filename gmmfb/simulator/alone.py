@@ -6,11 +6,13 @@ import numpy as np
 
 from common.link.merit import band_throughputs, layer_counts
 from common.link.names import MOST_LAYERS
+from common.mimo.hermitian import adjoint
 from common.mimo.rates import band_rates, capacity_from_gains
 from common.mimo.similarity import layer_sgcs, strongest_sgcs
 from common.types import Complex, Real
 from gmmfb.simulator.codec import Codec
 from gmmfb.simulator.messages import Message
+from gmmfb.simulator.reporters import Reporters
 from gmmfb.simulator.sensing import View
 
 
@@ -88,3 +90,9 @@ class Alone:
             powers = values.pop("power").mean(axis=1, keepdims=True)
             values["nmse"] = values.pop("squared_error") / powers
         return values
+
+
+def alone_for(reporters: Reporters, usual_channel: Complex) -> Alone:
+    """Serve some reporters alone. One that is silent so far gets the cell's strongest beam."""
+    beam = adjoint(usual_channel[:1])
+    return Alone(reporters.codec, reporters.timing.delay, beam[None] / np.linalg.norm(beam))

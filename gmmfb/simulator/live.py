@@ -3,10 +3,10 @@
 import contextlib
 import secrets
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from bs_server.design.model import FeedbackModel
 from bs_server.design.scheduling.reports import Schedule
@@ -16,6 +16,8 @@ from gmmfb.simulator.messages import Message
 from mt_client import Operator, Terminal
 from mt_client.lean import LeanConnection
 
+Options: TypeAlias = Callable[[int], dict[str, Any]]
+"""Gives the further arguments of each `Terminal`, by its number."""
 _RETRY_SECONDS = 10
 _MAX_AGE_SECONDS = 10**6  # A simulation counts age in slots, however slow the machine.
 
@@ -29,38 +31,41 @@ class LiveCell:
         key: its attach key.
         caution: the scheduler's.
         options: those of its `Terminal`s.
+
+    Attributes:
+        terminals: those that are attached, by their numbers.
     """
 
     def __init__(
-        self, station: "Station", name: str, key: str, caution: float, options: dict[str, Any]
+        self, station: "Station", name: str, key: str | None, caution: float, options: Options
     ) -> None:
         self._station = station
         self._name = name
         self._key = key
         self._caution = caution
         self._options = options
-        self._terminals: dict[int, Terminal] = {}
+        self.terminals: dict[int, Terminal] = {}
 
     def attach(self, terminal: int, snr_db: float) -> None:
         """Take a terminal in."""
-        self._terminals[terminal] = Terminal(
-            self._station.connection, self._name, snr_db, self._key, **self._options
+        self.terminals[terminal] = Terminal(
+            self._station.connection, self._name, snr_db, self._key, **self._options(terminal)
         )
 
     def detach(self, terminal: int) -> None:
         """Let a terminal go."""
-        self._terminals.pop(terminal).close()
+        self.terminals.pop(terminal).close()
 
     def report(self, message: Message, slot: int) -> None:
         """Send a message that was made in the slot of this number."""
-        self._terminals[message.terminal].send(message.body, message.level, slot=slot)
+        self.terminals[message.terminal].send(message.body, message.level, slot=slot)
 
     def rewind(self) -> None:
         """Do nothing: the service's terminals are never silent, and start with a fresh report."""
 
     def schedule(self, slot: int, acks: Acks, backlog: Backlog) -> Schedule:
         """Ask for a slot."""
-        ids = {number: terminal.id for number, terminal in self._terminals.items()}
+        ids = {number: terminal.id for number, terminal in self.terminals.items()}
         settings: dict[str, Any] = {"slot": slot, "caution": self._caution}
         if acks:
             settings["acks"] = {ids[number]: ack for number, ack in acks.items() if number in ids}
@@ -68,23 +73,17 @@ class LiveCell:
             settings["backlog"] = {name: backlog.get(number, 0) for number, name in ids.items()}
         answer = self._station.operator.schedule(self._name, max_age=_MAX_AGE_SECONDS, **settings)
         numbers = {name: number for number, name in ids.items()}
-        # Terminals of others, which share the cell, have no number here.
-        places = [place for place, name in enumerate(answer["terminals"]) if name in numbers]
-
-        def of_ours(key: str) -> list[Any]:
-            return [answer[key][place] for place in places]
-
         return Schedule(
-            [numbers[name] for name in of_ours("terminals")],
-            answer["precoders"][places],
-            of_ours("layers"),
-            of_ours("expected_rates"),
-            of_ours("mcs") if "mcs" in answer else None,
+            [numbers[name] for name in answer["terminals"]],
+            answer["precoders"],
+            answer["layers"],
+            answer["expected_rates"],
+            answer.get("mcs"),
         )
 
     def close(self) -> None:
         """Let all terminals go."""
-        for terminal in list(self._terminals):
+        for terminal in list(self.terminals):
             self.detach(terminal)
 
 
@@ -113,7 +112,7 @@ class Station(contextlib.ExitStack):
         return imported.result()["id"]
 
     @contextlib.contextmanager
-    def new_cell(self, model: str, caution: float, options: dict[str, Any]) -> Iterator[LiveCell]:
+    def new_cell(self, model: str, caution: float, options: Options) -> Iterator[LiveCell]:
         """Open a cell of an imported model."""
         name = f"simulation-{secrets.token_hex(4)}"
         made = self._sheltered.submit(self.operator.activate, name, model)

@@ -6,8 +6,20 @@ from typing import Protocol
 
 from common.types import Progress, no_progress
 from gmmfb.simulator.messages import Message
-from gmmfb.simulator.reporters import Reporters
 from gmmfb.simulator.sensing import Sensors, View
+from gmmfb.simulator.timing import Timing
+
+
+class Uplink(Protocol):
+    """The terminals, and the way of their reports. `Reporters` is the usual one."""
+
+    timing: Timing
+
+    def send(self, view: View) -> None:
+        """Let the terminals whose turn it is report."""
+
+    def arrivals(self, slot: int) -> list[Message]:
+        """Return the messages that reach the base station in time for a slot."""
 
 
 class Downlink(Protocol):
@@ -28,7 +40,7 @@ class Trial:
     """One method on some terminals. Trials that share their sensors share that work."""
 
     sensors: Sensors
-    reporters: Reporters
+    reporters: Uplink
     downlink: Downlink
 
 

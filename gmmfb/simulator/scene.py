@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from common.channels.path_loss import has_path_loss, own_snrs_db
-from common.mimo.pilots import complex_normal
+from common.mimo.pilots import SNR_LIMIT_DB, complex_normal
 from common.types import Complex, Integers, Real
 from gmmfb.simulator.sources import Source
 from gmmfb.simulator.streams import stream
@@ -21,6 +21,7 @@ class Scene:
         scale: a factor on all channels.
         own_snrs_db: (terminals,), if they are near and far.
         seed: for the noise.
+        noise_offsets_db: (terminals,): by how much less noise each has, if they differ in that.
         name: sets their noise apart from that of other terminals with the same numbers.
     """
 
@@ -29,6 +30,7 @@ class Scene:
     scale: float = 1.0
     own_snrs_db: Real | None = None
     seed: int = 0
+    noise_offsets_db: Real | None = None
     name: str = "scored"
 
     @classmethod
@@ -47,15 +49,19 @@ class Scene:
         """Each terminal's mean |h|^2, where a power of 1 has `snr_db`."""
         return self.source.powers * self.scale**2
 
-    def snrs_db(self, terminals: Integers) -> Real:
-        """Return the SNRs that some terminals work at."""
+    def _by_gain_db(self, terminals: Integers) -> Real:
         if self.own_snrs_db is None:
             return np.full(len(terminals), float(self.snr_db))
         return self.own_snrs_db[terminals]
 
+    def snrs_db(self, terminals: Integers) -> Real:
+        """Return the SNRs that some terminals work at."""
+        offsets_db = 0 if self.noise_offsets_db is None else self.noise_offsets_db[terminals]
+        return np.clip(self._by_gain_db(terminals) + offsets_db, -SNR_LIMIT_DB, SNR_LIMIT_DB)
+
     def factors(self, terminals: Integers) -> Real:
         """Return what some terminals' channels are multiplied by, to match their SNRs."""
-        return (self.scale * 10 ** ((self.snr_db - self.snrs_db(terminals)) / 20)).astype("f4")
+        return (self.scale * 10 ** ((self.snr_db - self._by_gain_db(terminals)) / 20)).astype("f4")
 
     def channels(self, slot: int, terminals: Integers) -> Complex:
         """Return some terminals' channels in a slot, each at its own scale."""

@@ -21,6 +21,9 @@ class Scheduled:
         scene: the terminals' channels.
         terminals: their numbers.
         takes_turns: each slot has data for only one terminal of a cell.
+
+    Attributes:
+        slots: how many have been served.
     """
 
     def __init__(
@@ -34,7 +37,7 @@ class Scheduled:
         # Each terminal draws in every slot, so that all methods have the same luck.
         self._lucks = [stream(scene.seed, "blocks", members[0]) for members in self._members]
         self._sums = Rates.zeros(len(terminals))
-        self._slots = 0
+        self.slots = 0
         for terminal, snr_db in zip(self._places, scene.snrs_db(terminals).tolist(), strict=True):
             self._cell_of(terminal).attach(terminal, snr_db)
 
@@ -53,7 +56,7 @@ class Scheduled:
     def serve(self, view: View, slot: int) -> None:
         """Let each cell schedule a slot, send it, and note the acknowledgements for the next."""
         for number, (cell, members) in enumerate(zip(self._cells, self._members, strict=True)):
-            backlog = {members[self._slots % len(members)]: 1.0} if self._takes_turns else None
+            backlog = {members[self.slots % len(members)]: 1.0} if self._takes_turns else None
             schedule = cell.schedule(slot, self._acks[number], backlog)
             luck = self._lucks[number].random(len(members))
             self._acks[number] = {}
@@ -67,8 +70,8 @@ class Scheduled:
                 self._acks[number] = dict(
                     zip(schedule.terminals, is_received.tolist(), strict=True)
                 )
-        self._slots += 1
+        self.slots += 1
 
     def means(self) -> Rates:
         """Return each terminal's means over the slots that were served."""
-        return Rates(*(sums / max(self._slots, 1) for sums in vars(self._sums).values()))
+        return Rates(*(sums / max(self.slots, 1) for sums in vars(self._sums).values()))

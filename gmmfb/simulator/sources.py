@@ -18,6 +18,8 @@ _POWER_SLOTS = 10  # Endless tracks have their power measured on so many slots.
 _SURVEYED_TERMINALS = 200
 _PATHS_PER_PART = 6
 _SURVEYED_LAGS = 4
+_ALWAYS = range(-(2**30), 2**30)
+_FAR_TURN = 100  # In radians. Paths that have turned so far have lost their phases.
 _PROBES = 30
 _TURNS = np.linspace(0, 8**0.5, 30) ** 2  # In radians, and densest where the curve bends.
 
@@ -115,7 +117,12 @@ class Generated(Source):
     Args:
         links: each terminal's paths, and those of its link in the other direction.
         slots: where the tracks end; None for never.
+
+    Attributes:
+        ports: the order in which the base station's antennas are given; by default NR's.
     """
+
+    ports: Integers | slice = slice(None)
 
     def __init__(self, links: Sequence[tuple[Paths, Paths]], slots: int | None) -> None:
         self._links = links
@@ -131,12 +138,12 @@ class Generated(Source):
         """Return some terminals' channels in a slot."""
         time = np.array([slot * SLOT_SECONDS])
         bands = np.concatenate([self._links[terminal][0].at(time) for terminal in terminals])
-        return bands * self._scale
+        return bands[..., self.ports] * self._scale
 
     @property
     def uplink_slots(self) -> range | None:
         """All slots, also those before the tracks start."""
-        return range(-(2**30), 2**30)
+        return _ALWAYS
 
     def uplink_at(self, slot: int, terminal: int) -> Complex:
         """Return a terminal's uplink in any slot."""
@@ -210,3 +217,13 @@ class SetInMotion(Source):
     def at(self, slot: int, terminals: Integers) -> Complex:
         """Return some terminals' channels in a slot."""
         return self._turned(slot * self._turns[terminals], terminals)
+
+    @property
+    def uplink_slots(self) -> range | None:
+        """All slots, also those before the tracks start."""
+        return _ALWAYS
+
+    def uplink_at(self, slot: int, terminal: int) -> Complex:
+        """Return the same paths at other phases, which is what the other link has."""
+        terminals = np.array([terminal])
+        return self._turned(slot * self._turns[terminals] + _FAR_TURN, terminals)[0]

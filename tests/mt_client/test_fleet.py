@@ -130,3 +130,23 @@ def test_one_setting_runs_the_5g_cell(start):
     assert (summary["terminals"], summary["errors"]) == (10, 0)
     assert summary["slots"]["expected_sum_rate"] > 0
     assert all(terminal["chain_length"] for terminal in server.operator.list("terminals"))
+
+
+@pytest.mark.parametrize("schedule", [[], ["--schedule-rate", 4000]])
+def test_a_fleet_that_falls_behind_says_so_and_stops(server, refined_id, schedule):
+    server.operator.activate("behind", refined_id)
+    flags = ["--terminals", 20, "--rate", 2000, "--duration", 1, "--report-bytes", 14]
+    summary = fleet(server, "behind", *flags, *schedule, GMMFB_TOKEN=TOKEN)
+    assert 0 < summary["reports"] < 20 * 2000 / 2
+    assert summary["errors"] == 0
+    assert any("the fleet fell behind" in warning for warning in summary["warnings"])
+    assert server.operator.get("cells", "behind")["terminals"] == 0
+
+
+def test_a_load_with_a_period_keeps_its_rate_and_shows_its_overhead_on_request(server, refined_id):
+    server.operator.activate("periodic-load", refined_id)
+    flags = ["fleet", "--url", server.url, "--cell", "periodic-load", "--terminals", 3]
+    flags += ["--rate", 2, "--duration", 1, "--report-bytes", 6, "--report-period", 4]
+    plain, whole = (gmmfb(*flags, *more, GMMFB_TOKEN=TOKEN).stdout for more in ([], ["--overhead"]))
+    assert ("overhead" in plain, "overhead" in whole) == (False, True)
+    assert server.operator.get("cells", "periodic-load")["reports"] == 2 * 6

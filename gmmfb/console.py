@@ -2,6 +2,7 @@
 
 import json
 import sys
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 _results = Console(markup=False, highlight=False, width=None if sys.stdout.isatty() else 250)
 _notes = Console(stderr=True, markup=False, highlight=False)
 _warned: set[str] = set()
+_TELLING_SECONDS = 15  # Between the lines on progress, in a file or a pipe.
+_TELLING_SHARE = 0.05  # Less says too little of the time left.
 
 
 def note(text: str) -> None:
@@ -57,6 +60,13 @@ def print_comparison(results: "Comparison") -> None:
     note(results.legend())
 
 
+def _time_left(seconds: float, share: float) -> str:
+    if not _TELLING_SHARE <= share < 1:
+        return ""
+    left = seconds * (1 - share) / share
+    return f"about {left / 60:.0f} min left" if left > 90 else f"about {left:.0f} s left"
+
+
 @contextmanager
 def watched(label: str) -> Iterator[Watch]:
     """Show a bar beside a line on what is running. In a file or a pipe, print each new line."""
@@ -64,14 +74,16 @@ def watched(label: str) -> Iterator[Watch]:
         progress.BarColumn(24),
         progress.TaskProgressColumn(),
         progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.fields[left]}"),
         progress.TextColumn("{task.description}", markup=False),
     )
     is_hidden = not _notes.is_terminal
     with progress.Progress(
         *columns, console=_notes, redirect_stdout=False, disable=is_hidden
     ) as bar:
-        task = bar.add_task(label, total=1)
+        task = bar.add_task(label, total=1, left="")
         last_line = ""
+        started = told_at = time.monotonic()
 
         def announce(line: str) -> None:
             nonlocal last_line
@@ -80,8 +92,17 @@ def watched(label: str) -> Iterator[Watch]:
                 note(line)
             last_line = line
 
-        yield Watch(lambda share: bar.update(task, completed=share), announce)
-        bar.update(task, completed=1, description=label)
+        def advance(share: float) -> None:
+            nonlocal told_at
+            now = time.monotonic()
+            left = _time_left(now - started, share)
+            bar.update(task, completed=share, left=left)
+            if is_hidden and left and now - told_at > _TELLING_SECONDS:
+                told_at = now
+                note(f"{share:.0%} done, {left}")
+
+        yield Watch(advance, announce)
+        bar.update(task, completed=1, description=label, left="")
 
 
 @contextmanager

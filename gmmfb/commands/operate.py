@@ -253,15 +253,22 @@ def export(
 
 def import_(
     file: Annotated[Path, Argument(help="A saved model, as from `export --whole`.")],
+    cell: Annotated[str | None, Option(help="Also serve it in this cell.")] = None,
     url: options.Url = LOCAL_URL,
     as_json: options.AsJson = False,
 ) -> None:
     """Upload a model that the library or another base station saved, and print its new id."""
+    from common.errors import GmmFeedbackError
     from gmmfb.console import print_json
     from mt_client import Operator
 
     with Operator(url) as operator:
         model = operator.import_model(file)
+        try:
+            if cell is not None:
+                operator.activate(cell, model["id"])
+        except GmmFeedbackError as error:
+            raise GmmFeedbackError(f"imported as {model['id']}, but not served: {error}") from error
     if as_json:
         print_json(model)
     else:

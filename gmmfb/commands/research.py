@@ -58,6 +58,13 @@ def _channel_flags(
 
 def _method_flags(
     methods: Annotated[str | None, Option(help=_METHODS_HELP)] = None,
+    budget: Annotated[
+        str | None,
+        Option(
+            help="The most bits that a terminal sends in a slot, or several: 12,60. Each method "
+            "gets its best size, period and rank within that."
+        ),
+    ] = None,
     bits: options.Bits = 6,
     pilots: options.Pilots = None,
     pilot_set: Annotated[
@@ -117,6 +124,9 @@ def _method_flags(
         Path | None, Option(help="Also write all figures with their intervals to this file.")
     ] = None,
     plot: Annotated[Path | None, Option(help="Save a plot against bits here.")] = None,
+    out: Annotated[
+        Path | None, Option(help="Save the model of our reports as this .npz, for `gmmfb import`.")
+    ] = None,
     plugin: Plugin = None,
     scheduler: options.Scheduler = None,
     as_json: options.AsJson = False,
@@ -185,12 +195,35 @@ def _sweep_from(flags: dict[str, Any]) -> dict[str, Any]:
     )
     sweep = {key: flags[key] for key in plain}
     sweep["seeds"] = flags["seed"]
-    for key in ("report_bytes", "combination", "max_rank", "report_period", "report_loss"):
+    for key in (
+        "budget",
+        "report_bytes",
+        "combination",
+        "max_rank",
+        "report_period",
+        "report_loss",
+    ):
         sweep[key] = options.numbers(f"--{key.replace('_', '-')}", flags[key])
     sweep["parameters"] = dict(map(options.parameter, flags["parameter"] or ()))
     if flags["methods"]:
         sweep["methods"] = [name.strip() for name in flags["methods"].split(",")]
     return sweep
+
+
+def _hand_over(data: Any, channels: Any, results: Any, flags: dict[str, Any]) -> None:
+    """Save the models if that was asked for, and say how to run a budget's choices live."""
+    from gmmfb.console import note
+    from gmmfb.recipes import commands_for, is_live, save_models
+
+    points = {name: point for name, point in results.points().items() if is_live(point.method)}
+    saved = save_models(data, points, flags["out"]) if flags["out"] else {}
+    for path in dict.fromkeys(saved.values()):
+        note(f"The model is in {path}")
+    say: Callable[[str], None] = note if flags["as_json"] else print
+    for name, point in points.items() if flags["budget"] else ():
+        say(f"\nTo run {name} against `gmmfb serve`:")
+        for command in commands_for(data, channels, point, results[name], saved.get(name)):
+            say(f"  {command}")
 
 
 def _tabulate(flags: dict[str, Any], settings: dict[str, Any], url: str | None = None) -> None:
@@ -199,6 +232,7 @@ def _tabulate(flags: dict[str, Any], settings: dict[str, Any], url: str | None =
     from common.errors import InvalidInputError
     from gmmfb.console import note, print_comparison, print_json, watched
     from gmmfb.methods.kept import keep_folder
+    from gmmfb.recipes import check_out
     from gmmfb.study.checks import needs_of
     from gmmfb.study.data import load_data
     from gmmfb.study.results import as_csv
@@ -214,6 +248,8 @@ def _tabulate(flags: dict[str, Any], settings: dict[str, Any], url: str | None =
     settings = {
         key: value for key, value in (settings | _sweep_from(flags)).items() if value is not None
     }
+    if flags["out"]:
+        check_out(flags["out"], settings.get("methods"))
     # The usual methods depend on the array, so any one stands in for them until that is known.
     needs = needs_of(parse_study({"methods": "tuned"} | settings).sweeps[0])
     place = Workplace(flags["plot"], flags["scheduler"], url, keep_folder(flags["keep"]))
@@ -230,6 +266,7 @@ def _tabulate(flags: dict[str, Any], settings: dict[str, Any], url: str | None =
         print_json(results)
     else:
         print_comparison(results)
+    _hand_over(data.keeping_fits_in(place.keep), channels, results, flags)
 
 
 @_with_flags(_method_flags, _channel_flags)

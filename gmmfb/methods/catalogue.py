@@ -25,11 +25,13 @@ _PAPER = [
 
 
 def usual_methods(
-    panel: Panel, can_refine: bool, eigenvectors: bool, in_loop: bool, live: bool
+    panel: Panel, can_refine: bool, eigenvectors: bool, in_loop: bool, live: bool, budget: bool
 ) -> list[str]:
     """Return the methods that `compare`, or in a loop `simulate`, shows by default."""
     # NR's need an array that it defines, and a `live` base station does not take their reports.
     has_nr = nr.is_defined(panel) and not live
+    if budget and can_refine:
+        return ["differential-y", *(["nr-y"] if has_nr else [])]
     if in_loop and has_nr:
         return ["tuned", "nr-type1-y-turns", "nr-type1-y", "nr-etype2-y", "refined-y"]
     if in_loop:

@@ -1,5 +1,6 @@
 """The fits that the built-in methods share. Each returns plain arrays, to be kept on disk."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -185,10 +186,20 @@ def fit_model(
     return model.to_arrays()
 
 
+def shared_model(
+    training: SchemeTraining, fit: Callable[..., Arrays], **more: Any
+) -> FeedbackModel:
+    """Return the result of a fit as one object for all points, which then share its tables."""
+    settings = model_settings(training) | more
+    return training.memo.once(
+        ("model", fit.__name__, repr(settings), training.seed),
+        lambda: FeedbackModel.from_arrays(training.fit(fit, **settings)),
+    )
+
+
 def model_of(training: SchemeTraining, scheme: Scheme, pilot_set: str) -> FeedbackModel:
     """Return the service's model of a scheme, fitted for a point."""
-    arrays = training.fit(fit_model, scheme=scheme, pilot_set=pilot_set, **model_settings(training))
-    return FeedbackModel.from_arrays(arrays)
+    return shared_model(training, fit_model, scheme=scheme, pilot_set=pilot_set)
 
 
 def pilots_of(training: SchemeTraining) -> Complex:

@@ -12,6 +12,7 @@ from common.nr.type1 import TypeI
 from common.types import Complex
 from gmmfb.methods.built_in import BuiltIn, from_both_sources
 from gmmfb.methods.point import Point
+from gmmfb.methods.registry import Method
 from gmmfb.methods.training import SchemeTraining, Training
 
 
@@ -91,4 +92,9 @@ METHODS = {
     **from_both_sources("nr-type1", "Type I", _TypeI, by_subband=False),
     **from_both_sources("nr-type1-subband", "Type I by subband", _TypeI, by_subband=True),
     **from_both_sources("nr-etype2", "eType II", _ETypeII),
+    "nr-y": Method(
+        "NR at its best",
+        members=("nr-etype2-y", "nr-type1-y", "nr-type1-subband-y"),
+        keys=("max_rank", "combination"),
+    ),
 }

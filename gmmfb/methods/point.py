@@ -48,7 +48,10 @@ def _pilot_set(text: str) -> str:
 
 @dataclass(frozen=True)
 class Point:
-    """One method at one operating point, with one seed. If `of_median`, so is `snr_db`."""
+    """One method at one operating point, with one seed.
+
+    If `of_median`, so is `snr_db`. The settings in `free` are still to be chosen within the budget.
+    """
 
     method: str
     snr_db: Snr = _setting(0.0, text="{:g} dB", axis="SNR (dB)")
@@ -59,6 +62,9 @@ class Point:
     mixture: MixtureKind = _setting("kronecker")
     scheme: Literal["gmm", "tuned"] = _setting("gmm")
     link: Link = _setting("shannon", text="{} link")
+    budget: Annotated[float, Field(gt=0, le=1e6)] | None = _setting(
+        None, text="at most {:g} bits", axis="Budget (bits per slot)"
+    )
     report_bytes: Annotated[int, Field(ge=1, le=128)] | None = _setting(
         14, "method", "{:g} bytes", "Report (bytes)"
     )
@@ -77,6 +83,7 @@ class Point:
     kind: Kind = "compare"
     seed: int = 0
     of_median: bool = False
+    free: tuple[str, ...] = ()
     parameters: tuple[tuple[str, Parameter], ...] = ()
 
     def __getattr__(self, name: str) -> Any:
@@ -114,9 +121,22 @@ SETTINGS: dict[str, Setting] = {
 """All that a sweep can vary."""
 
 
+CHOSEN = ("report_bytes", "combination", "max_rank", "report_period")
+"""The settings that are chosen within a budget, unless a sweep states them."""
+
+
 def settings_of(*groups: Group) -> list[str]:
     """Return the names of the settings in some groups."""
     return [name for name, setting in SETTINGS.items() if setting.group in groups]
+
+
+def in_words(setting: str, value: Any) -> str:
+    """Word the value of a setting or a parameter, as in `14 bytes`."""
+    if setting == "predict":
+        return "predicted" if value else "not predicted"
+    if (setting, value) == ("report_period", 1):
+        return "every slot"
+    return SETTINGS[setting].text.format(value) if setting in SETTINGS else f"{setting} {value}"
 
 
 class WatchedPoint(Point):

@@ -31,6 +31,7 @@ class Method:
         label: for plots.
         fitted: fits it for a point. A multi-user method has none.
         joint: the function of a multi-user method.
+        members: in place of either, the methods that it is the best of.
         keys: the settings of the group `method` that it has, whether a sweep states them or not.
         arguments: those of a scheme's constructor. It has them if a sweep states them.
         check: raises if it cannot run at a point.
@@ -46,6 +47,7 @@ class Method:
     label: str
     fitted: Callable[[Surroundings], Codec] | None = None
     joint: Function | None = None
+    members: tuple[str, ...] = ()
     keys: Collection[str] = ()
     arguments: Collection[str] = ()
     check: Callable[[Training, Point], object] | None = None
@@ -146,10 +148,14 @@ def find_method(name: str) -> Method:
         return _methods[name]
     if name.endswith(TURNS_SUFFIX):
         found = find_method(name.removesuffix(TURNS_SUFFIX))
-        return replace(found, label=f"{found.label}, taking turns", takes_turns=True)
+        members = tuple(member + TURNS_SUFFIX for member in found.members)
+        label = f"{found.label}, taking turns"
+        return replace(found, label=label, members=members, takes_turns=True)
     if name.endswith(DOWNLINK_SUFFIX):
         found = find_method(name.removesuffix(DOWNLINK_SUFFIX))
-        return replace(found, label=f"{found.label} (trained on the downlink)", downlink=True)
+        members = tuple(member + DOWNLINK_SUFFIX for member in found.members)
+        label = f"{found.label} (trained on the downlink)"
+        return replace(found, label=label, members=members, downlink=True)
     raise InvalidInputError(unknown_name("method", name, _methods))
 
 

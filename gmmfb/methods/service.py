@@ -152,8 +152,8 @@ class Refined(_Served):
         if self._given_model:
             self.model = self._given_model
             return
-        settings = fits.model_settings(training) | self._settings(training, training.point)
-        model = FeedbackModel.from_arrays(training.fit(fits.fit_refined, **settings))
+        settings = self._settings(training, training.point)
+        model = fits.shared_model(training, fits.fit_refined, **settings)
         self.model = model if self.from_pilots else _without_estimation_errors(model)
 
     def sense(self, sight: Sight, stations: Sequence[Self]) -> Sensed:

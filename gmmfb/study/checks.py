@@ -63,6 +63,8 @@ def _check_groups(sweep: Sweep, is_in_loop: bool) -> None:
             f"{sweep.name}: multi-user methods have only Shannon's sum rate; drop link=nr, or use "
             "`gmmfb simulate`"
         )
+    if any(sweep.budget):
+        raise InvalidInputError(f"{sweep.name}: multi-user methods send `bits`; drop the budget")
     if is_in_loop:
         raise InvalidInputError(
             f"{sweep.name}: a delay, a speed and a closed loop are for single-user methods; drop "
@@ -79,7 +81,8 @@ def needs_of(sweep: Sweep) -> Needs:
     """Check a sweep, and tell what it needs of its channels."""
     in_loop = kind_of(sweep) == "simulate"
     methods = [find_method(name) for name in sweep.methods]
-    has_time = bool(sweep.time_keys) or sweep.states("speed")
+    has_open_period = any(sweep.budget) and not sweep.states("report_period")
+    has_time = bool(sweep.time_keys) or sweep.states("speed") or has_open_period
     has_past = any(method.remembers or method.has_own_pilots for method in methods)
     downlink = any(method.downlink for method in methods)
     return Needs(downlink, in_loop, tracks=in_loop or has_time or has_past)
@@ -115,12 +118,9 @@ def _check_length(point: Point, slots: int) -> None:
             f"report_loss and predict need tracks of several slots, and these have 1; {remedy}, or "
             "drop them"
         )
-    if slots == 1 and find_method(point.method).remembers:
-        warn(f"every report of {point.method} is a fresh one on tracks of 1 slot; {remedy}")
 
 
-def check_point(point: Point, data: StudyData, is_live: bool) -> None:
-    """Refuse a point that does not suit the channels, or a `live` base station."""
+def _check(point: Point, data: StudyData) -> None:
     method = find_method(point.method)
     source = data.source()
     check_sample_count(data.train.shape[0] * data.train.shape[1], 2**point.bits)
@@ -139,8 +139,6 @@ def check_point(point: Point, data: StudyData, is_live: bool) -> None:
             f"the terminals would predict {point.ahead} slots ahead, and the most is {MOST_AHEAD}; "
             "lower the delay or the report period"
         )
-    if point.predict and not point.ahead:
-        warn("predict changes nothing where a report is used at once; give a delay")
     if point.speed is not None and not isinstance(data.scored, TrackGenerator):
         raise InvalidInputError("speed is for generated channels; drop it or the files")
     if method.downlink and data.on_downlink is None:
@@ -150,10 +148,32 @@ def check_point(point: Point, data: StudyData, is_live: bool) -> None:
             f"{point.method} forms each terminal's pilots from its own uplink; give that of the "
             "evaluation terminals with eval_uplink=FILE, or use generated channels"
         )
+    if method.check and not point.free:  # A search leaves out the settings that cannot run.
+        method.check(Training(data.training, point.seed), point)
+
+
+def obstacle(point: Point, data: StudyData) -> InvalidInputError | None:
+    """Return why a point cannot run, or None if it can."""
+    try:
+        _check(point, data)
+    except InvalidInputError as reason:
+        return reason
+    return None
+
+
+def check_point(point: Point, data: StudyData, is_live: bool) -> None:
+    """Refuse a point that does not suit the channels or a `live` base station, and warn."""
+    _check(point, data)
+    method = find_method(point.method)
     if is_live and not method.is_served:
         raise InvalidInputError(
             f"a base station does not take the reports of {point.method}; drop --url, or use the "
             "methods gmm, tuned, refined-y or differential-y"
         )
-    if method.check:
-        method.check(Training(data.training, point.seed), point)
+    if point.predict and not point.ahead and "report_period" not in point.free:
+        warn("predict changes nothing where a report is used at once; give a delay")
+    if method.remembers and data.source().slots == 1:
+        warn(
+            f"every report of {point.method} is a fresh one on tracks of 1 slot; name a time axis, "
+            "or generate more slots"
+        )

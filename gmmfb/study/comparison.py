@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from common.errors import InvalidInputError, unknown_name
 from common.types import Real
+from gmmfb.methods.point import CHOSEN, Point, in_words
 from gmmfb.study.metrics import METRICS, SNR_PERCENTILES, Interval, usual_metrics
 from gmmfb.study.results import Baselines, Outcome, as_text, with_parameters
 from gmmfb.study.spec import Sweep
@@ -36,7 +37,15 @@ def _row(outcome: Outcome, sweep: Sweep) -> dict[str, Any]:
     row |= {name: outcome.figure(name) for name in _IF_KNOWN if name in outcome.values}
     if outcome.point.in_loop:
         row["caution"] = outcome.figure("caution")
-    return row
+    return row | outcome.choices()
+
+
+def _choice_text(outcome: Outcome) -> str:
+    """Word the settings that were chosen for an outcome."""
+    choices = outcome.choices()
+    words = [choices["codebook"]] if "codebook" in choices else []
+    words += [in_words(key, choices[key]) for key in CHOSEN if choices.get(key)]
+    return ", ".join(words) or "-"
 
 
 def _cost_text(name: str, value: float | None) -> str:
@@ -77,6 +86,10 @@ class Comparison(dict[str, dict[str, Any]]):
         if name is None:
             return self._baselines.of(outcome)
         return Baselines(self._sweep, [*self._outcomes.values()], name).of(outcome)
+
+    def points(self) -> dict[str, Point]:
+        """Return all the settings that each row was run with, those that were chosen included."""
+        return {name: one.chosen or one.point for name, one in self._outcomes.items()}
 
     def interval(self, name: str, metric: str) -> Interval:
         """Return a figure, and the low and the high end of its 95% interval.
@@ -223,6 +236,7 @@ class Comparison(dict[str, dict[str, Any]]):
             row["SGCS by layer"] = ", ".join(by_layer) if len(by_layer) > 1 else "-"
             for cost, (heading, _) in _COST_COLUMNS.items():
                 row[heading] = _cost_text(cost, outcome.figure(cost))
+            row["Chosen"] = _choice_text(outcome)
             for heading, text in row.items():
                 columns.setdefault(heading, []).append(text)
         kept = [
@@ -256,6 +270,8 @@ class Comparison(dict[str, dict[str, Any]]):
                 "Every pilot has the same power, so a method with more pilots gets more pilot "
                 "energy."
             )
+        if any(outcome.chosen for outcome in self._outcomes.values()):
+            sentences.append("The settings were chosen on the uplink of other terminals.")
         by_snr = {outcome.point.snr_db: outcome for outcome in self._outcomes.values()}
         for snr_db, outcome in by_snr.items():
             low, median, high = (outcome.figure(name) or 0 for name in SNR_PERCENTILES)

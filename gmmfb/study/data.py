@@ -52,7 +52,7 @@ class TrackGenerator:
     Attributes:
         seed: the study's.
         count: how many are scored.
-        layout: the arguments `array`, `n_rx` and `subbands` of `generate_channels`.
+        layout: the arguments of `generate_paths` that describe the cell.
         speeds: in km/h.
         slots: where the tracks end; None for when a run does.
     """
@@ -128,6 +128,7 @@ class StudyData:
         train_powers: if the training set had path loss, its terminals' powers. Each terminal of
             `train` is then at unit power.
         eigenvectors: the grids have only directions, so only the SGCS means anything.
+        is_generated: the channels are not a file's.
         memo: the generated tracks that the points share.
     """
 
@@ -138,6 +139,7 @@ class StudyData:
     warnings: list[str] = field(default_factory=list)
     train_powers: Real | None = None
     eigenvectors: bool = False
+    is_generated: bool = False
     memo: Memo = field(default_factory=Memo)
 
     @classmethod
@@ -285,7 +287,7 @@ def load_data(
     """
     if spec.train is None:
         announce("Generating the channels")
-        return _generated(spec, needs, keep)
+        return replace(_generated(spec, needs, keep), is_generated=True)
     if needs.downlink and spec.train_downlink is None:
         raise InvalidInputError(
             "methods ending in -dl train on downlink channels; give channels.train_downlink in a "

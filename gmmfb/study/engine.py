@@ -11,25 +11,13 @@ from gmmfb.methods.kept import Arrays, kept_path, read_kept, write_kept
 from gmmfb.methods.point import Point
 from gmmfb.study.data import StudyData
 from gmmfb.study.measure import Part, blocks_of, joined, measure_block, measure_groups, measure_live
-from gmmfb.study.rows import Row, fitted_row, ready_row, rehearsed_slots
+from gmmfb.study.rows import Row, fitted_row, is_portable, ready_row, rehearsed_slots, scene_key
 from gmmfb.study.tasks import Task, Workers
 
 _BATCH_POINTS = 24  # So many are fitted and then run together, which bounds the memory.
 # The shares of a batch's time that have passed after each stage, roughly.
 _FITTED = 0.3
 _READY = 0.5
-
-
-def _scene_key(point: Point) -> Hashable:
-    """Return what points must share to be run side by side, on one set of estimates."""
-    cell = point.terminals if point.in_loop else None
-    downlink = find_method(point.method).downlink
-    return point.kind, point.snr_db, point.of_median, point.seed, point.speed, cell, downlink
-
-
-def _portable(row: Row) -> bool:
-    """Tell whether a row may run in another process."""
-    return find_method(row.point.method).is_built_in
 
 
 class Engine:
@@ -76,7 +64,7 @@ class Engine:
             if not self.url and (values := read_kept(self.path("point", point))):
                 self._results[point] = values
             else:
-                by_scene[_scene_key(point)].append(point)
+                by_scene[scene_key(point)].append(point)
 
         missing = [point for of_scene in by_scene.values() for point in of_scene]
         if missing and self.folder:
@@ -110,7 +98,7 @@ class Engine:
                 f"method {row.point.method}",
                 ready_row,
                 (row,),
-                _portable(row) * rehearsed_slots(row),
+                is_portable(row.point) * rehearsed_slots(row),
             )
             for _, row in sorted(rows.items())
         ]
@@ -122,14 +110,16 @@ class Engine:
         together: dict[tuple[Hashable, tuple[range, ...]], list[Row]] = defaultdict(list)
         for row in rows:
             together[
-                (_scene_key(row.point), _portable(row)), tuple(blocks_of(self.data, row))
+                (scene_key(row.point), is_portable(row.point)), tuple(blocks_of(self.data, row))
             ].append(row)
 
         tasks = []
         places = []  # For each task: its rows, all their blocks' results, and its own among those.
         for (_, all_blocks), group in together.items():
             words = f"the slots of {', '.join(dict.fromkeys(row.point.method for row in group))}"
-            slots = _portable(group[0]) * sum(row.timing.slots * row.timing.laps for row in group)
+            slots = is_portable(group[0].point) * sum(
+                row.timing.slots * row.timing.laps for row in group
+            )
             by_block: list[list[Part]] = [[] for _ in all_blocks]
             for number, block in enumerate(all_blocks):
                 tasks.append(Task(words, measure_block, (group, block), slots * len(block)))

@@ -62,6 +62,15 @@ def _some_of(total: int, count: int | None, seed: int) -> Integers:
     return np.sort(stream(seed, "choice of terminals").permutation(total)[:count])
 
 
+def tracks_for_cells(grid: Complex, count: int | None, seed: int, notes: list[str]) -> Integers:
+    """Choose the terminals of a grid that fill cells, in their order."""
+    chosen = _some_of(len(grid), count, seed)
+    if not has_alike_neighbours(grid[chosen, :1]):
+        return chosen
+    notes.append("shuffled the evaluation terminals, so that no cell has only neighbours")
+    return stream(seed, "choice of terminals").permutation(chosen)
+
+
 def _spread(grid: Complex, samples: int | None, seed: int) -> Complex:
     """Keep `samples` bands: of as many terminals as there are, before more slots of each."""
     if samples is None:
@@ -201,10 +210,7 @@ def read_files(
         eval_uplink = eval_uplink[:, : eval_uplink.shape[1] - cut]
     evaluation = evaluation[:, : spec.slots]
     if as_tracks or eval_uplink is not None:
-        chosen = _some_of(len(evaluation), spec.eval_samples, spec.seed)
-        if as_tracks and has_alike_neighbours(evaluation[chosen, :1]):
-            notes.append("shuffled the evaluation terminals, so that no cell has only neighbours")
-            chosen = stream(spec.seed, "choice of terminals").permutation(chosen)
+        chosen = tracks_for_cells(evaluation, spec.eval_samples, spec.seed, notes)
         evaluation = evaluation[chosen]
         eval_uplink = None if eval_uplink is None else eval_uplink[chosen]
     else:

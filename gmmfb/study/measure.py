@@ -8,7 +8,6 @@ import numpy as np
 
 from common.channels.grids import bands_of
 from common.link.names import MOST_LAYERS
-from common.mimo.hermitian import adjoint
 from common.mimo.rates import terminal_rates
 from common.parallel import blocks
 from common.types import Integers, Progress, no_progress
@@ -16,7 +15,7 @@ from gmmfb.methods.case import Case, feedback_of
 from gmmfb.methods.kept import Arrays
 from gmmfb.methods.point import Point
 from gmmfb.methods.registry import Method
-from gmmfb.simulator.alone import Alone
+from gmmfb.simulator.alone import Alone, alone_for
 from gmmfb.simulator.cells import Cell, LocalCell
 from gmmfb.simulator.live import Station
 from gmmfb.simulator.loop import Trial, run
@@ -57,14 +56,10 @@ def blocks_of(data: StudyData, row: Row) -> list[range]:
     return [range(cut.start, cut.stop) for cut in cuts]
 
 
-def alone_for(row: Row) -> Alone:
-    """Serve each terminal alone. One that is silent so far gets the cell's strongest beam."""
-    beam = adjoint(row.knowledge.usual_channel[:1])
-    return Alone(row.codec, row.timing.delay, beam[None] / np.linalg.norm(beam))
-
-
-def _values(downlink: Alone | Scheduled) -> Arrays:
-    return downlink.values() if isinstance(downlink, Alone) else vars(downlink.means())
+def _part(trial: Any) -> Part:
+    downlink = trial.downlink
+    values = downlink.values() if isinstance(downlink, Alone) else vars(downlink.means())
+    return Part(values, trial.reporters.sending, trial.reporters.codec.settings_read())
 
 
 def measure_block(data: StudyData, rows: Sequence[Row], block: range) -> list[Part]:
@@ -73,24 +68,19 @@ def measure_block(data: StudyData, rows: Sequence[Row], block: range) -> list[Pa
     terminals = np.array(block)
     sensors = sensors_for(rows, scene, terminals)
 
-    def downlink_for(row: Row) -> Alone | Scheduled:
+    def trial_of(row: Row) -> Trial:
+        reporters = row.reporters()
         if not row.point.in_loop:
-            return alone_for(row)
+            return Trial(sensors, reporters, alone_for(reporters, row.knowledge.usual_channel))
         cells = [
             LocalCell(row.codec, row.knowledge, scene.source.band_shape, row.timing.delay)
             for _ in range(len(block) // row.point.terminals)
         ]
-        return Scheduled(cells, scene, terminals, row.takes_turns)
+        return Trial(sensors, reporters, Scheduled(cells, scene, terminals, row.takes_turns))
 
-    downlinks = list(map(downlink_for, rows))
-    trials = [
-        Trial(sensors, row.reporters(), one) for row, one in zip(rows, downlinks, strict=True)
-    ]
+    trials = list(map(trial_of, rows))
     run(trials)
-    return [
-        Part(_values(downlink), trial.reporters.sending, row.codec.settings_read())
-        for row, downlink, trial in zip(rows, downlinks, trials, strict=True)
-    ]
+    return list(map(_part, trials))
 
 
 def measure_live(
@@ -99,6 +89,7 @@ def measure_live(
     """Run a row block by block, with its cells on a base station."""
     assert row.codec.model is not None
     scene = scene_of(data, row.point)
+    options = row.codec.terminal_options()
     parts = []
     all_blocks = blocks_of(data, row)
     with Station(url) as station:
@@ -109,14 +100,14 @@ def measure_live(
             with contextlib.ExitStack() as opened:
                 cells: list[Cell] = [
                     opened.enter_context(
-                        station.new_cell(model, row.knowledge.caution, row.codec.terminal_options())
+                        station.new_cell(model, row.knowledge.caution, lambda terminal: options)
                     )
                     for _ in range(len(block) // row.point.terminals)
                 ]
                 downlink = Scheduled(cells, scene, terminals, row.takes_turns)
                 trial = Trial(sensors, row.reporters(), downlink)
                 run([trial])
-            parts.append(Part(_values(downlink), trial.reporters.sending, set()))
+            parts.append(_part(trial))
             progress(len(parts) / len(all_blocks))
     return parts
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gmmfb.methods.catalogue import find_method
-from gmmfb.methods.point import SETTINGS
+from gmmfb.methods.point import SETTINGS, in_words
 from gmmfb.methods.registry import DOWNLINK_SUFFIX
 from gmmfb.plotting import COLOURS, MARKERS, draw_ccdf, figure
 from gmmfb.study.metrics import METRICS, Interval, usual_metrics
@@ -25,6 +25,7 @@ _SHORT_LABEL = 40  # Characters. Two longer labels do not fit side by side.
 _MOST_LINEAR_BITS = 32  # Beyond this, the axis of bits is logarithmic.
 # If several of these vary, the first is the x axis.
 _X_AXES = (
+    "budget",
     "speed",
     "delay",
     "pilots",
@@ -34,7 +35,12 @@ _X_AXES = (
     "report_period",
     "report_loss",
 )
-_SIZES = {"bits", "report_bytes", "combination"}  # Against bits, these all move along one curve.
+_SIZES = {
+    "bits",
+    "report_bytes",
+    "combination",
+    "budget",
+}  # Against bits, these all move along one curve.
 _DASHES = ("-", "--", ":", "-.")
 # The usual methods keep their colour and marker from plot to plot.
 _USUAL_LOOKS = {
@@ -58,15 +64,8 @@ _USUAL_LOOKS = {
     "nr-etype2-y": 5,
     "nr-type1-h": 6,
     "nr-type1-y": 3,
+    "nr-y": 1,
 }
-
-
-def _as_text(setting: str, value: Any) -> str:
-    if setting == "predict":
-        return "predicted" if value else "not predicted"
-    if (setting, value) == ("report_period", 1):
-        return "every slot"
-    return SETTINGS[setting].text.format(value) if setting in SETTINGS else f"{setting} {value}"
 
 
 def _looks(sweep: Sweep) -> dict[str, int]:
@@ -125,7 +124,7 @@ def _curves(
         key = [outcome.point.method]
         for setting in separating:
             if (value := outcome.point.value_of(setting)) is not None:
-                key.append(_as_text(setting, value))
+                key.append(in_words(setting, value))
         curves.setdefault(tuple(key), []).append(outcome)
     return curves
 
@@ -145,7 +144,7 @@ def _draw_curve(
 
 def _scale_x_axis(axes: Axes, x_axis: str, ticks: list[float]) -> None:
     spans_many_bits = x_axis == "bits" and max(ticks, default=0) > _MOST_LINEAR_BITS
-    if x_axis == "pilots" or spans_many_bits:
+    if x_axis in ("pilots", "budget") or spans_many_bits:
         axes.set_xscale("log", base=2)
         axes.minorticks_off()
         axes.xaxis.set_major_formatter("{x:g}")
@@ -166,7 +165,7 @@ def _title(sweep: Sweep, outcome: Outcome, varying: list[str]) -> str:
         setting: getattr(outcome.point, setting) for setting in settings if setting not in varying
     }
     return ", ".join(
-        _as_text(setting, value) for setting, value in values.items() if value is not None
+        in_words(setting, value) for setting, value in values.items() if value is not None
     )
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from common.errors import InvalidInputError, unknown_name
 from gmmfb.methods.kept import Arrays
-from gmmfb.methods.point import Point, settings_of
+from gmmfb.methods.point import CHOSEN, Point, settings_of
 from gmmfb.study.metrics import METRICS, Interval, usual_metrics
 from gmmfb.study.spec import Sweep
 
@@ -23,15 +23,30 @@ _FIRST_COLUMNS = (
     *("predict", "report_period", "report_loss", "warm_up", "download_bytes", "baseline"),
     *("difference", "difference_low", "difference_high"),
 )
-_USUAL_BASELINES = ("nr-etype2-y", "nr-etype2-h")
+_USUAL_BASELINES = ("nr-y", "nr-etype2-y", "nr-etype2-h")
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """One method at one operating point. Each of its `values` has the seeds as its first axis."""
+    """One method at one operating point.
+
+    Attributes:
+        point: as it was asked for.
+        values: each has the seeds as its first axis.
+        chosen: if the point left settings open, the one that was run.
+    """
 
     point: Point
     values: Arrays
+    chosen: Point | None = None
+
+    def choices(self) -> dict[str, Any]:
+        """Return the settings of the report that was chosen, and for `nr-y` its `codebook`."""
+        if self.chosen is None:
+            return {}
+        choices = {key: getattr(self.chosen, key) for key in CHOSEN}
+        is_one_of_several = self.chosen.method != self.point.method
+        return choices | ({"codebook": str(self.chosen.method)} if is_one_of_several else {})
 
     def metrics(self, threshold: float) -> dict[str, Interval]:
         """Return every metric that was measured, with its 95% interval."""
@@ -114,7 +129,8 @@ def _settings_columns(sweep: Sweep, outcome: Outcome) -> dict[str, Any]:
     """Return the columns that all metrics of an outcome share."""
     point = outcome.point
     columns = dict.fromkeys(_FIRST_COLUMNS) | vars(point) | {"method": str(point.method)}
-    del columns["seed"], columns["parameters"]
+    del columns["seed"], columns["parameters"], columns["free"]
+    columns |= {"codebook": None} | outcome.choices()
     if point.kind == "compare":
         columns["terminals"] = 1
     if point.kind != "groups":  # Only multi-user methods have a scheme as a setting.

@@ -1,7 +1,7 @@
 """Get one row ready: fit its method, and let the base station learn about it on the uplink."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from common.channels.path_loss import snr_levels
 from common.types import Complex, Integers
 from gmmfb.methods import fits
 from gmmfb.methods.case import Surroundings
+from gmmfb.methods.catalogue import find_method
 from gmmfb.methods.point import Point
 from gmmfb.methods.registry import Method
 from gmmfb.methods.training import SchemeTraining
@@ -60,6 +61,18 @@ class Row:
         return Reporters(self.codec, self.timing, with_gains, replayed)
 
 
+def scene_key(point: Point) -> Hashable:
+    """Return what points must share to be run side by side, on one set of estimates."""
+    cell = point.terminals if point.in_loop else None
+    downlink = find_method(point.method).downlink
+    return point.kind, point.snr_db, point.of_median, point.seed, point.speed, cell, downlink
+
+
+def is_portable(point: Point) -> bool:
+    """Tell whether a point may run in another process."""
+    return find_method(point.method).is_built_in
+
+
 def scene_of(data: StudyData, point: Point) -> Scene:
     """Place the scored terminals at a point's SNR."""
     return Scene.of(data.source(point.speed), point.snr_db, point.of_median, point.seed)
@@ -95,7 +108,7 @@ def _uplink_source(data: StudyData, scene: Scene, point: Point, count: int, slot
         return data.source(point.speed, others=count)
     grid = data.train if scene.own_snrs_db is None else data.uplink()
     grid = grid[evenly_spaced(len(grid), min(count, len(grid)))]
-    if grid.shape[1] >= slots:
+    if grid.shape[1] >= slots and not find_method(point.method).has_own_pilots:
         return Recorded(grid)
     # The scored terminals give only their speeds, which a base station would know as well.
     return SetInMotion(grid[:, 0], scene.source, stream(point.seed, "motion"))
@@ -112,17 +125,20 @@ def uplink_scene(data: StudyData, point: Point, count: int, slots: int) -> Scene
     return replace(scene, scale=scale).near_and_far()
 
 
-def held_whole(scene: Scene, slots: int, terminals: int, with_uplink: bool) -> Scene:
-    """Compute the start of a scene once, since it will be played several times."""
+def held_whole(scene: Scene, slots: int, terminals: Integers, with_uplink: bool) -> Scene:
+    """Compute the start of some terminals' tracks once, since it will be played several times."""
     source = scene.source
-    members = np.arange(terminals)
     uplink = None
     if with_uplink:
         past = range(1 - UPLINK_SLOTS, slots)
-        uplink = np.array(
-            [[source.uplink_at(slot, one) for slot in past] for one in range(terminals)]
-        )
-    return replace(scene, source=Recorded(source.grid(slots, members), uplink))
+        uplink = np.array([[source.uplink_at(slot, one) for slot in past] for one in terminals])
+    own_snrs_db = None if scene.own_snrs_db is None else scene.own_snrs_db[terminals]
+    return replace(
+        scene,
+        source=Recorded(source.grid(slots, terminals), uplink),
+        own_snrs_db=own_snrs_db,
+        name=f"{scene.name} from {terminals[0]}",
+    )
 
 
 def surroundings_of(data: StudyData, point: Point, method: Method, scene: Scene) -> Surroundings:
@@ -187,12 +203,10 @@ def _learned(data: StudyData, row: Row) -> Knowledge:
         count = min(count, data.scored.count)
     scene = uplink_scene(data, point, max(count, point.terminals), timing.slots)
     terminals = scene.source.terminals // point.terminals * point.terminals
-    is_alike = scene.source.band_shape == data.source().band_shape
-    lacks_uplink = row.codec.has_own_pilots and scene.source.uplink_slots is None
-    if not terminals or not is_alike or lacks_uplink:
+    if not terminals or scene.source.band_shape != data.source().band_shape:
         return row.knowledge
 
-    scene = held_whole(scene, timing.slots, terminals, row.codec.has_own_pilots)
+    scene = held_whole(scene, timing.slots, np.arange(terminals), row.codec.has_own_pilots)
     sensors = sensors_for([row], scene, np.arange(terminals))
     [rehearsal] = rehearsals_of([replace(row, timing=timing)], sensors)
     knowledge = rehearsal.with_errors(row.knowledge)

@@ -29,7 +29,7 @@ from common.errors import InvalidInputError, unknown_name
 from common.mimo.antennas import parse_array
 from common.protocol.messages import Snr
 from common.text import detect_encoding
-from gmmfb.methods.point import SETTINGS, Kind, Parameter, Point, Speed, settings_of
+from gmmfb.methods.point import CHOSEN, SETTINGS, Kind, Parameter, Point, Speed, settings_of
 
 Value = TypeVar("Value")
 Axis: TypeAlias = Annotated[
@@ -138,7 +138,7 @@ def _axis_of(name: str) -> Any:
 _Axes: Any = create_model("Axes", __base__=_Table, **{name: _axis_of(name) for name in SETTINGS})
 _PLOTS = ("ccdf", *(name for name, setting in SETTINGS.items() if setting.axis))
 # A parameter may be named like one of these, which came later than programs that might use them.
-_FREE_NAMES = ("kind", "uplink_snr_db")
+_FREE_NAMES = ("kind", "uplink_snr_db", "budget", "free")
 
 
 def _plot(text: str) -> str:
@@ -238,6 +238,8 @@ class Sweep(_Axes):  # type: ignore[misc]
             if settings["terminals"] is None:
                 settings["terminals"] = _CELL_TERMINALS if kind == "simulate" else _GROUP_TERMINALS
             settings["of_median"] = self.median_snr_db is not None
+            if settings["budget"]:
+                settings["free"] = tuple(key for key in CHOSEN if not self.states(key))
             yield [Point(method=method, kind=kind, **settings, seed=seed) for seed in self.seeds]
 
 

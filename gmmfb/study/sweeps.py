@@ -1,5 +1,7 @@
 """From sweeps to outcomes: list their points, check them all, then compute them."""
 
+import json
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -7,16 +9,88 @@ from typing import Any
 import numpy as np
 
 from common.errors import InvalidInputError
-from common.types import Progress, part_of
+from common.types import Progress, no_progress, part_of
 from gmmfb.methods.catalogue import find_method
-from gmmfb.methods.kept import Arrays
-from gmmfb.methods.point import Point
-from gmmfb.study.checks import check_point, for_eigenvectors, kind_of
+from gmmfb.methods.kept import Arrays, read_kept, write_kept
+from gmmfb.methods.point import CHOSEN, Point
+from gmmfb.study.budget import LONGEST_PERIOD, Search
+from gmmfb.study.checks import check_point, for_eigenvectors, kind_of, obstacle
 from gmmfb.study.engine import Engine
 from gmmfb.study.results import Baselines, Outcome
 from gmmfb.study.spec import Sweep
 
+_SEARCH_SHARE = 0.5  # Of the time, if there are settings to choose.
 _PROBING_SHARE = 0.2  # Of the time, for the first values of the settings that a method may read.
+
+
+class Chooser:
+    """Runs points on an engine, after choosing the settings that they leave `free`."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        # By the point at its first seed: the settings to run, and those to fall back on.
+        self._rankings: dict[Point, list[Point]] = {}
+        self._first_seeds: dict[Point, Point] = {}
+
+    def _first_seed(self, point: Point) -> Point:
+        return self._first_seeds.setdefault(replace(point, seed=0), point)
+
+    def chosen(self, point: Point) -> Point:
+        """Return the point that is run for one that is asked for."""
+        if not point.free:
+            return replace(point, budget=None)
+        return replace(self._rankings[self._first_seed(point)][0], seed=point.seed)
+
+    def _search(self, points: list[Point], progress: Progress) -> None:
+        """Rank the settings of some points, unless that was done in an earlier run."""
+        paths = {point: self.engine.path("choice", point) for point in points}
+        for point, path in paths.items():
+            if stored := read_kept(path):
+                plain = replace(point, budget=None, free=())
+                ranking = json.loads(str(stored["ranking"]))
+                self._rankings[point] = [replace(plain, **settings) for settings in ranking]
+        new = [point for point in points if point not in self._rankings]
+        search = Search(self.engine.data, self.engine.workers)
+        for point, ranking in zip(new, search.ranked(new, progress), strict=True):
+            self._rankings[point] = ranking
+            if path := paths[point]:
+                keys = [*CHOSEN, "method"] if find_method(point.method).members else CHOSEN
+                settings = [{key: getattr(one, key) for key in keys} for one in ranking]
+                path.parent.mkdir(parents=True, exist_ok=True)
+                write_kept(path, {"ranking": np.array(json.dumps(settings))})
+
+    def _falls_back(self, point: Point, values: Arrays) -> bool:
+        """Move on to the next setting if the scored terminals have sent more than the budget."""
+        bits = float(values.get("mean_bits", np.zeros(1))[0])
+        if bits <= (point.budget or math.inf) + 1e-9:
+            return False
+        ranking = self._rankings[self._first_seed(point)] if point.free else []
+        if len(ranking) > 1:
+            del ranking[0]
+            return True
+        if ranking and "report_period" in point.free:
+            slower = replace(ranking[0], report_period=ranking[0].report_period + 1)
+            if slower.report_period <= LONGEST_PERIOD and not obstacle(slower, self.engine.data):
+                ranking[0] = slower
+                return True
+        raise InvalidInputError(
+            f"{point.method} sends {bits:.4g} bits a slot, over the budget of {point.budget:g}; "
+            "raise the budget to that, or leave the size and the period open"
+        )
+
+    def run(self, points: Sequence[Point], progress: Progress) -> list[Arrays]:
+        """Return what is measured at each point, under its chosen settings."""
+        firsts = dict.fromkeys(self._first_seed(point) for point in points if point.free)
+        searched = 0.0
+        if unranked := [point for point in firsts if point not in self._rankings]:
+            searched = _SEARCH_SHARE
+            self._search(unranked, part_of(progress, 0, searched))
+        while True:
+            results = self.engine.run(
+                list(map(self.chosen, points)), part_of(progress, searched, 1)
+            )
+            if not any(map(self._falls_back, points, results)):
+                return results
 
 
 class Plan:
@@ -27,9 +101,10 @@ class Plan:
     more. Its rows have only the settings that it has read.
     """
 
-    def __init__(self, sweep: Sweep, engine: Engine) -> None:
+    def __init__(self, sweep: Sweep, chooser: Chooser) -> None:
+        engine = chooser.engine
         self.sweep = for_eigenvectors(sweep) if engine.data.eigenvectors else sweep
-        self._engine = engine
+        self._chooser = chooser
         self._kind = kind_of(self.sweep)
         self._swept = {}
         for name in sweep.methods:
@@ -54,7 +129,15 @@ class Plan:
         return [key for key in self.sweep.own_keys if key not in self._swept[name]]
 
     def _curves(self, name: str) -> list[list[Point]]:
-        return list(self.sweep.curves(name, self._kind, self._swept[name], self._unread(name)))
+        curves = list(self.sweep.curves(name, self._kind, self._swept[name], self._unread(name)))
+        if not find_method(name).members:
+            return curves
+        # The best of several codebooks has a choice to make even without a budget.
+        free = tuple(key for key in find_method(name).keys if not self.sweep.states(key))
+        return [
+            [replace(one, free=one.free or free or ("method",)) for one in seeds]
+            for seeds in curves
+        ]
 
     def _as_shown(self, point: Point) -> Point:
         unread = self._unread(point.method)
@@ -84,7 +167,7 @@ class Plan:
         while names:
             points = self.points(names)
             names = []
-            for point, values in zip(points, self._engine.run(points, progress), strict=True):
+            for point, values in zip(points, self._chooser.run(points, progress), strict=True):
                 if read := set(self._unread(point.method)).intersection(values["settings_read"]):
                     self._swept[point.method] |= read
                     names.append(point.method)
@@ -93,22 +176,28 @@ class Plan:
     def outcomes(self) -> list[Outcome]:
         """Return an outcome for each method and operating point, once all have been computed."""
         return [
-            _outcome(self._as_shown(seeds[0]), self._engine.run(seeds, lambda share: None))
+            _outcome(
+                self._as_shown(seeds[0]),
+                self._chooser.run(seeds, no_progress),
+                self._as_shown(self._chooser.chosen(seeds[0])) if seeds[0].free else None,
+            )
             for name in self.sweep.methods
             for seeds in self._curves(name)
         ]
 
 
-def _outcome(point: Point, by_seed: list[Arrays]) -> Outcome:
+def _outcome(point: Point, by_seed: list[Arrays], chosen: Point | None) -> Outcome:
     names = set.intersection(*map(set, by_seed)) - {"settings_read"}
-    return Outcome(point, {name: np.array([one[name] for one in by_seed]) for name in names})
+    values = {name: np.array([one[name] for one in by_seed]) for name in names}
+    return Outcome(point, values, chosen)
 
 
 def compute(
     sweeps: Sequence[tuple[Sweep, Engine]], progress: Progress
 ) -> list[tuple[Sweep, list[Outcome]]]:
     """Check all sweeps, then run each on its engine. Return each with its outcomes."""
-    plans = [(Plan(sweep, engine), engine) for sweep, engine in sweeps]
+    choosers = {engine: Chooser(engine) for _, engine in sweeps}
+    plans = [(Plan(sweep, choosers[engine]), engine) for sweep, engine in sweeps]
     start = _PROBING_SHARE if any(plan.open_methods for plan, _ in plans) else 0
     for plan, _ in plans:
         plan.settle(part_of(progress, 0, start))
@@ -121,6 +210,6 @@ def compute(
     share = (1 - start) / total
     for engine, points in by_engine.items():
         end = start + share * len(points)
-        engine.run(points, part_of(progress, start, end))
+        choosers[engine].run(points, part_of(progress, start, end))
         start = end
     return [(plan.sweep, plan.outcomes()) for plan, _ in plans]

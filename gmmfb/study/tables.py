@@ -45,7 +45,9 @@ def tabulate(
     can_refine = data.train.shape[2] == data.source().band_shape[0] <= MOST_REFINED_SUBBANDS
     is_live = place.url is not None
     defaults = {
-        "methods": usual_methods(data.panel, can_refine, data.eigenvectors, in_loop, is_live),
+        "methods": usual_methods(
+            data.panel, can_refine, data.eigenvectors, in_loop, is_live, "budget" in stated
+        ),
         "pilots": min(DEFAULT_PILOTS, data.panel.n_tx),
         "plot": "bits",
     }
@@ -114,8 +116,8 @@ def compare(
         announce: called with a line on what is running, whenever that changes; `print` will do.
         **settings: the keys of a sweep, which `docs/studies.md` lists. The usual ones are `methods`
             (names, or instances of `Scheme`), `snr_db`, `link`, `bits`, `pilots`, `report_bytes`,
-            `combination`, `max_rank`, `parameters` and `baseline`. Moving terminals also have
-            `delay`, `predict`, `report_period`, `report_loss` and `warm_up`.
+            `combination`, `max_rank`, `budget`, `parameters` and `baseline`. Moving terminals also
+            have `delay`, `predict`, `report_period`, `report_loss` and `warm_up`.
 
     Returns:
         A `Comparison`: for each method, a dict of `mean_nse` (the rate as a share of capacity),

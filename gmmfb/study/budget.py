@@ -1,0 +1,179 @@
+"""Choose each method's size, period and rank within a budget of bits.
+
+Every method gets the same search. Each of its reports gets the shortest period that the budget
+allows. All of those are tried on a few uplink terminals, and the better ones on more and more.
+"""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+from common.errors import InvalidInputError
+from common.parallel import blocks
+from common.protocol.index import MOST_REPORT_BYTES
+from common.types import Progress, part_of
+from gmmfb.methods.catalogue import find_method
+from gmmfb.methods.point import SETTINGS, Point
+from gmmfb.study.checks import obstacle
+from gmmfb.study.data import StudyData
+from gmmfb.study.rows import Row, fitted_row, is_portable, scene_key
+from gmmfb.study.tasks import Task, Workers
+from gmmfb.study.tryouts import TERMINALS, merits, report_bits
+
+LONGEST_PERIOD = 32
+_PERIODS = (1, 2, 3, 4, 6, 8, 12, 16, 24, LONGEST_PERIOD)  # For a report of any size.
+_USUAL_BYTES = range(6, 49)  # The best size lies well within these, so others are a last resort.
+_RANKS = {False: (1, 2, 4), True: (1, 2)}  # A scheduler gives at most two to those that share.
+# Each round's further terminals, and how many settings of a method go into it.
+_ROUNDS = ((20, None), (40, 6), (TERMINALS - 60, 2))
+_BLOCK_TERMINALS = 20
+_SIZED = 0.25  # The share of the search's time for its fits, roughly.
+
+
+def _variants(point: Point, data: StudyData) -> list[Point]:
+    """List the kinds of report that a point leaves open, each at its usual size and period."""
+    variants = []
+    ranks = sorted({min(rank, *data.train.shape[3:]) for rank in _RANKS[point.in_loop]})
+    choices = {"max_rank": ranks, "combination": range(1, 10)}
+    for name in find_method(point.method).members or [point.method]:
+        method = find_method(name)
+        has = {*method.keys, *method.arguments}
+        blank = dict.fromkeys(key for key in choices if key not in has)
+        plain = replace(point, method=name, budget=None, free=(), **blank)  # type: ignore[arg-type]
+        if "report_bytes" in has and "report_bytes" in point.free:
+            plain = replace(plain, report_bytes=SETTINGS["report_bytes"].default)
+        free = [key for key in choices if key in has and key in point.free]
+        for values in itertools.product(*(choices[key] for key in free)):
+            variants.append(replace(plain, **dict(zip(free, values, strict=True))))  # type: ignore[arg-type]
+    runnable = [variant for variant in variants if obstacle(variant, data) is None]
+    if not runnable:
+        raise InvalidInputError(str(obstacle(variants[0], data)))
+    return runnable
+
+
+def _sizes_and_periods(point: Point, variant: Point, bits: float) -> list[tuple[Point, float]]:
+    """List a variant's sizes and periods, each with its bits a slot. `bits` are of its report."""
+    periods: Sequence[int] = [variant.report_period]
+    if "report_bytes" not in point.free or variant.report_bytes is None:
+        if "report_period" in point.free:
+            periods = range(1, LONGEST_PERIOD + 1)
+        return [(replace(variant, report_period=period), bits / period) for period in periods]
+    beside = bits - 8 * variant.report_bytes  # The gains.
+    return [
+        (replace(variant, report_period=period, report_bytes=size), (8 * size + beside) / period)
+        for period in (_PERIODS if "report_period" in point.free else periods)
+        for size in range(MOST_REPORT_BYTES, 0, -1)
+    ]
+
+
+def _candidates(point: Point, sizes: dict[Point, float], data: StudyData) -> list[Point]:
+    """List the settings that use a budget best: no more often and no larger would fit."""
+    budget = point.budget or math.inf
+    candidates: list[Point] = []
+    least = math.inf
+    for variant in _variants(point, data):
+        if math.isnan(sizes[variant]):  # It has no bits to limit.
+            return [variant]
+        settings = _sizes_and_periods(point, variant, sizes[variant])
+        by_size: dict[int | None, Point] = {}
+        for _, of_period in itertools.groupby(settings, lambda pair: pair[0].report_period):
+            fitting = (one for one, bits in of_period if bits <= budget)
+            if (largest := next(fitting, None)) and obstacle(largest, data) is None:
+                by_size.setdefault(largest.report_bytes, largest)
+        usual = [one for size, one in by_size.items() if size in _USUAL_BYTES]
+        candidates += usual or by_size.values()
+        if not by_size:
+            cheapest_first = sorted(settings, key=lambda pair: pair[1])
+            runnable = (bits for one, bits in cheapest_first if obstacle(one, data) is None)
+            least = min(least, next(runnable, math.inf))
+    if not candidates:
+        raise InvalidInputError(
+            f"no setting of {point.method} fits a budget of {budget:g} bits a slot, and the least "
+            f"is {math.ceil(100 * least) / 100:g}; raise the budget, or leave the size and the "
+            "period open on tracks that are long enough"
+        )
+    return candidates
+
+
+class Search:
+    """The choices of several points, which share the settings that they try.
+
+    Args:
+        data: the channels. Only the uplink is tried on.
+        workers: which have them.
+    """
+
+    def __init__(self, data: StudyData, workers: Workers) -> None:
+        self._data = data
+        self._workers = workers
+        self._rows: dict[Point, Row] = {}
+
+    def _fit(self, points: Sequence[Point], progress: Progress) -> None:
+        new = [point for point in dict.fromkeys(points) if point not in self._rows]
+        tasks = [
+            Task(f"method {one.method}", fitted_row, (one, find_method(one.method))) for one in new
+        ]
+        self._rows |= zip(new, self._workers.results(tasks, progress), strict=True)
+
+    def _sizes(self, variants: list[Point], progress: Progress) -> dict[Point, float]:
+        self._fit(variants, progress)
+        tasks = [
+            Task(
+                f"method {one.method}",
+                report_bits,
+                (self._rows[one], find_method(one.method).remembers),
+            )
+            for one in variants
+        ]
+        return dict(zip(variants, self._workers.results(tasks, lambda share: None), strict=True))
+
+    def _merits(
+        self, points: list[Point], members: range, progress: Progress
+    ) -> dict[Point, float]:
+        """Try settings on some terminals, and return each one's summed main figure."""
+        self._fit(points, lambda share: None)
+        together: dict[Hashable, list[Point]] = defaultdict(list)
+        for point in points:
+            together[scene_key(point), point.link, is_portable(point)].append(point)
+        tasks = []
+        groups = []
+        for group in together.values():
+            cell = group[0].terminals if group[0].in_loop else 1
+            cells = max(len(members) // cell, 1)
+            # At least two blocks, so that two cores have work.
+            for block in blocks(cells, min(max(_BLOCK_TERMINALS // cell, 1), -(-cells // 2))):
+                part = range(members.start + block.start * cell, members.start + block.stop * cell)
+                rows = [self._rows[point] for point in group]
+                slots = is_portable(group[0]) * len(part) * sum(row.timing.slots for row in rows)
+                tasks.append(
+                    Task(f"the search among {len(points)} settings", merits, (rows, part), slots)
+                )
+                groups.append(group)
+        sums: dict[Point, float] = defaultdict(float)
+        for group, figures in zip(groups, self._workers.results(tasks, progress), strict=True):
+            for point, figure in zip(group, figures, strict=True):
+                sums[point] += figure
+        return sums
+
+    def ranked(self, points: Sequence[Point], progress: Progress) -> list[list[Point]]:
+        """Return the settings within each point's budget, the best first."""
+        variants = [variant for point in points for variant in _variants(point, self._data)]
+        sizes = self._sizes(list(dict.fromkeys(variants)), part_of(progress, 0, _SIZED))
+        rankings = [_candidates(point, sizes, self._data) for point in points]
+
+        totals: dict[Point, float] = defaultdict(float)
+        first = 0
+        for number, (terminals, kept) in enumerate(_ROUNDS):
+            contested = [ranking[:kept] for ranking in rankings if len(ranking) > 1]
+            tried = list(dict.fromkeys(itertools.chain(*contested)))
+            shares = (_SIZED + (1 - _SIZED) * done / len(_ROUNDS) for done in (number, number + 1))
+            members = range(first, first + terminals)
+            for point, figure in self._merits(tried, members, part_of(progress, *shares)).items():
+                totals[point] += figure
+            # Those that go on have all been tried on the same terminals.
+            for ranking in rankings:
+                ranking[:kept] = sorted(ranking[:kept], key=lambda point: -totals[point])
+            first += terminals
+        return rankings

@@ -1,0 +1,75 @@
+"""Try settings out on uplink terminals, which are never the scored ones."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from common.errors import InvalidInputError
+from gmmfb.simulator.alone import alone_for
+from gmmfb.simulator.loop import Trial, run
+from gmmfb.simulator.reporters import Sending
+from gmmfb.simulator.sensing import Sensors
+from gmmfb.simulator.timing import Timing
+from gmmfb.study.data import StudyData
+from gmmfb.study.rows import Row, held_whole, rehearsals_of, sensors_for, shortened, uplink_scene
+
+TERMINALS = 160
+"""The most that a search tries settings on."""
+_SIZED_TERMINALS = 40
+_SIZED_SLOTS = 8  # For a scheme that remembers, whose size may depend on the slots before.
+_FEWEST_REPORTS = 2  # Of a terminal in a tryout's scored slots,
+_FEWEST_SLOTS = 8  # and the fewest of those slots.
+_SERVED_SLOTS = 40
+
+
+def _sensors(data: StudyData, rows: Sequence[Row], members: range) -> Sensors:
+    """Return the sensors of some uplink terminals, for as long as the longest row runs."""
+    point = max(rows, key=lambda row: row.codec.has_own_pilots).point
+    slots = max(row.timing.slots for row in rows)
+    scene = uplink_scene(data, point, max(TERMINALS, point.terminals), slots)
+    with_uplink = any(row.codec.has_own_pilots for row in rows)
+    if scene.source.band_shape != data.source().band_shape:
+        raise InvalidInputError(
+            "settings are chosen on the uplink, which has other subbands than the evaluation "
+            "channels; keep as many of both with subbands, or drop the budget"
+        )
+    # A small set gives its terminals again.
+    terminals = np.array(members) % scene.source.terminals
+    scene = held_whole(scene, slots, terminals, with_uplink)
+    return sensors_for(rows, scene, np.arange(len(members)))
+
+
+def report_bits(data: StudyData, row: Row, remembers: bool) -> float:
+    """Return the mean bits of a report with its gains; NaN for a method without a bit stream."""
+    row = replace(row, timing=Timing(0, _SIZED_SLOTS if remembers else 1))
+    sensors = _sensors(data, [row], range(_SIZED_TERMINALS // (4 if remembers else 1)))
+    [rehearsal] = rehearsals_of([row], sensors)
+    sent: Sending = rehearsal.reporters.sending
+    return sent.bits / sent.slots
+
+
+def _short(row: Row) -> Row:
+    period = row.timing.period
+    periods = max(_FEWEST_REPORTS, -(-_FEWEST_SLOTS // period))
+    return replace(
+        row, timing=shortened(row.timing, periods, _SERVED_SLOTS if row.point.in_loop else 1)
+    )
+
+
+def merits(data: StudyData, rows: Sequence[Row], members: range) -> list[float]:
+    """Return the main figure of each of a scene's rows, summed over some uplink terminals."""
+    rows = list(map(_short, rows))
+    sensors = _sensors(data, rows, members)
+    is_nr = rows[0].point.link == "nr"
+    sums = []
+    for row, rehearsal in zip(rows, rehearsals_of(rows, sensors), strict=True):
+        if row.point.in_loop:
+            rates = rehearsal.rates(rehearsal.with_errors(row.knowledge), row.takes_turns)
+            sums.append(float((rates.throughput if is_nr else rates.shannon).sum()))
+            continue
+        alone = alone_for(rehearsal.reporters, row.knowledge.usual_channel)
+        run([Trial(sensors, rehearsal.reporters, alone)])
+        measure = "sgcs" if data.eigenvectors else "throughput" if is_nr else "nse"
+        sums.append(float(np.nan_to_num(alone.values()[measure]).mean(axis=1).sum()))
+    return sums

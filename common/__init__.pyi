@@ -20,8 +20,12 @@ from .mimo.omp import estimate_omp
 from .mimo.pilots import dft_pilots, noise_variance, observe, scale_observation
 from .mimo.predictor import Predictor
 from .mimo.rates import capacity, normalized_se, sgcs, spectral_efficiency, sum_rate
+from .nr.doppler import Doppler
 from .nr.etype2 import ETypeII
-from .nr.etype2_report import ETypeIIReport
+from .nr.etype2_report import DopplerReport, ETypeIIReport
+from .nr.portsel import PortSelection
+from .nr.portsel_pilots import uplink_pilots
+from .nr.portsel_report import PortSelectionReport
 from .nr.type1 import TypeI, TypeIReport
 from .protocol.chain import Chain
 from .protocol.refinement import pack_refinement, unpack_refinement
@@ -34,6 +38,8 @@ __all__ = [
     "ChannelPairs",
     "ChannelSet",
     "ClusterError",
+    "Doppler",
+    "DopplerReport",
     "ETypeII",
     "ETypeIIReport",
     "FullMixture",
@@ -45,6 +51,8 @@ __all__ = [
     "LimitError",
     "Limits",
     "PayloadError",
+    "PortSelection",
+    "PortSelectionReport",
     "Predictor",
     "Refinement",
     "TypeI",
@@ -71,4 +79,5 @@ __all__ = [
     "unit_power",
     "unpack_gmm",
     "unpack_refinement",
+    "uplink_pilots",
 ]

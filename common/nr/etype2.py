@@ -1,71 +1,39 @@
-"""Enhanced Type II of Release 16 (TS 38.214, 5.2.2.2.5), with one precoder per subband (R = 1).
+"""Enhanced Type II of Release 16 (TS 38.214, 5.2.2.2.5)."""
 
-A layer's precoder is a sum of L beams on each polarisation, whose weights vary over the band as a
-sum of M delay taps. Of those 2 L M coefficients, at most K0 are sent.
-"""
-
-import math
 from fractions import Fraction
-from typing import NamedTuple
 
-import numpy as np
-
-from common.errors import InvalidInputError
-from common.link.names import MOST_LAYERS, Link, check_link
+from common.errors import warn
+from common.link.names import Link
 from common.mimo.antennas import Sizes
-from common.mimo.hermitian import orthonormal_columns
-from common.mimo.pilots import noise_variance
 from common.nr import ports
-from common.nr.etype2_packing import Packer
-from common.nr.etype2_report import ETypeIIReport, Sizing, layer_precoders
-from common.nr.etype2_selection import Aim, Choice, choose
-from common.parallel import blocks, parallel_map
+from common.nr.etype2_engine import Combination, Engine, allowed_combination
+from common.nr.etype2_report import ETypeIIReport, with_one_shift, without_shifts
 from common.types import Complex
 
 _MOST_SUBBANDS = 2**12
-_MATRICES_PER_BLOCK = 1024
 
-
-class _Combination(NamedTuple):
-    """A row of table 5.2.2.2.5-1.
-
-    Attributes:
-        beams: L.
-        subbands_per_tap: 1 / p for each rank that is allowed.
-        beta: the share of a layer's coefficients that may be sent.
-    """
-
-    beams: int
-    subbands_per_tap: tuple[int, ...]
-    beta: Fraction
-
-
+# Table 5.2.2.2.5-1.
 _COMBINATIONS = {
-    1: _Combination(2, (4, 4, 8, 8), Fraction(1, 4)),
-    2: _Combination(2, (4, 4, 8, 8), Fraction(1, 2)),
-    3: _Combination(4, (4, 4, 8, 8), Fraction(1, 4)),
-    4: _Combination(4, (4, 4, 8, 8), Fraction(1, 2)),
-    5: _Combination(4, (4, 4, 4, 4), Fraction(3, 4)),
-    6: _Combination(4, (2, 2, 4, 4), Fraction(1, 2)),
-    7: _Combination(6, (4, 4), Fraction(1, 2)),
-    8: _Combination(6, (4, 4), Fraction(3, 4)),
+    1: Combination(2, (4, 4, 8, 8), Fraction(1, 4)),
+    2: Combination(2, (4, 4, 8, 8), Fraction(1, 2)),
+    3: Combination(4, (4, 4, 8, 8), Fraction(1, 4)),
+    4: Combination(4, (4, 4, 8, 8), Fraction(1, 2)),
+    5: Combination(4, (4, 4, 4, 4), Fraction(3, 4)),
+    6: Combination(4, (2, 2, 4, 4), Fraction(1, 2)),
+    7: Combination(6, (4, 4), Fraction(1, 2)),
+    8: Combination(6, (4, 4), Fraction(3, 4)),
 }
 
 
-def _allowed_combination(combination: int, n_tx: int) -> _Combination:
-    """Return a row of the table. Four beams need over 4 ports, and six need 32."""
-    ports.check_count("combination", combination, len(_COMBINATIONS))
-    if n_tx >= 32:
-        highest = 8
-    elif n_tx > 4:
-        highest = 6
-    else:
-        highest = 2
-    if combination > highest:
-        raise InvalidInputError(
-            f"NR does not allow combination {combination} with {n_tx} ports; use 1 to {highest}"
-        )
-    return _COMBINATIONS[combination]
+def _warn_beyond_nr(subbands: int) -> None:
+    most = 2 * ports.MOST_QUALITY_SUBBANDS
+    remedy = "give precoders_per_subband=2"
+    if subbands > most:
+        remedy = f"keep at most {most} subbands, and {remedy}"
+    warn(
+        f"NR has no eType II report of {subbands} subbands with R = 1, so this one has more taps "
+        f"and bits than a terminal can send; {remedy}"
+    )
 
 
 class ETypeII:
@@ -79,6 +47,9 @@ class ETypeII:
         element_order: that of the channels' and the precoders' antennas; NR's `phv` by default.
         orthonormal: make the decoded layers orthogonal, as a good base station does. The standard
             only normalises them. It costs no bits, and `select` allows for it.
+        precoders_per_subband: the standard's R, 1 or 2. NR needs 2 for more than 19 subbands, and
+            ends at 38. It halves the taps, and rules out combinations 7 and 8. If it is not given,
+            R is 1 for any number of subbands, with a warning where that is not NR.
 
     Example:
         >>> import numpy as np
@@ -100,34 +71,20 @@ class ETypeII:
         max_rank: int = 4,
         element_order: str | None = None,
         orthonormal: bool = False,
+        precoders_per_subband: int | None = None,
     ) -> None:
         self.panel = ports.nr_panel(array, element_order, fewest_ports=4)
-        ports.check_count("subbands", subbands, _MOST_SUBBANDS)
-        ports.check_count("max_rank", max_rank, MOST_LAYERS)
-        row = _allowed_combination(combination, self.panel.n_tx)
+        if precoders_per_subband is None:
+            ports.check_count("subbands", subbands, _MOST_SUBBANDS)
+        else:
+            ports.precoders_per_subband(subbands, precoders_per_subband)
+        r = precoders_per_subband or 1
+        row = allowed_combination(_COMBINATIONS, combination, self.panel.n_tx, r)
+        self._engine = Engine(self.panel, row, subbands, 1, r, max_rank, orthonormal)
         self.subbands = subbands
-        self._orthonormal = orthonormal
-        self.max_rank = min(max_rank, len(row.subbands_per_tap))
-
-        # M depends on the rank. K0 follows from the M of rank 1.
-        taps = [math.ceil(subbands / share) for share in row.subbands_per_tap[: self.max_rank]]
-        most_coefficients = math.ceil(row.beta * 2 * row.beams * taps[0])
-        self._sizings = [
-            Sizing(rank, row.beams, count, most_coefficients) for rank, count in enumerate(taps, 1)
-        ]
-
-        # Each rotation (q1, q2) picks an orthonormal set of beams from the oversampled grid.
-        _, n1, n2 = self.panel.shape
-        o1, o2 = self._oversampling = ports.oversampling(self.panel)
-        grid = ports.beams(n1, n2, o1, o2).reshape(n1, o1, n2, o2, -1) / (n1 * n2) ** 0.5
-        # (rotations, beams, ports of one polarisation)
-        self._bases = grid.transpose(1, 3, 2, 0, 4).reshape(o1 * o2, n1 * n2, -1)
-        self._packer = Packer(self._sizings, subbands, self._oversampling, n1 * n2)
-
-    def _report(self, choice: Choice, terminal: int) -> ETypeIIReport:
-        rotation, beams, window, *by_layer = (values[terminal] for values in choice)
-        q1, q2 = divmod(int(rotation), self._oversampling[1])
-        return ETypeIIReport((q1, q2), tuple(beams.tolist()), int(window), *by_layer)
+        self.max_rank = self._engine.max_rank
+        if subbands > r * ports.MOST_QUALITY_SUBBANDS:
+            _warn_beyond_nr(subbands)
 
     def select(
         self,
@@ -152,26 +109,9 @@ class ETypeII:
         Returns:
             One report for each terminal.
         """
-        bands = ports.checked_bands(channels, self.panel, self.subbands)
-        check_link(link)
-        aim = Aim(link, noise_variance(snr_db), self._orthonormal, thorough)
-        # Every layer needs its strongest coefficient, and all layers have 2 K0 between them.
-        highest = min(self.max_rank, bands.shape[2], 2 * self._sizings[0].most_coefficients)
-        if rank is None:
-            sizings = self._sizings[:highest]
-        else:
-            ports.check_count("rank", rank, highest)
-            sizings = [self._sizings[rank - 1]]
-        to_nr_order = np.argsort(self.panel.ports)
-
-        def select_block(block: slice) -> list[ETypeIIReport]:
-            choices, winners = choose(bands[block][..., to_nr_order], self._bases, sizings, aim)
-            return [
-                self._report(choices[winner], terminal) for terminal, winner in enumerate(winners)
-            ]
-
-        parts = parallel_map(select_block, blocks(len(bands), _MATRICES_PER_BLOCK // self.subbands))
-        return [report for part in parts for report in part]
+        bands = ports.checked_bands(channels, self.panel.n_tx, self.subbands)
+        reports = self._engine.select(bands, snr_db, rank, link, thorough)
+        return list(map(without_shifts, reports))
 
     def precoders(self, report: ETypeIIReport) -> Complex:
         """Build a report's precoders.
@@ -182,22 +122,7 @@ class ETypeII:
         Returns:
             (subbands, n_tx, rank), of power 1 in each subband.
         """
-        q1, q2 = report.rotation
-        beams = self._bases[q1 * self._oversampling[1] + q2, list(report.beams)]  # (L, n_tx / 2)
-        weights = layer_precoders(
-            report.taps,
-            report.references,
-            report.bitmap,
-            report.amplitudes,
-            report.phases,
-            self.subbands,
-        )
-        if self._orthonormal:  # The beams are orthonormal, so it is enough that the weights are.
-            weights = orthonormal_columns(weights.transpose(1, 2, 0)).transpose(2, 0, 1)
-        # Both polarisations use the same beams: (rank, subbands, 2, L) -> (rank, subbands, n_tx).
-        by_polarisation = weights.reshape(report.rank, self.subbands, 2, -1)
-        layers = (by_polarisation @ beams).reshape(report.rank, self.subbands, -1)
-        return layers.transpose(1, 2, 0)[:, self.panel.ports] / report.rank**0.5
+        return self._engine.precoders(with_one_shift(report))[0]
 
     def pack(self, report: ETypeIIReport) -> str:
         """Write a report as bits, in fields of the widths of TS 38.212.
@@ -209,7 +134,7 @@ class ETypeII:
             A string of `0` and `1`: the rank, the number of coefficients, then the precoder's
             fields.
         """
-        return self._packer.pack(report)
+        return self._engine.packer.pack(with_one_shift(report))
 
     def unpack(self, bits: str) -> ETypeIIReport:
         """Read a report from its bits.
@@ -223,7 +148,7 @@ class ETypeII:
         Raises:
             PayloadError: if the bits are no report of this codebook.
         """
-        return self._packer.unpack(bits)
+        return without_shifts(self._engine.packer.unpack(bits))
 
     def decode(self, bits: str) -> Complex:
         """Build the precoders of a packed report.
@@ -234,4 +159,4 @@ class ETypeII:
         Returns:
             (subbands, n_tx, rank), of power 1 in each subband.
         """
-        return self.precoders(self.unpack(bits))
+        return self._engine.precoders(self._engine.packer.unpack(bits))[0]

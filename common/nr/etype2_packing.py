@@ -7,22 +7,16 @@ import numpy as np
 
 from common.nr import ports
 from common.nr.bits import Fields, field, subset, subset_number
-from common.nr.etype2_report import (
-    AMPLITUDES,
-    MOST_SUBBANDS_WITHOUT_WINDOW,
-    PHASES,
-    REFERENCES,
-    ETypeIIReport,
-    Sizing,
+from common.nr.coefficients import (
+    Counts,
+    check_table,
+    pack_bitmap,
+    pack_levels,
+    unpack_bitmap,
+    unpack_levels,
 )
-from common.types import Booleans, Integers
-
-
-def _others(bitmap: Integers, strongest_row: int) -> Booleans:
-    """Mark a layer's sent coefficients but the strongest, whose amplitude and phase are implied."""
-    others = bitmap.astype(bool)
-    others[0, strongest_row] = False
-    return others
+from common.nr.etype2_report import DopplerReport, Sizing, by_shift, levels_of
+from common.types import Integers
 
 
 class Packer:
@@ -30,36 +24,26 @@ class Packer:
 
     Args:
         sizings: one for each allowed rank, from 1.
-        subbands: N3.
         oversampling: (O1, O2).
         grid_beams: N1 N2, the beams that a report's L are chosen from.
     """
 
     def __init__(
-        self,
-        sizings: Sequence[Sizing],
-        subbands: int,
-        oversampling: tuple[int, int],
-        grid_beams: int,
+        self, sizings: Sequence[Sizing], oversampling: tuple[int, int], grid_beams: int
     ) -> None:
+        first = sizings[0]
         self._sizings = sizings
-        self._subbands = subbands
+        self._subbands = first.subbands
         self._oversampling = oversampling
         self._grid_beams = grid_beams
-        self._max_rank = len(sizings)
-        self._beams = sizings[0].beams
+        self._beams = first.beams
         self._beam_subsets = math.comb(grid_beams, self._beams)
-        self._most_per_layer = sizings[0].most_coefficients
-        self._most_in_all = self._most_per_layer * min(self._max_rank, 2)
-        self._has_window = subbands > MOST_SUBBANDS_WITHOUT_WINDOW
+        self._counts = Counts(len(sizings), first.most_coefficients)
+        self._has_window = first.has_window
 
     def _tap_places(self, taps: int) -> int:
         """Return how many places there are for a layer's taps after tap 0, which is always used."""
         return (2 * taps if self._has_window else self._subbands) - 1
-
-    def _weaker_polarisation(self, strongest_row: int) -> int:
-        """Return the polarisation whose reference is sent. The other's is 1 by definition."""
-        return 1 if strongest_row < self._beams else 0
 
     def _pack_taps(self, delays: Integers, window: int) -> str:
         taps = len(delays)
@@ -78,82 +62,73 @@ class Packer:
             delays[delays >= window + 2 * taps] += self._subbands - 2 * taps
         return delays
 
-    def _pack_layer(self, report: ETypeIIReport, layer: int, total: int) -> list[str]:
-        is_sent = report.bitmap[layer].astype(bool)
-        row = int(report.strongest[layer])
-        bits = [self._pack_taps(report.taps[layer], report.window)]
-        bits += ["1" if sent else "0" for sent in is_sent.ravel().tolist()]
-        if report.rank == 1:  # The strongest coefficient is counted among those that are sent.
-            bits.append(field(int(is_sent[0, :row].sum()), total))
-        else:
-            bits.append(field(row, 2 * self._beams))
-        reference = report.references[layer, self._weaker_polarisation(row)]
-        bits.append(field(reference, len(REFERENCES)))
-        others = _others(is_sent, row)
-        bits += [
-            field(value, len(AMPLITUDES)) for value in report.amplitudes[layer][others].tolist()
-        ]
-        bits += [field(value, len(PHASES)) for value in report.phases[layer][others].tolist()]
-        return bits
+    def _named_places(self, bitmap: Integers, sizing: Sizing) -> list[int]:
+        """List the places of a layer's table that the field of its strongest coefficient counts.
 
-    def _unpack_strongest(self, fields: Fields, bitmap: Integers, rank: int, total: int) -> int:
-        """Read the row of a layer's strongest coefficient, which must be among those on tap 0."""
-        fault = "names a strongest coefficient that it does not send"
-        sent_rows = np.flatnonzero(bitmap[0]).tolist()
-        if rank == 1:
-            place = fields.take(total)
-            fields.require(place < len(sent_rows), fault)
-            return sent_rows[place]
-        row = fields.take(2 * self._beams)
-        fields.require(row in sent_rows, fault)
-        return row
+        Those are the rows of tap 0, shift by shift. At rank 1, only the ones that are sent count.
+        """
+        on_first_tap = np.arange(bitmap.size).reshape(sizing.shifts, sizing.taps, -1)[:, 0].ravel()
+        if sizing.rank == 1:
+            on_first_tap = on_first_tap[bitmap.flat[on_first_tap] > 0]
+        return on_first_tap.tolist()
 
-    def pack(self, report: ETypeIIReport) -> str:
+    def _strongest_values(self, sizing: Sizing, total: int) -> int:
+        return total if sizing.rank == 1 else 2 * self._beams * sizing.shifts
+
+    def pack(self, report: DopplerReport) -> str:
         """Write the fields that all layers share, then those of each layer."""
-        ports.check_count("rank", report.rank, self._max_rank)
-        taps = self._sizings[report.rank - 1].taps
+        ports.check_count("rank", report.rank, len(self._sizings))
+        sizing = self._sizings[report.rank - 1]
+        rows = 2 * self._beams
+        check_table(report.bitmap.shape[1:], (sizing.shifts, sizing.taps, rows))
         total = int(np.count_nonzero(report.bitmap))
-        bits = [field(report.rank - 1, self._max_rank), field(total - 1, self._most_in_all)]
+        bits = [self._counts.pack(report.rank, total)]
         bits += map(field, report.rotation, self._oversampling)
         bits.append(field(subset_number(report.beams, self._grid_beams), self._beam_subsets))
         if self._has_window:
-            bits.append(field(report.window % (2 * taps), 2 * taps))
-        for layer in range(report.rank):
-            bits += self._pack_layer(report, layer, total)
+            bits.append(field(report.window % (2 * sizing.taps), 2 * sizing.taps))
+
+        levels = levels_of(report)
+        for number in range(report.rank):
+            layer = levels.at(number)
+            shift, row = divmod(int(report.strongest[number]), rows)
+            place = shift * sizing.taps * rows + row
+            before = sum(named < place for named in self._named_places(layer.bitmap, sizing))
+            bits.append(self._pack_taps(report.taps[number], report.window))
+            bits += [field(later - 1, sizing.intervals - 1) for later in report.shifts[number, 1:]]
+            bits.append(pack_bitmap(layer.bitmap))
+            bits.append(field(before, self._strongest_values(sizing, total)))
+            bits.append(pack_levels(layer, place))
         return "".join(bits)
 
-    def unpack(self, bits: str) -> ETypeIIReport:
+    def unpack(self, bits: str) -> DopplerReport:
         """Read what `pack` wrote, and refuse anything else."""
         fields = Fields(bits)
-        rank = fields.take(self._max_rank) + 1
-        taps = self._sizings[rank - 1].taps
-        total = fields.take(self._most_in_all) + 1
+        rank, total = self._counts.unpack(fields)
+        sizing = self._sizings[rank - 1]
+        rows = 2 * self._beams
         q1, q2 = map(fields.take, self._oversampling)
         beams = subset(fields.take(self._beam_subsets), self._beams, self._grid_beams)
         window = 0
         if self._has_window:  # It was sent modulo 2 M, and lies from 1 - 2 M to 0.
-            window = -(-fields.take(2 * taps) % (2 * taps))
+            window = -(-fields.take(2 * sizing.taps) % (2 * sizing.taps))
 
-        delays = np.zeros((rank, taps), int)
+        taps = np.zeros((rank, sizing.taps), int)
+        shifts = np.zeros((rank, sizing.shifts), int)
         strongest = np.zeros(rank, int)
-        references = np.full((rank, 2), len(REFERENCES) - 1)
-        bitmap, amplitudes, phases = np.zeros((3, rank, taps, 2 * self._beams), int)
-        for layer in range(rank):
-            delays[layer] = self._unpack_taps(fields, taps, window)
-            bitmap[layer].flat = [fields.take(2) for _ in range(bitmap[layer].size)]
-            row = self._unpack_strongest(fields, bitmap[layer], rank, total)
-            strongest[layer] = row
-            references[layer, self._weaker_polarisation(row)] = fields.take(len(REFERENCES))
-            amplitudes[layer, 0, row] = len(AMPLITUDES) - 1
-            others = _others(bitmap[layer], row)
-            amplitudes[layer][others] = [fields.take(len(AMPLITUDES)) for _ in range(others.sum())]
-            phases[layer][others] = [fields.take(len(PHASES)) for _ in range(others.sum())]
+        layers = []
+        for number in range(rank):
+            taps[number] = self._unpack_taps(fields, sizing.taps, window)
+            if sizing.intervals > 1:
+                shifts[number, 1] = fields.take(sizing.intervals - 1) + 1
+            bitmap = unpack_bitmap(fields, sizing.shifts * sizing.taps, rows)
+            places = self._named_places(bitmap, sizing)
+            named = fields.take(self._strongest_values(sizing, total))
+            layers.append(
+                unpack_levels(fields, bitmap, places[named] if named < len(places) else None)
+            )
+            shift, row = divmod(places[named], sizing.taps * rows)
+            strongest[number] = shift * rows + row
 
-        fields.end()
-        fields.require(0 not in references, "has a reserved amplitude")
-        counts = bitmap.sum(axis=(1, 2))
-        is_counted_rightly = counts.sum() == total and counts.max() <= self._most_per_layer
-        fields.require(is_counted_rightly, "has another number of coefficients than it states")
-        return ETypeIIReport(
-            (q1, q2), beams, window, delays, strongest, references, bitmap, amplitudes, phases
-        )
+        tables = by_shift(self._counts.finish(fields, layers, total), sizing)
+        return DopplerReport((q1, q2), beams, window, taps, shifts, strongest, *tables)

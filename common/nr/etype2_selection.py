@@ -8,18 +8,14 @@ import numpy as np
 from common.link.merit import expected_rates
 from common.link.names import Link
 from common.mimo.hermitian import adjoint, orthonormal_columns, strongest_eigen
-from common.nr.etype2_report import (
-    AMPLITUDES,
-    MOST_SUBBANDS_WITHOUT_WINDOW,
-    PHASES,
-    REFERENCES,
-    Sizing,
-    layer_precoders,
-)
+from common.nr.coefficients import Levels, power, quantise
+from common.nr.etype2_report import Sizing, layer_weights
 from common.types import Booleans, Complex, Integers, Real
 
 _POWER_ITERATIONS = 3  # To find the direction that a layer's subbands have in common.
-_ALIGNMENTS = 2  # How often the subbands' phases are aligned and the layer is quantised.
+# How often the subbands' phases are aligned and the layer is quantised. Twice as many would add
+# under 0.005 to the SGCS.
+_ALIGNMENTS = 4
 
 
 class Aim(NamedTuple):
@@ -30,30 +26,32 @@ class Aim(NamedTuple):
     orthonormal: bool
     thorough: bool
 
+    def rates(self, channels: Complex, weights: Complex) -> Real:
+        """Rate decoded weights (terminals, rank, subbands, 2L) as the base station sends them."""
+        layers = weights.transpose(0, 2, 3, 1)
+        if self.orthonormal:
+            layers = orthonormal_columns(layers)
+        effective = channels @ layers / (weights.shape[1] * self.noise_variance) ** 0.5
+        return expected_rates(effective, self.link)
 
-class Choice(NamedTuple):
-    """The fields of `ETypeIIReport`, each with an axis of terminals in front."""
 
-    rotation: Integers
-    beams: Integers
+class Compressed(NamedTuple):
+    """A `DopplerReport`'s fields from `window` on, each with an axis of terminals in front."""
+
     window: Integers
     taps: Integers
+    shifts: Integers
     strongest: Integers
-    references: Integers
-    bitmap: Integers
-    amplitudes: Integers
-    phases: Integers
+    levels: Levels
 
 
-def _power(values: Complex) -> Real:
-    return values.real**2 + values.imag**2
+class Choice(NamedTuple):
+    """A report for each terminal."""
 
-
-def _largest(values: Real, count: int) -> Booleans:
-    """Mark the `count` largest values along the last axis."""
-    mask = np.zeros(values.shape, bool)
-    np.put_along_axis(mask, np.argsort(-values, axis=-1)[..., :count], True, axis=-1)
-    return mask
+    sizing: Sizing
+    rotation: Integers
+    beams: Integers
+    layers: Compressed
 
 
 def _best_window(tap_energy: Real, taps: int) -> tuple[Integers, Booleans]:
@@ -75,83 +73,62 @@ def _best_window(tap_energy: Real, taps: int) -> tuple[Integers, Booleans]:
     return starts[best], inside[best]
 
 
-def _delay_domain(weights: Complex, sizing: Sizing) -> tuple[Complex, Integers, Integers, Integers]:
-    """Take beam weights (terminals, rank, subbands, 2L) to each layer's M strongest taps.
+def _centred_spectrum(weights: Complex, sizing: Sizing) -> tuple[Complex, Integers]:
+    """Take beam weights to (terminals, rank, shifts, taps, 2L). Also return the strongest rows.
 
-    Returns:
-        The coefficients (terminals, rank, M, 2L), divided by each layer's strongest; their taps;
-        the strongest one's row; and the window.
+    A common delay or Doppler shift does not change a precoder, so each layer's strongest
+    coefficient is moved to shift 0 and tap 0.
     """
-    terminals, rank, subbands, rows = weights.shape
-    spectrum = np.fft.fft(weights, axis=-2)
+    terminals, rank, _, rows = weights.shape
+    grid = sizing.intervals, sizing.subbands, rows
+    spectrum = np.fft.fft(weights.reshape(terminals, rank, *grid), axis=3)
+    if sizing.intervals > 1:
+        spectrum = np.fft.fft(spectrum, axis=2)
+    peaks = power(spectrum).reshape(terminals, rank, -1).argmax(-1)
+    shift, tap, strongest = np.unravel_index(peaks, grid)
+    shifts = (shift[..., None] + np.arange(sizing.intervals)) % sizing.intervals
+    taps = (tap[..., None] + np.arange(sizing.subbands)) % sizing.subbands
+    return _picked(spectrum, shifts, taps), strongest
 
-    # A common delay does not change a precoder, so shift the strongest coefficient to tap 0.
-    peaks = _power(spectrum).reshape(terminals, rank, -1).argmax(-1)
-    peak_tap, strongest = np.divmod(peaks, rows)
-    shifted_taps = (peak_tap[..., None] + np.arange(subbands)) % subbands
-    spectrum = np.take_along_axis(spectrum, shifted_taps[..., None], axis=-2)
 
-    # Keep tap 0 and the strongest others, from within the window if there is one.
-    energy = _power(spectrum).sum(axis=-1)
-    window = np.zeros(terminals, int)
-    if subbands > MOST_SUBBANDS_WITHOUT_WINDOW:
-        window, inside = _best_window(energy, sizing.taps)
-        energy = np.where(inside[:, None], energy, -1)
+def _picked(spectrum: Complex, shifts: Integers, taps: Integers) -> Complex:
+    """Take some shifts and taps, each (terminals, rank, count), out of each layer's spectrum."""
+    terminal, layer = np.indices(spectrum.shape[:2])[..., None, None]
+    return spectrum[terminal, layer, shifts[..., None], taps[..., None, :]]
+
+
+def _strongest_columns(spectrum: Complex, sizing: Sizing) -> tuple[Integers, Integers, Integers]:
+    """Return the window, and each layer's taps and shifts, that hold most of a centred spectrum."""
+    energy = power(spectrum).sum(axis=-1)  # (terminals, rank, shifts, taps)
+    window = np.zeros(len(spectrum), int)
+    if sizing.has_window:
+        window, inside = _best_window(energy.sum(axis=2), sizing.taps)
+        energy = np.where(inside[:, None, None], energy, -1)
+
+    # Shift 0 is always kept. Take the second shift with which the best M taps hold most.
+    shifts = np.zeros((*spectrum.shape[:2], sizing.shifts), int)
+    if sizing.intervals > 1:
+        energy = energy[:, :, :1] + energy[:, :, 1:]
+        later_taps = -np.sort(-energy[..., 1:], axis=-1)[..., : sizing.taps - 1]
+        best = (energy[..., 0] + later_taps.sum(axis=-1)).argmax(axis=-1)
+        shifts[..., 1] = best + 1
+        energy = np.take_along_axis(energy, best[..., None, None], axis=2)
+
+    # Keep tap 0 and the strongest others.
     energy[..., 0] = np.inf
-    taps = np.sort(np.argsort(-energy, axis=-1)[..., : sizing.taps], axis=-1)
-    coefficients = np.take_along_axis(spectrum, taps[..., None], axis=-2)
-
-    peak = np.take_along_axis(coefficients[..., :1, :], strongest[..., None, None], axis=-1)
-    return coefficients / np.where(peak == 0, 1, peak), taps, strongest, window
+    taps = np.sort(np.argsort(-energy[:, :, 0], axis=-1)[..., : sizing.taps], axis=-1)
+    return window, taps, shifts
 
 
-def _bitmap(coefficients: Complex, strongest: Integers, sizing: Sizing) -> Booleans:
-    """Mark the coefficients to send: the K0 largest of each layer, and 2 K0 in all."""
-    terminals, rank = coefficients.shape[:2]
-    # Layers are sent with equal power, so compare coefficients by their share of their layer.
-    shares = _power(coefficients).reshape(terminals, rank, -1)
-    shares /= np.maximum(shares.sum(axis=-1, keepdims=True), 1e-30)
-    np.put_along_axis(shares, strongest[..., None], np.inf, axis=-1)
-    mask = _largest(shares, sizing.most_coefficients)
-    if rank > 2:
-        all_layers = np.where(mask, shares, -1).reshape(terminals, -1)
-        mask &= _largest(all_layers, 2 * sizing.most_coefficients).reshape(mask.shape)
-    return mask.reshape(coefficients.shape)
-
-
-def _quantised(
-    coefficients: Complex, bitmap: Booleans, strongest: Integers
-) -> tuple[Integers, Integers, Integers, Integers]:
-    """Return the references, the bitmap, the amplitudes and the phases, as in a report."""
-    beams = coefficients.shape[-1] // 2
-    is_peak = np.zeros(coefficients.shape, bool)
-    np.put_along_axis(is_peak[..., 0, :], strongest[..., None], True, axis=-1)
-    sizes = np.where(is_peak, 1, np.where(bitmap, np.abs(coefficients), 0)) + 1e-12
-
-    # A polarisation's reference is the level nearest to its largest coefficient.
-    largest = sizes.reshape(*coefficients.shape[:-1], 2, beams).max(axis=(-3, -1))
-    top_level = len(REFERENCES) - 1
-    references = np.clip(np.rint(top_level + 4 * np.log2(largest)), 1, top_level).astype(int)
-    relative = sizes / np.repeat(REFERENCES[references], beams, axis=-1)[..., None, :]
-
-    # A coefficient that is nearer to zero than to the lowest amplitude is better left out.
-    is_sent = bitmap & (relative > AMPLITUDES[0] / 2)
-    amplitudes = np.searchsorted((AMPLITUDES[1:] + AMPLITUDES[:-1]) / 2, relative)
-    phases = np.rint(np.angle(coefficients) * (len(PHASES) / (2 * np.pi))).astype(int) % len(PHASES)
-    amplitudes = np.where(is_sent, amplitudes, 0)
-    phases = np.where(is_sent & ~is_peak, phases, 0)
-    return references, is_sent.astype(int), amplitudes, phases
-
-
-def _compress(weights: Complex, sizing: Sizing) -> tuple[tuple[Integers, ...], Complex]:
-    """Compress beam weights (terminals, rank, subbands, 2L).
+def _compress(weights: Complex, sizing: Sizing) -> tuple[Compressed, Complex]:
+    """Compress beam weights (terminals, rank, intervals * subbands, 2L).
 
     Returns:
-        The fields of a `Choice` from `window` on, and the weights that they decode to.
+        The layers' fields, and the weights that they decode to.
     """
     # Each subband's phase is free, and a smooth choice needs fewer taps. First align the phases to
     # the layer's common direction, found by power iteration from its strongest subband.
-    strongest_subband = _power(weights).sum(-1).argmax(-1)
+    strongest_subband = power(weights).sum(-1).argmax(-1)
     target = np.take_along_axis(weights, strongest_subband[..., None, None], -2)
     for _ in range(_POWER_ITERATIONS):
         target = np.vecdot(weights, target)[..., None, :] @ weights
@@ -160,11 +137,12 @@ def _compress(weights: Complex, sizing: Sizing) -> tuple[tuple[Integers, ...], C
     # Quantise. Then align the phases to what was decoded, and quantise again.
     for _ in range(_ALIGNMENTS):
         overlap = np.vecdot(weights, target)[..., None]
-        aligned = weights * overlap / (np.abs(overlap) + 1e-30)
-        coefficients, taps, strongest, window = _delay_domain(aligned, sizing)
-        indices = _quantised(coefficients, _bitmap(coefficients, strongest, sizing), strongest)
-        target = layer_precoders(taps, *indices, weights.shape[-2])
-    return (window, taps, strongest, *indices), target
+        spectrum, strongest = _centred_spectrum(weights * overlap / (abs(overlap) + 1e-30), sizing)
+        window, taps, shifts = _strongest_columns(spectrum, sizing)
+        tables = _picked(spectrum, shifts, taps).reshape(*weights.shape[:2], -1, weights.shape[-1])
+        levels = quantise(tables, strongest, sizing.most_coefficients)
+        target = layer_weights(levels.values(), taps, shifts, sizing)
+    return Compressed(window, taps, shifts, strongest, levels), target
 
 
 def _beam_energies(layers: Complex, bases: Complex) -> Real:
@@ -246,7 +224,7 @@ def choose(
     """Work out several reports for every terminal, and find the one with the highest rate.
 
     Args:
-        bands: (terminals, subbands, n_rx, n_tx), in NR's port order.
+        bands: (terminals, intervals * subbands, n_rx, n_tx), in NR's port order.
         bases: (rotations, beams, n_tx / 2): the orthonormal beams of each rotation.
         sizings: one for each rank to try, rising.
         aim: what to choose for.
@@ -257,12 +235,7 @@ def choose(
     choices = []
     rates = []
     for trial in _trials(bands.astype(np.complex64), bases, sizings, aim.thorough):
-        fields, decoded = _compress(trial.weights, trial.sizing)
-        choices.append(Choice(trial.rotation, trial.beams, *fields))
-        # Rate the layers as the base station will send them: (terminals, subbands, 2L, rank).
-        layers = decoded.transpose(0, 2, 3, 1)
-        if aim.orthonormal:
-            layers = orthonormal_columns(layers)
-        effective = trial.beam_channels @ layers / (trial.sizing.rank * aim.noise_variance) ** 0.5
-        rates.append(expected_rates(effective, aim.link))
+        layers, decoded = _compress(trial.weights, trial.sizing)
+        choices.append(Choice(trial.sizing, trial.rotation, trial.beams, layers))
+        rates.append(aim.rates(trial.beam_channels, decoded))
     return choices, np.argmax(rates, axis=0)

@@ -14,6 +14,8 @@ ARRAYS = (
     *((8, 3), (6, 4), (16, 2), (8, 4), (16, 4), (8, 8)),  # Release 19's.
 )
 """(N1, N2), each with two polarisations."""
+MOST_QUALITY_SUBBANDS = 19
+"""The most subbands for which a terminal reports the channel quality."""
 
 
 def _in_halves(panel: Panel) -> Panel | None:
@@ -73,14 +75,14 @@ def beams(n1: int, n2: int, o1: int, o2: int) -> Complex:
     return products.reshape(n1 * o1, n2 * o2, -1)
 
 
-def checked_bands(channels: Complex, panel: Panel, subbands: int) -> Complex:
+def checked_bands(channels: Complex, n_tx: int, subbands: int) -> Complex:
     """Return channels as (terminals, subbands, n_rx, n_tx), if they fit the codebook."""
     channels = np.asarray(channels)
     bands = channels[:, None] if channels.ndim == 3 and subbands == 1 else channels
-    if bands.ndim != 4 or bands.shape[1::2] != (subbands, panel.n_tx) or not bands.size:
+    if bands.ndim != 4 or bands.shape[1::2] != (subbands, n_tx) or not bands.size:
         raise InvalidInputError(
             f"the channels have shape {channels.shape}; give (terminals, {subbands}, n_rx, "
-            f"{panel.n_tx}), or make the codebook for their subbands and array"
+            f"{n_tx}), or make the codebook for their subbands and array"
         )
     if not np.isfinite(bands).all():
         raise InvalidInputError("the channels hold NaN or infinite values; leave those out")
@@ -91,3 +93,31 @@ def check_count(name: str, value: int, most: int) -> None:
     """Refuse the argument `name` unless its value is a whole number from 1 to `most`."""
     if not isinstance(value, int | np.integer) or not 1 <= value <= most:
         raise InvalidInputError(f"{name} is {value!r}; give a whole number from 1 to {most}")
+
+
+def precoders_per_subband(subbands: int, wanted: int | None = None) -> int:
+    """Return the standard's R, by default the least for a band. Refuse a band that NR lacks."""
+    is_count = isinstance(subbands, int | np.integer)
+    r = wanted
+    if r is None:
+        r = 2 if is_count and subbands > MOST_QUALITY_SUBBANDS else 1
+    check_count("precoders_per_subband", r, 2)
+    most = r * MOST_QUALITY_SUBBANDS
+    if is_count and subbands > most:
+        remedy = f"keep at most {most} subbands"
+        if r == 1:
+            remedy += ", or give precoders_per_subband=2"
+        raise InvalidInputError(
+            f"NR has at most {most} precoders over the band with R = {r}, and not {subbands}; "
+            f"{remedy}"
+        )
+    check_count("subbands", subbands, most)
+    return r
+
+
+def ranks_to_try(rank: int | None, highest: int) -> range:
+    """Return the ranks up to `highest`, or the one that a caller has fixed."""
+    if rank is None:
+        return range(1, highest + 1)
+    check_count("rank", rank, highest)
+    return range(rank, rank + 1)

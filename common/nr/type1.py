@@ -246,7 +246,7 @@ class TypeI:
         Returns:
             One report for each terminal.
         """
-        bands = ports.checked_bands(channels, self.panel, self.subbands)
+        bands = ports.checked_bands(channels, self.panel.n_tx, self.subbands)
         check_link(link)
         search = partial(self._best, noise=noise_variance(snr_db), link=link)
         parts = [bands[block] for block in blocks(len(bands), _MATRICES_PER_BLOCK // self.subbands)]

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from common import (
     ETypeII,
     ETypeIIReport,
+    GmmFeedbackWarning,
     InvalidInputError,
     PayloadError,
     TypeI,
@@ -91,6 +92,7 @@ def test_the_type1_search_finds_the_best_rate(bands, by_subband):
         )
 
 
+@pytest.mark.filterwarnings("ignore:NR has no eType II report")
 def test_etype2_decodes_the_test_data(shared):
     with np.load(shared / "nr/etype2.npz") as data:
         names = [name[:-1] for name in data if name.endswith("_W")]
@@ -149,6 +151,7 @@ def test_etype2_bit_counts(rng, combination):
         )
 
 
+@pytest.mark.filterwarnings("ignore:NR has no eType II report")
 @settings(max_examples=80)
 @given(
     st.sampled_from(ARRAYS[1:]), st.integers(1, 40), st.integers(1, 8), st.integers(1, 4), st.data()
@@ -176,6 +179,16 @@ def test_reports_survive_packing_and_damage_is_refused_or_valid(
                 codebook.unpack(wrong)
 
 
+def test_above_19_subbands_nr_halves_the_taps_and_the_released_report_warns(rng):
+    rich = gaussian(rng, 1, 32, 4, 32)
+    [report] = ETypeII("8x2x2", 32, 6, precoders_per_subband=2).select(rich, 0, rank=1)
+    assert report.taps.shape == (1, 8)
+    with pytest.warns(GmmFeedbackWarning, match="give precoders_per_subband=2"):
+        released = ETypeII("8x2x2", 32, 6)
+    [report] = released.select(rich, 0, rank=1)
+    assert report.taps.shape == (1, 16)
+
+
 def test_more_bits_give_a_closer_beam_in_any_element_order(bands):
     def closeness(codebook, channels):
         reports = codebook.select(channels, 10)
@@ -200,6 +213,9 @@ def test_more_bits_give_a_closer_beam_in_any_element_order(bands):
         (lambda: TypeI("5x1x2"), "none of 10 ports"),
         (lambda: ETypeII("1x1x2"), "none of 2 ports, so keep 4, 8"),
         (lambda: ETypeII("4x1x2", 13, 7), "use 1 to 6"),
+        (lambda: ETypeII("8x2x2", 32, 7, precoders_per_subband=2), "R = 2, .*use 1 to 6"),
+        (lambda: ETypeII("8x2x2", 39, precoders_per_subband=2), "at most 38 precoders"),
+        (lambda: ETypeII("8x2x2", 20, precoders_per_subband=1), "give precoders_per_subband=2"),
         (lambda: ETypeII("8x2x2", 13).select(np.ones((2, 5, 4, 32)), 0), "terminals, 13, n_rx, 32"),
     ],
 )

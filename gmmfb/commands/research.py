@@ -79,7 +79,11 @@ def _method_flags(
     ] = None,
     combination: Annotated[
         str | None,
-        Option(help="eType II's parameter combination, 1 to 8, or several: 1,3,6. Default: 1."),
+        Option(help="A Type II codebook's parameter combination, or several: 1,3,6. Default: 1."),
+    ] = None,
+    intervals: Annotated[
+        str | None,
+        Option(help="Those of a Doppler report: 1, 2, 4 or 8. Default: up to 4 in a period."),
     ] = None,
     max_rank: Annotated[
         str | None, Option(help="The most layers in NR's and in refined reports, or several: 1,2.")
@@ -198,6 +202,7 @@ def _sweep_from(flags: dict[str, Any]) -> dict[str, Any]:
     for key in (
         "budget",
         "report_bytes",
+        "intervals",
         "combination",
         "max_rank",
         "report_period",

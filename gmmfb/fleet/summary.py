@@ -9,6 +9,7 @@ import numpy as np
 from common import ETypeII, TypeI, pack_gmm
 from common.channels.path_loss import scaled_terminals
 from common.errors import GmmFeedbackError, InvalidInputError
+from common.nr.ports import precoders_per_subband
 from common.protocol.index import GAIN_BITS, further_size, index_size
 from common.protocol.messages import ModelDescription
 from common.types import Complex
@@ -29,8 +30,15 @@ _PERCENTILES = {"p50": 50, "p90": 90, "p99": 99, "max": 100}
 
 def _nr_codebooks(model: ModelDescription, subbands: int) -> Iterator[tuple[str, Any]]:
     yield "type1", TypeI(model.array, subbands, element_order=model.element_order)
+    r = precoders_per_subband(subbands)
     for combination in _NR_COMBINATIONS:
-        codebook = ETypeII(model.array, subbands, combination, element_order=model.element_order)
+        codebook = ETypeII(
+            model.array,
+            subbands,
+            combination,
+            element_order=model.element_order,
+            precoders_per_subband=r,
+        )
         yield f"etype2_{combination}", codebook
 
 
@@ -42,7 +50,7 @@ def _nr_costs(target: Target, grid: Complex, plan: Plan) -> dict[str, float]:
     bands = grid[:_NR_TERMINALS, 0]
     if plan.own_gains_db:  # Bring near and far terminals back to one noise level.
         bands = scaled_terminals(bands, 10 ** (np.array(plan.own_gains_db[: len(bands)]) / 20))
-    # The list ends at the first codebook that NR does not define for this array.
+    # The list ends at the first codebook that NR does not define for this array and band.
     with contextlib.suppress(InvalidInputError):
         for name, codebook in _nr_codebooks(target.description, bands.shape[1]):
             reports = codebook.select(bands, plan.snr_db[0], link=target.description.link)

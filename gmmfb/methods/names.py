@@ -7,6 +7,6 @@ METHOD_NAMES = (
     *("gmm-pgd-h", "gmm-pgd-y", "gmm-lau-h", "gmm-lau-y", "gmm-redesign-y"),
     *("lloyd-pgd-h", "lloyd-lau-h", "lloyd-pgd-gmm", "lloyd-pgd-scov", "lloyd-pgd-omp"),
     *("nr-type1-h", "nr-type1-y", "nr-type1-subband-h", "nr-type1-subband-y"),
-    *("nr-etype2-h", "nr-etype2-y", "nr-y"),
+    *("nr-etype2-h", "nr-etype2-y", "nr-doppler-y", "nr-portsel-y", "nr-y"),
     *("mu-wmmse", "mu-rci", "mu-turns", "mu-conventional", "mu-perfect"),
 )

@@ -69,6 +69,7 @@ class Point:
         14, "method", "{:g} bytes", "Report (bytes)"
     )
     combination: Annotated[int, Field(ge=1, le=9)] | None = _setting(1, "method", "combination {}")
+    intervals: Literal[1, 2, 4, 8] | None = _setting(None, "method", "{} intervals")
     max_rank: PositiveInt | None = _setting(None, "method", "rank {}")
     refine: Use | None = _setting(None, "method")
     uplink_snr_db: Snr | None = _setting(20.0, "method", "uplink at {:g} dB")
@@ -121,7 +122,7 @@ SETTINGS: dict[str, Setting] = {
 """All that a sweep can vary."""
 
 
-CHOSEN = ("report_bytes", "combination", "max_rank", "report_period")
+CHOSEN = ("report_bytes", "combination", "intervals", "max_rank", "report_period")
 """The settings that are chosen within a budget, unless a sweep states them."""
 
 

@@ -98,6 +98,10 @@ class Codec:
         end.terminal_snr_db = snr_db
         return end
 
+    def furthest_ahead(self, timing: Timing) -> int:
+        """Return how far its terminals predict."""
+        return timing.ahead if self.on_all_ports else 0
+
     def sense(self, sight: Sight, stations: Sequence[Self]) -> Sensed:
         """Observe pilots. `stations` are the base station's ends, which may choose them."""
         estimates = sight.estimates()

@@ -187,7 +187,7 @@ class Reporters:
         if view.slot < self._next_slot or not timing.has_reports(view.slot):
             return
         self._next_slot = view.slot + 1
-        if timing.ahead and self.codec.on_all_ports:
+        if self.codec.furthest_ahead(timing):
             view.track()
         if view.slot >= timing.lead_in:
             self.sending.slots += len(view.terminals)

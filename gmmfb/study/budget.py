@@ -26,6 +26,7 @@ LONGEST_PERIOD = 32
 _PERIODS = (1, 2, 3, 4, 6, 8, 12, 16, 24, LONGEST_PERIOD)  # For a report of any size.
 _USUAL_BYTES = range(6, 49)  # The best size lies well within these, so others are a last resort.
 _RANKS = {False: (1, 2, 4), True: (1, 2)}  # A scheduler gives at most two to those that share.
+_INTERVALS = (2, 4, 8)  # With one, a Doppler report is one of eType II.
 # Each round's further terminals, and how many settings of a method go into it.
 _ROUNDS = ((20, None), (40, 6), (TERMINALS - 60, 2))
 _BLOCK_TERMINALS = 20
@@ -36,9 +37,11 @@ def _variants(point: Point, data: StudyData) -> list[Point]:
     """List the kinds of report that a point leaves open, each at its usual size and period."""
     variants = []
     ranks = sorted({min(rank, *data.train.shape[3:]) for rank in _RANKS[point.in_loop]})
-    choices = {"max_rank": ranks, "combination": range(1, 10)}
+    choices = {"max_rank": ranks, "combination": range(1, 10), "intervals": _INTERVALS}
     for name in find_method(point.method).members or [point.method]:
         method = find_method(name)
+        if name != point.method and method.remembers and not point.predict:
+            continue  # Doppler would be the only one to predict.
         has = {*method.keys, *method.arguments}
         blank = dict.fromkeys(key for key in choices if key not in has)
         plain = replace(point, method=name, budget=None, free=(), **blank)  # type: ignore[arg-type]
@@ -94,7 +97,8 @@ def _candidates(point: Point, sizes: dict[Point, float], data: StudyData) -> lis
             f"is {math.ceil(100 * least) / 100:g}; raise the budget, or leave the size and the "
             "period open on tracks that are long enough"
         )
-    return candidates
+    # More intervals than slots would describe slots in which the next report is used.
+    return [one for one in candidates if (one.intervals or 1) <= one.report_period] or candidates
 
 
 class Search:

@@ -64,6 +64,8 @@ _USUAL_LOOKS = {
     "nr-etype2-y": 5,
     "nr-type1-h": 6,
     "nr-type1-y": 3,
+    "nr-doppler-y": 2,
+    "nr-portsel-y": 6,
     "nr-y": 1,
 }
 

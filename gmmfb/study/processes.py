@@ -71,11 +71,11 @@ class Processes:
                 start = file.tell()
                 places.append((start, start + file.write(buffer.raw())))
         self.data = partial(_mapped, path, structure, tuple(places))
-        one_thread = dict.fromkeys(
-            ("GMMFB_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1"
-        )
+        variables = dict.fromkeys(("GMMFB_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+        # A process keeps its fits and tracks, which loky would take for a leak.
+        variables["LOKY_MAX_MEMORY_LEAK_SIZE"] = "1e15"
         self._pool = ProcessPoolExecutor(
-            thread_count(), initializer=_follow, initargs=(os.getpid(),), env=one_thread
+            thread_count(), initializer=_follow, initargs=(os.getpid(),), env=variables
         )
 
     def submit(self, function: Callable[..., Any], /, *arguments: Any) -> Future[Any]:

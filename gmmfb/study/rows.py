@@ -177,7 +177,8 @@ def fitted_row(data: StudyData, point: Point, method: Method) -> Row:
 def sensors_for(rows: Sequence[Row], scene: Scene, terminals: Integers) -> Sensors:
     """Make the sensors that some rows share."""
     estimators = [row.estimator for row in rows if row.estimator.prior] or [rows[0].estimator]
-    return Sensors(scene, terminals, estimators[0], max(row.timing.ahead for row in rows))
+    most_ahead = max(row.codec.furthest_ahead(row.timing) for row in rows)
+    return Sensors(scene, terminals, estimators[0], most_ahead)
 
 
 def shortened(timing: Timing, periods: int, fewest_served: int) -> Timing:

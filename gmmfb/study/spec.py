@@ -138,7 +138,7 @@ def _axis_of(name: str) -> Any:
 _Axes: Any = create_model("Axes", __base__=_Table, **{name: _axis_of(name) for name in SETTINGS})
 _PLOTS = ("ccdf", *(name for name, setting in SETTINGS.items() if setting.axis))
 # A parameter may be named like one of these, which came later than programs that might use them.
-_FREE_NAMES = ("kind", "uplink_snr_db", "budget", "free")
+_FREE_NAMES = ("kind", "uplink_snr_db", "budget", "free", "intervals")
 
 
 def _plot(text: str) -> str:

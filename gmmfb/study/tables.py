@@ -116,8 +116,8 @@ def compare(
         announce: called with a line on what is running, whenever that changes; `print` will do.
         **settings: the keys of a sweep, which `docs/studies.md` lists. The usual ones are `methods`
             (names, or instances of `Scheme`), `snr_db`, `link`, `bits`, `pilots`, `report_bytes`,
-            `combination`, `max_rank`, `budget`, `parameters` and `baseline`. Moving terminals also
-            have `delay`, `predict`, `report_period`, `report_loss` and `warm_up`.
+            `combination`, `intervals`, `max_rank`, `budget`, `parameters` and `baseline`. Moving
+            terminals also have `delay`, `predict`, `report_period`, `report_loss` and `warm_up`.
 
     Returns:
         A `Comparison`: for each method, a dict of `mean_nse` (the rate as a share of capacity),

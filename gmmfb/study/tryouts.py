@@ -17,7 +17,7 @@ from gmmfb.study.rows import Row, held_whole, rehearsals_of, sensors_for, shorte
 TERMINALS = 160
 """The most that a search tries settings on."""
 _SIZED_TERMINALS = 40
-_SIZED_SLOTS = 8  # For a scheme that remembers, whose size may depend on the slots before.
+_SIZED_SLOTS = 4  # After as many others, for a scheme whose size may depend on the slots before.
 _FEWEST_REPORTS = 2  # Of a terminal in a tryout's scored slots,
 _FEWEST_SLOTS = 8  # and the fewest of those slots.
 _SERVED_SLOTS = 40
@@ -42,7 +42,7 @@ def _sensors(data: StudyData, rows: Sequence[Row], members: range) -> Sensors:
 
 def report_bits(data: StudyData, row: Row, remembers: bool) -> float:
     """Return the mean bits of a report with its gains; NaN for a method without a bit stream."""
-    row = replace(row, timing=Timing(0, _SIZED_SLOTS if remembers else 1))
+    row = replace(row, timing=Timing(_SIZED_SLOTS, _SIZED_SLOTS) if remembers else Timing(0, 1))
     sensors = _sensors(data, [row], range(_SIZED_TERMINALS // (4 if remembers else 1)))
     [rehearsal] = rehearsals_of([row], sensors)
     sent: Sending = rehearsal.reporters.sending

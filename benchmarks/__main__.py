@@ -17,6 +17,7 @@ SPEED = [
     "service",
     "requests",
     "chains",
+    "live_slot",
     "many_cells",
     "crashes",
 ]

@@ -12,7 +12,9 @@ from bs_server import Report, Scheduler, fit, joint_precoders
 from bs_server.design.scheduling.beliefs import _beliefs
 from common import (
     Chain,
+    Doppler,
     ETypeII,
+    PortSelection,
     TypeI,
     generate_channels,
     normalized_se,
@@ -20,6 +22,7 @@ from common import (
     spectral_efficiency,
     throughput,
     unit_power,
+    uplink_pilots,
 )
 from common.refine.differential import _states
 from mt_client import Encoder, RefinedEncoder
@@ -106,6 +109,21 @@ def etype2(downlink):
         f"{selection:.2f} s",
         at_most=5,
     )
+
+
+def newest_codebooks():
+    """Time Doppler's and port selection's choice beside eType II's of as many coefficients."""
+    layout = {"array": NR_ARRAY, "n_rx": 4, "subbands": 13, "slots": 4}
+    cell = generate_channels(200, np.random.default_rng(0), **layout)
+    tracks = unit_power(cell.downlink)
+    through_pilots = tracks[:, -1] @ [uplink_pilots(one, NR_ARRAY, 32) for one in cell.uplink]
+    older, doppler, port_selection = in_turns(
+        partial(ETypeII(NR_ARRAY, 13, 4).select, tracks[:, 0], 10),
+        partial(Doppler(NR_ARRAY, 13, 5, intervals=4).select, tracks, 10),
+        partial(PortSelection(32, 13, 2).select, through_pilots, 10),
+    )
+    report("Doppler's selection, 4 intervals: times eType II's", doppler / older, at_most=5)
+    report("Port selection's: times eType II's", port_selection / older, at_most=5)
 
 
 def refined_fits(uplink):
@@ -264,6 +282,7 @@ def run():
     fits(uplink, downlink)
     type1(downlink)
     etype2(downlink)
+    newest_codebooks()
     model = refined_fits(uplink)
     index_encoding(model, downlink, rng)
     refined_encoding(model, downlink)

@@ -82,15 +82,21 @@ def test_a_users_own_common_module_is_named(tmp_path, package):
 def test_the_readmes_table_at_a_small_size(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     headline = runpy.run_path(ROOT / "examples/headline.py")
-    headline["CELL"].update(array="4x1x2", n_rx=2, subbands=3)
-    headline["SETTINGS"].update(array="4x1x2", warm_up=1, bits=3)
-    headline["OURS"].update(report_bytes=[8])
-    type1, *etype2 = headline["NR"]
-    type1.update(report_period=[4])
-    for settings in etype2:
-        settings.update(combination=[1], report_period=[1, 4])
-    headline["main"](train_terminals=300, cells=2, slots=6)
-    assert capsys.readouterr().out.count("%\n") == 3
+    study = headline["STUDY"]
+    small = {"array": "4x2x2", "rx": 2, "subbands": 8, "train_samples": 1000, "eval_samples": 16}
+    study["channels"].update(small, speeds=3)
+    study.update(terminals=4, warm_up=4, bits=3, max_rank=1)
+    study["sweep"][0].update(budget=[8, 40], intervals=2)
+    curves = headline["main"]()
+
+    for method in headline["CURVES"]:
+        few, many = curves[method]
+        assert 4 < few["mean_bits"] <= 8 < many["mean_bits"] <= 40
+        assert curves["tuned"][0]["value"] < many["value"]
+    table = capsys.readouterr().out
+    for ours, nr in zip(curves["differential-y"], curves["nr-y"], strict=True):
+        assert 1 < ours["value"] / nr["value"] < 1.3
+        assert f"{ours['value']:.1f} | {100 * (ours['value'] / nr['value'] - 1):+.0f} ±" in table
     assert (tmp_path / "headline.png").stat().st_size
 
 

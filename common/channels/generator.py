@@ -8,7 +8,7 @@ import numpy as np
 
 from common.channels.uma.coefficients import Link, Paths, link_paths
 from common.channels.uma.large_scale import draw_large_scale
-from common.channels.uma.layout import Drop, drop_terminals
+from common.channels.uma.layout import Drop, by_state, drop_terminals
 from common.channels.uma.rays import draw_rays
 from common.errors import InvalidInputError, unknown_name
 from common.memory import check_memory
@@ -73,7 +73,7 @@ class ChannelPairs:
     position: Real
 
 
-def _checked_speeds(speeds: float | Sequence[float]) -> tuple[float, float]:
+def checked_speeds(speeds: float | Sequence[float]) -> tuple[float, float]:
     """Return the speeds indoors and outdoors, in km/h."""
     values = np.atleast_1d(speeds)
     in_range = ((values >= 0) & (values <= _HIGHEST_SPEED_KMH)).all()
@@ -97,10 +97,8 @@ def _check_memory(shape: tuple[int, ...]) -> None:
 
 def _blocks_by_state(drop: Drop) -> list[tuple[str, Integers]]:
     """Cut the terminals into blocks that share a state, since each state has its own tables."""
-    states = {"o2i": drop.indoor, "los": ~drop.indoor & drop.los, "nlos": ~drop.indoor & ~drop.los}
     work = []
-    for state, is_in_state in states.items():
-        members = np.flatnonzero(is_in_state)
+    for state, members in by_state(drop).items():
         work += [(state, members[block]) for block in blocks(len(members), _BLOCK)]
     return work
 
@@ -119,7 +117,7 @@ def _draw(
     take: Callable[[int, Paths, Paths], None],
 ) -> Drop:
     """Draw terminals, and hand each one's number, uplink and downlink to `take`."""
-    indoor_kmh, outdoor_kmh = _checked_speeds(speeds)
+    indoor_kmh, outdoor_kmh = checked_speeds(speeds)
     if not -180 <= sector[0] <= sector[1] <= 180:
         raise InvalidInputError(f"sector is {sector}; give rising azimuths within +-180 degrees")
     everyone = drop_terminals(samples, sector, rng)

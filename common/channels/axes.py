@@ -14,7 +14,7 @@ from common.channels.variables import Variable
 from common.errors import ChannelFileError, unknown_name
 from common.types import Complex
 
-_GRID_ORDER = ("sample", "time", "subcarrier", "mt", "pol", "bs", "reim")
+_GRID_ORDER = ("sample", "time", "subcarrier", "cell", "mt", "pol", "bs", "reim")
 DOMAINS = {"angle": "bs", "delay": "subcarrier"}
 """The axes that are a DFT of another, and what each becomes."""
 NAMES = (*_GRID_ORDER, *DOMAINS)
@@ -22,6 +22,7 @@ _WORDS = {
     "sample": "samples",
     "time": "slots",
     "subcarrier": "subcarriers",
+    "cell": "cells",
     "mt": "terminal antennas",
     "pol": "polarisations",
     "bs": "base-station antennas",
@@ -73,8 +74,13 @@ class Axes:
     @property
     def grid_shape(self) -> tuple[int, ...]:
         """(samples, slots, subbands, n_rx, n_tx)."""
-        *front, polarisations, antennas, _ = (math.prod(self.sizes(role)) for role in _GRID_ORDER)
-        return *front, polarisations * antennas
+        *front, _, n_rx, n_pol, antennas, _ = (math.prod(self.sizes(role)) for role in _GRID_ORDER)
+        return *front, n_rx, n_pol * antennas
+
+    @property
+    def cells(self) -> int:
+        """How many base stations each terminal has a channel from."""
+        return math.prod(self.sizes("cell"))
 
     def in_words(self) -> str:
         """Describe the shape, such as `40 samples x 8 base-station antennas`."""
@@ -84,7 +90,10 @@ class Axes:
         )
 
     def to_grid(self, stored: NDArray[Any]) -> Complex:
-        """Return a stored array as a grid in its own precision; as a view if that is possible."""
+        """Return a stored array as a grid in its own precision; as a view if that is possible.
+
+        The rows of a matrix are the terminal's antennas as one cell reaches them, then the next.
+        """
         roles = self.roles
         # The sort is stable, so of two axes with one name the first stays the slower.
         order = sorted(range(len(roles)), key=lambda axis: _GRID_ORDER.index(roles[axis]))
@@ -92,7 +101,8 @@ class Axes:
         if "reim" in roles:
             parts = np.ascontiguousarray(ordered, "f4" if stored.itemsize <= 4 else "f8")
             ordered = parts.view(np.result_type(parts, np.complex64))
-        return ordered.reshape(self.grid_shape)
+        *front, n_rx, n_tx = self.grid_shape
+        return ordered.reshape(*front, self.cells * n_rx, n_tx)
 
 
 class Layout(NamedTuple):

@@ -76,6 +76,20 @@ def without_nan(raw: Complex, notes: list[str]) -> Complex:
     return raw[~has_nan]
 
 
+def by_cell(grid: Complex, cells: int) -> Complex:
+    """Take a grid from `Axes.to_grid` apart: (terminals, cells, slots, subbands, n_rx, n_tx)."""
+    return np.moveaxis(grid.reshape(*grid.shape[:3], cells, -1, grid.shape[4]), 3, 1)
+
+
+def strongest_cells(grid: Complex, cells: int) -> Complex:
+    """Return each terminal's channels from the cell that it hears best."""
+    if cells == 1:
+        return grid
+    links = by_cell(grid, cells)
+    powers = [sample_powers(links[:, cell]) for cell in range(cells)]
+    return links[np.arange(len(links)), np.argmax(powers, axis=0)]
+
+
 def _live_parts(is_live: Booleans, notes: list[str]) -> tuple[Integers, Integers, Integers]:
     """Return the terminals, slots and subbands to keep, and note how many are dropped."""
     slots = np.flatnonzero(is_live.any(axis=(0, 2)))

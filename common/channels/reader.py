@@ -39,7 +39,10 @@ _GENERATED_ENDS = {"H_ul": ["bs", "mt"], "H_dl": ["mt", "bs"]}
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """How to read a file: the arguments of `read_channels`, which explains them."""
+    """How to read a file: the arguments of `read_channels`, which explains them.
+
+    `all_cells` also keeps the set's `links`.
+    """
 
     variable: str | None = None
     axes: str | Sequence[str] | None = None
@@ -50,6 +53,7 @@ class ReadOptions:
     prefer: str | None = None
     array: Sizes | None = None
     drop_nan: bool = False
+    all_cells: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +75,8 @@ class ChannelSet:
         array: the base station's, if it was given.
         eigenvectors: whether the file holds eigenvectors. Each row is then a conjugated one, which
             as a channel has the right direction but no gain.
+        links: for a network, (terminals, cells, slots, subbands, n_rx, n_tx), at a scale of their
+            own. The grid has only each terminal's strongest cell.
     """
 
     channels: Complex
@@ -86,6 +92,7 @@ class ChannelSet:
     doubts: tuple[str, ...] = ()
     array: tuple[int, ...] | None = None
     eigenvectors: bool = False
+    links: Complex | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self.grid is None:
@@ -101,7 +108,7 @@ class ChannelSet:
         description: dict[str, Any] = {"samples": len(self.channels)}
         description.update(zip(names, self.grid.shape, strict=True))
         for name, value in vars(self).items():
-            if name not in ("channels", "grid", "doubts"):
+            if name not in ("channels", "grid", "doubts", "links"):
                 description[name] = value
         description["warnings"] = list(self.warnings)
         return description
@@ -251,9 +258,9 @@ def _read(
 
     # Only now that the shape has passed is the array loaded.
     stored = _values(variable, options)
-    other_reading = (
-        None if generated else readings.doubt_about_axes(stored, variable, axes, inferred)
-    )
+    other_reading = None
+    if not generated and axes.cells == 1:
+        other_reading = readings.doubt_about_axes(stored, variable, axes, inferred)
     panel = None
     try:
         if options.array:
@@ -262,6 +269,13 @@ def _read(
     except InvalidInputError as error:
         raise ChannelFileError(". ".join(filter(None, [str(error), other_reading]))) from error
     del stored
+    links = None
+    if options.all_cells:  # They are cleaned first, so that the grid has the same terminals.
+        raw, _ = cleaning.scaled(raw, options.normalize, notes)
+        links = cleaning.by_cell(raw, axes.cells)
+    if axes.cells > 1:
+        raw = cleaning.strongest_cells(raw, axes.cells)
+        notes.append(f"each terminal belongs to the strongest of its {axes.cells} cells")
     doubts = [other_reading] if other_reading else []
     if not generated:
         doubts += _doubts(raw, axes, options)
@@ -274,7 +288,8 @@ def _read(
     doubts += cleaning.doubts_about_parts(grid)
 
     channels = folded(grid)
-    if len(grid) == axes.grid_shape[0]:  # Once samples are dropped, the stored axes do not apply.
+    # Once samples are dropped, the stored axes do not apply.
+    if len(grid) == axes.grid_shape[0] and links is None:
         grid = by_terminal(grid, axes.sizes("sample"))
     remark = " (inferred; if an axis holds subcarriers, name it subcarrier in axes)"
     return ChannelSet(
@@ -291,6 +306,7 @@ def _read(
         doubts=tuple(doubts),
         array=panel.sizes if panel else None,
         eigenvectors=options.layout == "eigenvectors",
+        links=links,
     )
 
 
@@ -342,8 +358,8 @@ def read_channels(
         path: the file. Its format is known by its content.
         variable: the array's name, or `"real,imaginary"` for two arrays. By default it is the only
             one that can hold channels.
-        axes: `sample`, `time`, `subcarrier`, `delay`, `mt`, `pol`, `bs`, `angle` or `reim` for each
-            stored axis, or a product such as `reim*bs`. A plain case is inferred.
+        axes: `sample`, `time`, `subcarrier`, `delay`, `cell`, `mt`, `pol`, `bs`, `angle` or `reim`
+            for each stored axis, or a product such as `reim*bs`. A plain case is inferred.
         normalize: scale the whole `dataset`, or each `sample` with all its slots and subbands, to
             mean |h|^2 = 1.
         layout: the tool that wrote the file, in place of `axes` and `element_order`: `deepmimo`,

@@ -4,7 +4,7 @@ from .methods.scheme import Scheme
 from .methods.training import Training
 from .study.comparison import Comparison
 from .study.run import run_study
-from .study.tables import compare, simulate
+from .study.tables import compare, simulate, simulate_network
 
 __all__ = [
     "Case",
@@ -16,4 +16,5 @@ __all__ = [
     "method",
     "run_study",
     "simulate",
+    "simulate_network",
 ]

@@ -21,6 +21,7 @@ _PANELS = {
         research.demo,
         research.compare,
         research.simulate,
+        research.network,
         score.score,
         research.study,
         research.reproduce,

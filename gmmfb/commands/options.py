@@ -27,8 +27,8 @@ ModelId = Annotated[str, Argument(help="The model's id.")]
 ChannelFile = Annotated[Path, Argument(help="A .npy, .npz, .mat, HDF5 or CSV file.")]
 VARIABLE_HELP = "The array in the file, or REAL,IMAG for two."
 AXES_HELP = (
-    "A name for each axis, with commas: sample, time, subcarrier, delay, mt, pol, bs, angle or "
-    "reim. One that holds two is written like 'reim*bs'."
+    "A name for each axis, with commas: sample, time, subcarrier, delay, cell, mt, pol, bs, "
+    "angle or reim. One that holds two is written like 'reim*bs'."
 )
 Variable = Annotated[str | None, Option(help=VARIABLE_HELP)]
 Axes = Annotated[str | None, Option(help=AXES_HELP)]
@@ -160,11 +160,11 @@ def source(
 
 
 def channels_from(flags: dict[str, Any]) -> "Channels":
-    """Turn the flags of `demo`, `compare` or `simulate` into a study's `[channels]` table."""
+    """Turn the flags of `demo`, `compare` and their like into a study's `[channels]` table."""
     from common.errors import warn
     from gmmfb.study.spec import parse_study
 
-    table = {key: flags[key] for key in _CHANNEL_KEYS}
+    table = {key: flags[key] for key in _CHANNEL_KEYS} | flags.get("of_network", {})
     table["speeds"] = numbers("--speeds", flags["speeds"])
     for role in ("train", "eval", "eval_uplink"):
         flag = f"--{role.replace('_', '-')}"

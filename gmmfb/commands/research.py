@@ -17,6 +17,7 @@ _METHODS_HELP = (
     "terminals that take turns."
 )
 _DELAY_HELP = "Slots from a report to its use."
+_CALIBRATED_SITES = 19
 _QUICK = {"train_samples": 4000, "eval_samples": 2000}  # A fifth of the paper's.
 _DEMO_REPORTS = 4000  # Each is an HTTP request, so the demo scores fewer channels than `compare`.
 
@@ -94,8 +95,9 @@ def _method_flags(
         Option(help="An argument of a plug-in's scheme and its values, such as size=8,16."),
     ] = None,
     predict: Annotated[
-        bool, Option("--predict", help="Let methods with pilots on all ports predict the channel.")
-    ] = False,
+        bool | None,
+        Option(help="Let methods with pilots on all ports predict. It is a network's default."),
+    ] = None,
     report_period: Annotated[
         str | None, Option(help="Report every so many slots, or several: 1,2,4. Default: 1.")
     ] = None,
@@ -225,21 +227,21 @@ def _hand_over(data: Any, channels: Any, results: Any, flags: dict[str, Any]) ->
     for path in dict.fromkeys(saved.values()):
         note(f"The model is in {path}")
     say: Callable[[str], None] = note if flags["as_json"] else print
-    for name, point in points.items() if flags["budget"] else ():
+    for name, point in points.items() if flags["budget"] and not data.network else ():
         say(f"\nTo run {name} against `gmmfb serve`:")
         for command in commands_for(data, channels, point, results[name], saved.get(name)):
             say(f"  {command}")
 
 
 def _tabulate(flags: dict[str, Any], settings: dict[str, Any], url: str | None = None) -> None:
-    """Run `compare` or `simulate`, whose own flags are the sweep's keys in `settings`."""
+    """Run `compare`, `simulate` or `network`, whose own flags are in `settings`."""
     from common.atomic import atomic_write
     from common.errors import InvalidInputError
     from gmmfb.console import note, print_comparison, print_json, watched
     from gmmfb.methods.kept import keep_folder
     from gmmfb.recipes import check_out
     from gmmfb.study.checks import needs_of
-    from gmmfb.study.data import load_data
+    from gmmfb.study.networks import load_channels
     from gmmfb.study.results import as_csv
     from gmmfb.study.spec import parse_study
     from gmmfb.study.tables import Workplace, tabulate
@@ -260,7 +262,7 @@ def _tabulate(flags: dict[str, Any], settings: dict[str, Any], url: str | None =
     place = Workplace(flags["plot"], flags["scheduler"], url, keep_folder(flags["keep"]))
 
     with watched("Comparing") as watch:
-        data = load_data(channels, Path(), needs, place.keep, watch.announce)
+        data = load_channels(channels, Path(), needs, place.keep, watch.announce)
         for line in data.notes:
             note(line)
         results = tabulate(data, settings, place, watch)
@@ -314,6 +316,83 @@ def simulate(
         "link": link,
         "kind": "simulate",
         "terminals": terminals,
+        "delay": delay,
+    }
+    _tabulate(flags, settings, url)
+
+
+def _print_calibration(sites: int, seed: int, as_json: bool) -> None:
+    import numpy as np
+
+    from common.channels.calibration import COMPANY_MEANS, calibrate
+    from gmmfb.console import note, print_json, print_table
+
+    figures = calibrate(sites, np.random.default_rng(seed))
+    if as_json:
+        print_json(figures)
+        return
+    rows = [
+        [name, *(f"{ours:.1f} ({theirs:g})" for ours, theirs in zip(*pair, strict=True))]
+        for name in figures
+        for pair in [(figures[name], COMPANY_MEANS[name])]
+    ]
+    print_table(["Figure", "5%", "50%", "95%"], rows)
+    note("In brackets: the mean of 3GPP's companies, with 19 sites. Angles are in degrees.")
+
+
+@_with_flags(_method_flags, _channel_flags)
+def network(
+    sites: Annotated[
+        int | None, Option(help="1, 7 or 19, of three cells each. Default: 7.")
+    ] = None,
+    load: Annotated[
+        str | None,
+        Option(help="The share of resources that the first method uses, or several. Default: 0.5."),
+    ] = None,
+    files_per_second: Annotated[
+        str | None, Option(help="For each cell, in place of --load, or several: 6,12.")
+    ] = None,
+    traffic: Annotated[str | None, Option(help="`files`, or `full` for full buffers.")] = None,
+    terminals: Annotated[
+        int | None, Option(min=1, help="In each cell, under full buffers. Default: 10.")
+    ] = None,
+    seconds: Annotated[float | None, Option(help="Scored in each drop. Default: 0.75.")] = None,
+    drops: Annotated[int | None, Option(help="Independent runs. Default: 4.")] = None,
+    pilot_period: Annotated[
+        str | None, Option(help="Slots from pilots to pilots, or several. Default: 1.")
+    ] = None,
+    neighbours: Annotated[
+        int | None, Option(help="Cells that interfere through their own channels. Default: 4.")
+    ] = None,
+    median_snr_db: Annotated[
+        float | None, Option(help="For a file: the median SNR without interference. Default: 30.")
+    ] = None,
+    link: Annotated[str | None, Option(help="`nr`, the default, or `shannon`.")] = None,
+    delay: Annotated[int | None, Option(min=0, help=f"{_DELAY_HELP} Default: 1.")] = None,
+    url: Annotated[str | None, Option(help="Run through this base station.")] = None,
+    calibrate: Annotated[
+        bool, Option("--calibrate", help="Compare the generated network with 3GPP's calibration.")
+    ] = False,
+    **flags: Any,
+) -> None:
+    """Simulate a network with file traffic: the throughput that users see, in Mbit/s."""
+    if calibrate:
+        _print_calibration(sites or _CALIBRATED_SITES, flags["seed"], flags["as_json"])
+        return
+    if flags["eval_file"] and not flags["train_file"]:  # A lone file is split.
+        for key in ("file", "variable", "axes", "layout"):
+            flags[f"train_{key}"], flags[f"eval_{key}"] = flags[f"eval_{key}"], None
+    flags["of_network"] = {"sites": sites, "neighbours": neighbours, "median_snr_db": median_snr_db}
+    settings = {
+        "kind": "network",
+        "load": options.numbers("--load", load),
+        "files_per_second": options.numbers("--files-per-second", files_per_second),
+        "traffic": traffic,
+        "terminals": terminals,
+        "seconds": seconds,
+        "drops": drops,
+        "pilot_period": options.numbers("--pilot-period", pilot_period),
+        "link": link,
         "delay": delay,
     }
     _tabulate(flags, settings, url)

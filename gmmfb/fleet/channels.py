@@ -89,6 +89,7 @@ def generated_tracks(
     count = wanted.eval_samples or max(_FEWEST_TRACKS, terminals)
     speeds = wanted.speeds or SPEEDS_KMH
     tracks = TrackGenerator(seed, count, layout, speeds, wanted.slots).source(speed=None)
+    assert isinstance(tracks, Generated)
     tracks.ports = panel.ports
     return tracks
 

@@ -57,6 +57,7 @@ class _Codebook(BuiltIn):
     """
 
     keys: ClassVar[tuple[str, ...]] = ("max_rank", "combination")
+    scales_with_snr = True
 
     def _make(self, training: Training, point: Point, subbands: int) -> Any:
         raise NotImplementedError

@@ -1,7 +1,7 @@
 """The settings of an operating point. Study files, flags, tables and plots all follow this list."""
 
 import re
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Annotated, Any, Literal, NamedTuple, Self, TypeAlias
 
 from pydantic import AfterValidator, Field, NonNegativeInt, PositiveInt
@@ -13,10 +13,12 @@ from common.protocol.messages import Snr, Use
 Parameter: TypeAlias = bool | int | float | str
 Speed: TypeAlias = Annotated[float, Field(ge=0, le=1000)]
 MixtureKind: TypeAlias = Literal["kronecker", "kronecker-means", "full", "full-means"]
-Kind: TypeAlias = Literal["compare", "groups", "simulate"]
-"""How terminals are served: each alone, in random groups, or in scheduled cells."""
-Group: TypeAlias = Literal["all", "method", "loop", "time"]
-"""Who has a setting: every point; only some methods; closed loops; or runs on tracks."""
+Kind: TypeAlias = Literal["compare", "groups", "simulate", "network"]
+"""How terminals are served: each alone, in random groups, in scheduled cells, or in a network."""
+Group: TypeAlias = Literal["all", "method", "loop", "time", "network"]
+"""Who has a setting: every point; only some methods; closed loops; runs on tracks; or networks."""
+
+_TRAFFIC = ("load", "files_per_second", "traffic", "seconds", "drops", "paced_by")
 
 
 class Setting(NamedTuple):
@@ -36,7 +38,7 @@ class Setting(NamedTuple):
 
 
 def _setting(default: Any, group: Group = "all", text: str = "{}", axis: str | None = None) -> Any:
-    at_point = None if group in ("method", "loop") else default
+    at_point = None if group in ("method", "loop", "network") else default
     return field(default=at_point, metadata={"setting": Setting(default, group, text, axis)})
 
 
@@ -51,6 +53,7 @@ class Point:
     """One method at one operating point, with one seed.
 
     If `of_median`, so is `snr_db`. The settings in `free` are still to be chosen within the budget.
+    In a network, files arrive at the rate at which the point `paced_by` has the `load`.
     """
 
     method: str
@@ -81,11 +84,22 @@ class Point:
         0.0, "time", "{:.0%} lost", "Share of the reports lost"
     )
     warm_up: NonNegativeInt = _setting(0, "time", "warm-up {}")
+    load: Annotated[float, Field(gt=0, le=0.95)] | None = _setting(
+        0.5, "network", "load {:g}", "Load (share of the resources)"
+    )
+    files_per_second: Annotated[float, Field(gt=0, le=1000)] | None = _setting(
+        None, "network", "{:g} files a second", "Files a second in each cell"
+    )
+    traffic: Literal["files", "full"] | None = _setting("files", "network")
+    seconds: Annotated[float, Field(gt=0, le=3600)] | None = _setting(0.75, "network", "{:g} s")
+    drops: Annotated[int, Field(ge=1, le=1000)] | None = _setting(4, "network", "{} drops")
+    pilot_period: PositiveInt | None = _setting(1, "network", "pilots every {} slots")
     kind: Kind = "compare"
     seed: int = 0
     of_median: bool = False
     free: tuple[str, ...] = ()
     parameters: tuple[tuple[str, Parameter], ...] = ()
+    paced_by: "Point | None" = None
 
     def __getattr__(self, name: str) -> Any:
         """Let a method's own `parameters` be read like the other settings."""
@@ -103,7 +117,18 @@ class Point:
     @property
     def in_loop(self) -> bool:
         """Whether terminals are scheduled."""
-        return object.__getattribute__(self, "kind") == "simulate"  # A parameter may hide it.
+        return object.__getattribute__(self, "kind") in (
+            "simulate",
+            "network",
+        )  # A parameter may hide it.
+
+    def traffic_settings(self) -> dict[str, Any]:
+        """Return a network's settings that neither fits nor choices of reports depend on."""
+        return {key: vars(self)[key] for key in _TRAFFIC}
+
+    def without_traffic(self) -> "Point":
+        """Return the point without those."""
+        return replace(self, **dict.fromkeys(_TRAFFIC))  # type: ignore[arg-type]
 
     @property
     def ahead(self) -> int:

@@ -56,7 +56,8 @@ def through_own_pilots(
         count = pilots.shape[-1]
         observation = view.channels[place] @ pilots + view.noise(count)[place]
         noise = view.noise_variances[place]
-        estimates.append(estimate_by_shrinkage(observation, np.eye(count), noise))
+        estimate = estimate_by_shrinkage(observation, np.eye(count), noise)
+        estimates.append(estimate * np.float32(view.disturbances[place] ** -0.5))
         all_pilots.append(pilots)
 
     def on_antennas() -> Complex:
@@ -76,6 +77,8 @@ class Codec:
         on_all_ports: it uses the shared estimate, and so can predict.
         has_estimates: `Sensed.channels` are estimates whose NMSE is of interest.
         is_ideal: the base station gets the channel itself, in the slot in which it is used.
+        scales_with_snr: its report depends only on the channel over the noise, and it keeps no
+            state. Terminals of any SNRs can then be encoded in one batch.
         copy_bytes: what each terminal's copy takes.
         terminal_snr_db: that of the terminal that a copy serves.
     """
@@ -85,6 +88,7 @@ class Codec:
     on_all_ports = False
     has_estimates = False
     is_ideal = False
+    scales_with_snr = False
     copy_bytes = 0
     terminal_snr_db: float
 

@@ -1,5 +1,6 @@
 """The terminals' side of a slot, and the way to the base station: sense, encode, send, wait."""
 
+import itertools
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -9,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from common.mimo.pilots import noise_variance
 from common.protocol.index import GAIN_BITS, gain_level, gain_power
 from common.types import Complex, Real
-from gmmfb.simulator.codec import Codec
+from gmmfb.simulator.codec import Codec, Sensed
 from gmmfb.simulator.messages import Message, layer_gains, without_padding
 from gmmfb.simulator.sensing import Sight, View
 from gmmfb.simulator.timing import Timing
@@ -115,7 +117,7 @@ class Reporters:
             self._timed(encoder, inputs[-1])
         return bodies
 
-    def _gains(self, message: Message, channel: Complex, noise_variance: float) -> Real:
+    def _gains(self, message: Message, channel: Complex, noise: float) -> Real:
         """Return the gains that a terminal sends with a report of precoders."""
         # A report for several slots has the gains of the middle one.
         middle = self.codec.precoders(message.held, (self.timing.period - 1) // 2)
@@ -123,7 +125,7 @@ class Reporters:
         if not self.codec.is_ideal:
             # Levels count from the energy of a channel that has the terminal's long-term gain.
             gains = _as_sent(gains, unit=channel[0].size)
-        return gains / noise_variance
+        return gains / noise
 
     def _post(
         self, message: Message, sensed: Any, channel: Callable[[], Complex], noise: float
@@ -157,29 +159,38 @@ class Reporters:
             message.estimate = channel()
         return np.nan if bits is None else bits + GAIN_BITS * levels
 
-    def _report(self, sight: Sight) -> None:
-        """Let the terminals of one SNR report."""
+    def _stations_of(self, sight: Sight) -> list[Codec]:
+        return [self._end(self._stations, one, sight.snr_db) for one in sight.terminals]
+
+    def _all_encoded(self, sights: list[Sight], sensed: list[Sensed]) -> list[Sequence[Any]]:
+        """Return the bodies of each sight's terminals."""
+        inputs = [one.inputs for one in sensed]
+        if len(sights) < 2 or not self.codec.scales_with_snr:
+            return list(map(self._encoded, sights, inputs))
+        factors = [np.float32(10 ** ((one.snr_db - sights[0].snr_db) / 20)) for one in sights]
+        at_one_snr = np.concatenate(list(map(np.multiply, inputs, factors)))
+        bodies = iter(self._encoded(sights[0], at_one_snr))
+        return [list(itertools.islice(bodies, len(of_sight))) for of_sight in inputs]
+
+    def _report(self, sight: Sight, sensed: Sensed, bodies: Sequence[Any]) -> None:
+        """Send the reports of the terminals of one SNR."""
         view = sight.view
-        stations = [self._end(self._stations, one, sight.snr_db) for one in sight.terminals]
-        sensed = self.codec.sense(sight, stations)
-        # All is encoded before any is decoded, so a variable that the two ends share is of no use.
-        bodies = self._encoded(sight, sensed.inputs)
         channels = cache(sensed.channels)
 
         def channel_of(number: int) -> Complex:
             return channels()[number]
 
         bits = 0.0
-        for number, (terminal, place) in enumerate(zip(sight.terminals, sight.places, strict=True)):
+        for number, terminal in enumerate(sight.terminals):
             if bodies[number] is not None:
                 message = Message(terminal, sight.snr_db, view.slot, bodies[number])
                 channel = partial(channel_of, number)
-                noise = view.noise_variances[place]
+                noise = noise_variance(sight.snr_db)
                 bits += self._post(message, sensed.inputs[number], channel, noise)
         if view.slot >= self.timing.lead_in:
             self.sending.bits += bits
-            self.sending.reports += len(stations)
-            self.sending.pilots += len(stations) * (sensed.pilots or 0)
+            self.sending.reports += len(bodies)
+            self.sending.pilots += len(bodies) * (sensed.pilots or 0)
 
     def send(self, view: View) -> None:
         """Let the terminals whose turn it is report. A slot that is played again adds nothing."""
@@ -192,8 +203,16 @@ class Reporters:
         if view.slot >= timing.lead_in:
             self.sending.slots += len(view.terminals)
         is_due = [timing.cadence(terminal).is_due(view.slot) for terminal in view.terminals]
-        for sight in view.sights(np.flatnonzero(is_due), timing.ahead):
-            self._report(sight)
+        sights = list(view.sights(np.flatnonzero(is_due), timing.ahead))
+        sensed = [self.codec.sense(sight, self._stations_of(sight)) for sight in sights]
+        # All is encoded before any is decoded, so a variable that the two ends share is of no use.
+        for of_one_snr in zip(sights, sensed, self._all_encoded(sights, sensed), strict=True):
+            self._report(*of_one_snr)
+
+    def forget(self, terminal: int) -> None:
+        """Drop both ends of a terminal that has left."""
+        for by_terminal in (self._terminals, self._stations, self._last_gains):
+            by_terminal.pop(terminal, None)
 
     def arrivals(self, slot: int) -> list[Message]:
         """Return the messages that reach the base station in time for a slot."""

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from common.channels.path_loss import scaled_terminals
 from common.link.names import MOST_LAYERS
 from common.mimo.estimator import ChannelPrior, estimate_bands
 from common.mimo.hermitian import adjoint
@@ -20,6 +21,8 @@ from gmmfb.simulator.scene import Scene
 
 UPLINK_SLOTS = 24
 """How many of a terminal's last uplink slots the base station keeps."""
+_SMOOTHING = 0.25  # The weight of one slot in a terminal's measure of its interference.
+_MEASURED_RANGE = 100  # Either way from the usual. A report's gain levels reach little further.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +48,23 @@ class Sensors:
         terminals: their numbers in it.
         estimator: the cell's.
         most_ahead: the furthest that any method predicts.
+        pilot_period: the slots from one observation to the next.
+
+    Attributes:
+        disturbances: the interference and noise that terminals have measured lately, over what
+            their SNRs stand for. Without neighbours there is nothing to measure.
     """
 
     def __init__(
-        self, scene: Scene, terminals: Integers, estimator: Estimator, most_ahead: int = 0
+        self,
+        scene: Scene,
+        terminals: Integers,
+        estimator: Estimator,
+        most_ahead: int = 0,
+        pilot_period: int = 1,
     ) -> None:
+        self.pilot_period = pilot_period
+        self.disturbances: dict[int, float] = {}
         self.scene = scene
         self.estimator = estimator
         self.terminals = terminals
@@ -63,6 +78,19 @@ class Sensors:
         if self._view is None or self._view.slot != slot:
             self._view = View(self, slot, self.terminals)
         return self._view
+
+    def measure(self, terminals: Integers, disturbances: Real) -> None:
+        """Take in what some terminals have measured in a slot."""
+        within_range = np.clip(disturbances, 1 / _MEASURED_RANGE, _MEASURED_RANGE)
+        for terminal, now in zip(terminals.tolist(), within_range.tolist(), strict=True):
+            before = self.disturbances.get(terminal, now)
+            self.disturbances[terminal] = before + _SMOOTHING * (now - before)
+
+    def forget(self, terminal: int) -> None:
+        """Drop all that is kept for a terminal that has left."""
+        self.disturbances.pop(terminal, None)
+        self._predictors.pop(terminal, None)
+        self._soundings = {key: kept for key, kept in self._soundings.items() if key[0] != terminal}
 
     def predictor(self, terminal: int) -> Predictor:
         """Return a terminal's predictor."""
@@ -100,6 +128,7 @@ class View:
         slot: its number.
         terminals: their numbers.
         snrs_db: the SNRs that they work at.
+        disturbances: by how much their interference and noise exceed what those stand for.
     """
 
     def __init__(self, sensors: Sensors, slot: int, terminals: Integers) -> None:
@@ -107,6 +136,7 @@ class View:
         self.slot = slot
         self.terminals = terminals
         self.snrs_db = sensors.scene.snrs_db(terminals)
+        self.disturbances = np.array([sensors.disturbances.get(one, 1.0) for one in terminals])
         self._noises: dict[int, Complex] = {}
         self._predictions: dict[tuple[int, int], Complex] = {}
         self._is_tracked = False
@@ -114,7 +144,7 @@ class View:
     @cached_property
     def noise_variances(self) -> Real:
         """Those of the pilots."""
-        return 10 ** (-self.snrs_db / 10)
+        return 10 ** (-self.snrs_db / 10) * self.disturbances
 
     @cached_property
     def channels(self) -> Complex:
@@ -169,6 +199,7 @@ class View:
 
     def predicted(self, place: int, ahead: int) -> Complex:
         """Return one terminal's prediction. Every slot before must have been tracked."""
+        ahead = round(ahead / self.sensors.pilot_period)  # The predictor counts observations.
         if not ahead or self.sensors.estimator.is_given:
             return self.estimates[place]
         if (place, ahead) not in self._predictions:
@@ -187,6 +218,9 @@ class View:
 class Sight:
     """The terminals of one SNR that report in a slot, and what they can see.
 
+    Each scales what it sees to the noise that its SNR stands for. So its choices and its gains are
+    those over the interference that it measures.
+
     Attributes:
         view: the slot.
         places: theirs in the view.
@@ -204,22 +238,28 @@ class Sight:
         """Their numbers."""
         return self.view.terminals[self.places].tolist()
 
+    def scaled(self, bands: Complex) -> Complex:
+        """Bring the terminals' bands from their own noise to that of their SNR."""
+        if not self.view.sensors.disturbances:
+            return bands
+        return scaled_terminals(bands, self.view.disturbances[self.places] ** -0.5)
+
     @property
     def channels(self) -> Complex:
         """Their true channels, which only a bound may use."""
-        return self.view.channels[self.places]
+        return self.scaled(self.view.channels[self.places])
 
     def observe(self, pilots: Complex) -> Complex:
         """Return `Y = H @ pilots + N`, for pilots (n_tx, n_p) or for each terminal's own."""
         noise = self.view.noise(pilots.shape[-1])[self.places]
-        return self.channels @ pilots.astype(np.complex64) + noise
+        return self.channels @ pilots.astype(np.complex64) + self.scaled(noise)
 
     @property
     def on_all_ports(self) -> Complex:
         """Their observations of the cell's pilots on all ports."""
-        return self.view.on_all_ports[self.places]
+        return self.scaled(self.view.on_all_ports[self.places])
 
     def estimates(self, ahead: int | None = None) -> Complex:
         """Return their shared estimates, predicted as far as the run asks, or else `ahead`."""
         ahead = self.ahead if ahead is None else ahead
-        return np.array([self.view.predicted(place, ahead) for place in self.places])
+        return self.scaled(np.array([self.view.predicted(place, ahead) for place in self.places]))

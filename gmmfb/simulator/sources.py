@@ -18,7 +18,8 @@ _POWER_SLOTS = 10  # Endless tracks have their power measured on so many slots.
 _SURVEYED_TERMINALS = 200
 _PATHS_PER_PART = 6
 _SURVEYED_LAGS = 4
-_ALWAYS = range(-(2**30), 2**30)
+ALWAYS = range(-(2**30), 2**30)
+"""The slots of an endless track."""
 _FAR_TURN = 100  # In radians. Paths that have turned so far have lost their phases.
 _PROBES = 30
 _TURNS = np.linspace(0, 8**0.5, 30) ** 2  # In radians, and densest where the curve bends.
@@ -143,7 +144,7 @@ class Generated(Source):
     @property
     def uplink_slots(self) -> range | None:
         """All slots, also those before the tracks start."""
-        return _ALWAYS
+        return ALWAYS
 
     def uplink_at(self, slot: int, terminal: int) -> Complex:
         """Return a terminal's uplink in any slot."""
@@ -221,7 +222,7 @@ class SetInMotion(Source):
     @property
     def uplink_slots(self) -> range | None:
         """All slots, also those before the tracks start."""
-        return _ALWAYS
+        return ALWAYS
 
     def uplink_at(self, slot: int, terminal: int) -> Complex:
         """Return the same paths at other phases, which is what the other link has."""

@@ -26,6 +26,7 @@ class Timing:
         predict: reports describe the middle of the slots in which they are used.
         laps: how often tracks that are too short for the scheduler are played.
         seed: for the losses.
+        pilot_period: one of so many slots has pilots. It divides `period`.
     """
 
     lead_in: int
@@ -36,6 +37,7 @@ class Timing:
     predict: bool = False
     laps: int = 1
     seed: int = 0
+    pilot_period: int = 1
 
     def fitted(self, track_slots: int | None) -> "Timing":
         """Fit what is wanted to tracks of some length, or to endless ones.
@@ -75,12 +77,13 @@ class Timing:
         return self.lead_in + self.delay <= slot < self.slots
 
     def has_reports(self, slot: int) -> bool:
-        """Tell whether a report of this slot would arrive before the lap ends."""
-        return slot < self.lead_in + self.scored
+        """Tell whether a slot has pilots, and a report of it would arrive before the lap ends."""
+        return slot < self.lead_in + self.scored and not slot % self.pilot_period
 
     def cadence(self, terminal: int) -> Cadence:
         """Return a terminal's turn. Each has had one when the lead-in ends, however short it is."""
-        return Cadence(self.period, self.lead_in - terminal % min(self.period, self.lead_in + 1))
+        turn = self.lead_in - terminal % min(self.period, self.lead_in + 1)
+        return Cadence(self.period, turn - turn % self.pilot_period)
 
     def is_lost(self, terminal: int, slot: int) -> bool:
         """Tell whether a report is lost, alike for all methods. A first one always arrives."""

@@ -30,6 +30,7 @@ _INTERVALS = (2, 4, 8)  # With one, a Doppler report is one of eType II.
 # Each round's further terminals, and how many settings of a method go into it.
 _ROUNDS = ((20, None), (40, 6), (TERMINALS - 60, 2))
 _BLOCK_TERMINALS = 20
+_SIZING_SLOTS = 300  # Measuring a report's size takes about as long as so many of a terminal.
 _SIZED = 0.25  # The share of the search's time for its fits, roughly.
 
 
@@ -47,6 +48,8 @@ def _variants(point: Point, data: StudyData) -> list[Point]:
         plain = replace(point, method=name, budget=None, free=(), **blank)  # type: ignore[arg-type]
         if "report_bytes" in has and "report_bytes" in point.free:
             plain = replace(plain, report_bytes=SETTINGS["report_bytes"].default)
+        if "report_period" in point.free:
+            plain = replace(plain, report_period=point.pilot_period or 1)
         free = [key for key in choices if key in has and key in point.free]
         for values in itertools.product(*(choices[key] for key in free)):
             variants.append(replace(plain, **dict(zip(free, values, strict=True))))  # type: ignore[arg-type]
@@ -128,6 +131,7 @@ class Search:
                 f"method {one.method}",
                 report_bits,
                 (self._rows[one], find_method(one.method).remembers),
+                is_portable(one) * _SIZING_SLOTS,
             )
             for one in variants
         ]

@@ -36,7 +36,7 @@ def kind_of(sweep: Sweep) -> Kind:
             metrics.clear()
 
     for name in metrics:
-        if METRICS[name].kind != kind:
+        if METRICS[name].kind != kind and name not in usual_metrics(kind, "nr"):
             raise InvalidInputError(
                 f"{name} is a metric of {KIND_NAMES[METRICS[name].kind]}, but {sweep.name} is of "
                 f"{KIND_NAMES[kind]}; use {' or '.join(usual_metrics(kind))}"
@@ -48,7 +48,7 @@ def kind_of(sweep: Sweep) -> Kind:
         )
     if sweep.plot == "ccdf" and kind != "compare":
         raise InvalidInputError(f"{sweep.name} has sum rates, not an nSE; choose another plot")
-    if kind != "simulate" and any(method.takes_turns for method in methods):
+    if kind not in ("simulate", "network") and any(method.takes_turns for method in methods):
         raise InvalidInputError(
             f"{sweep.name}: -turns is for single-user methods in a closed loop; use `gmmfb "
             "simulate`, or the metric cell_rate"
@@ -79,13 +79,16 @@ def _check_groups(sweep: Sweep, is_in_loop: bool) -> None:
 
 def needs_of(sweep: Sweep) -> Needs:
     """Check a sweep, and tell what it needs of its channels."""
-    in_loop = kind_of(sweep) == "simulate"
+    kind = kind_of(sweep)
+    in_loop = kind in ("simulate", "network")
     methods = [find_method(name) for name in sweep.methods]
     has_open_period = any(sweep.budget) and not sweep.states("report_period")
     has_time = bool(sweep.time_keys) or sweep.states("speed") or has_open_period
     has_past = any(method.remembers or method.has_own_pilots for method in methods)
     downlink = any(method.downlink for method in methods)
-    return Needs(downlink, in_loop, tracks=in_loop or has_time or has_past)
+    return Needs(
+        downlink, in_loop, tracks=in_loop or has_time or has_past, network=kind == "network"
+    )
 
 
 def for_eigenvectors(sweep: Sweep) -> Sweep:
@@ -127,12 +130,17 @@ def _check(point: Point, data: StudyData) -> None:
     check_pilot_count(point.pilots, data.panel.n_tx)
     if point.pilot_set != "learned":
         named_dft_pilots(data.panel, point.pilots, point.pilot_set)
-    if point.kind != "compare" and point.terminals > source.terminals:
+    if point.kind in ("groups", "simulate") and point.terminals > source.terminals:
         raise InvalidInputError(
             f"there are more terminals than evaluation channels ({point.terminals} against "
             f"{source.terminals}); use fewer terminals"
         )
-    if source.slots:
+    if point.report_period % (point.pilot_period or 1) and "report_period" not in point.free:
+        raise InvalidInputError(
+            f"a report needs new pilots, but its period of {point.report_period} is no multiple of "
+            f"the pilots' {point.pilot_period}; give such a report_period, or a budget"
+        )
+    if source.slots and not data.network:
         _check_length(point, source.slots)
     if point.ahead > MOST_AHEAD:
         raise InvalidInputError(
@@ -143,6 +151,11 @@ def _check(point: Point, data: StudyData) -> None:
         raise InvalidInputError("speed is for generated channels; drop it or the files")
     if method.downlink and data.on_downlink is None:
         raise InvalidInputError("methods ending in -dl need train_downlink; give it or drop them")
+    if method.has_own_pilots and data.network and source.uplink_slots is None:
+        raise InvalidInputError(
+            f"{point.method} forms pilots from each terminal's uplink, which only the generated "
+            "network has; drop the method or the files"
+        )
     if method.has_own_pilots and source.uplink_slots is None:
         raise InvalidInputError(
             f"{point.method} forms each terminal's pilots from its own uplink; give that of the "
@@ -172,7 +185,7 @@ def check_point(point: Point, data: StudyData, is_live: bool) -> None:
         )
     if point.predict and not point.ahead and "report_period" not in point.free:
         warn("predict changes nothing where a report is used at once; give a delay")
-    if method.remembers and data.source().slots == 1:
+    if method.remembers and data.source().slots == 1 and not data.network:
         warn(
             f"every report of {point.method} is a fresh one on tracks of 1 slot; name a time axis, "
             "or generate more slots"

@@ -1,4 +1,4 @@
-"""The result of `compare` and `simulate`."""
+"""The result of `compare`, `simulate` and `simulate_network`."""
 
 import html
 from typing import TYPE_CHECKING, Any
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from common.errors import InvalidInputError, unknown_name
 from common.types import Real
 from gmmfb.methods.point import CHOSEN, Point, in_words
-from gmmfb.study.metrics import METRICS, SNR_PERCENTILES, Interval, usual_metrics
+from gmmfb.study.metrics import METRICS, NETWORK_FIGURES, SNR_PERCENTILES, Interval, usual_metrics
 from gmmfb.study.results import Baselines, Outcome, as_text, with_parameters
 from gmmfb.study.spec import Sweep
 
@@ -15,13 +15,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _COSTS = ("mean_bits", "pilots", "download_bytes")
-_IF_KNOWN = ("parameter_count", "encode_flops", *SNR_PERCENTILES)
+_IF_KNOWN = ("parameter_count", "encode_flops", *SNR_PERCENTILES, *NETWORK_FIGURES)
 _NOTABLE_SPREAD_DB = 3  # Terminals whose SNRs differ by less need no word in the legend.
 _LAYER_METRICS = [name for name in METRICS if name.startswith("sgcs_")]
 # The heading of each cost in a table, and the factor to its unit.
 _COST_COLUMNS = {
     "mean_bits": ("Bits", 1),
     "pilots": ("Pilots", 1),
+    "files": ("Files", 1),
+    "unfinished_files": ("Unfinished", 1),
     "download_bytes": ("Download (kB)", 1e-3),
     "parameter_count": ("Parameters", 1),
     "encode_flops": ("MFLOP", 1e-6),
@@ -35,6 +37,7 @@ def _row(outcome: Outcome, sweep: Sweep) -> dict[str, Any]:
     row: dict[str, Any] = {name: value for name, (value, _, _) in metrics.items()}
     row |= {name: outcome.figure(name) for name in _COSTS}
     row |= {name: outcome.figure(name) for name in _IF_KNOWN if name in outcome.values}
+    row |= {name: round(row[name]) for name in ("files", "unfinished_files") if name in row}
     if outcome.point.in_loop:
         row["caution"] = outcome.figure("caution")
     return row | outcome.choices()
@@ -124,7 +127,8 @@ class Comparison(dict[str, dict[str, Any]]):
     def per_terminal(self, name: str, metric: str) -> Real:
         """Return each terminal's value, (terminals,), as a mean over its scored slots.
 
-        In a cell it is the terminal's own rate or throughput, of which the cell's is the sum.
+        In a cell it is the terminal's own rate or throughput, of which the cell's is the sum. In a
+        network it is each file's.
 
         Args:
             name: a key of this dict.
@@ -136,6 +140,8 @@ class Comparison(dict[str, dict[str, Any]]):
             raise InvalidInputError(
                 "multi-user methods have only sum rates of groups; use simulate"
             )
+        if outcome.point.kind == "network" and not metric.endswith("user_throughput"):
+            raise InvalidInputError("a network's files have only a user_throughput; ask for that")
         values = outcome.values[METRICS[metric].of_terminals or METRICS[metric].values]
         return METRICS[metric].samples(values, self._sweep.threshold).mean(axis=0)
 
@@ -200,7 +206,8 @@ class Comparison(dict[str, dict[str, Any]]):
         shown = [*(self._sweep.metric or ()), *usual_metrics(first.point.kind, first.point.link)]
         if first.point.kind == "compare":
             shown += ["throughput", "sgcs", "nmse"]
-        if first.point.link == "nr":  # Shannon's rates would only crowd the table.
+        # Shannon's rates would only crowd the table.
+        if first.point.link == "nr" and first.point.kind != "network":
             shown = [
                 name
                 for name in shown
@@ -251,14 +258,25 @@ class Comparison(dict[str, dict[str, Any]]):
         main = self._shown_metrics()[0]
         first = next(iter(self._outcomes.values()))
         sentences = ["± gives 95% intervals."]
+        is_network = first.point.kind == "network"
         if first.sample_shape[1] < 2:
             sentences = ["One cell or terminal gives no interval; use more terminals."]
+            sentences = ["One drop gives no interval; use more drops."] if is_network else sentences
         if len(self) > 1:
             sentences.append(
                 "Lead: the difference to the baseline in the column "
                 f"{METRICS[main].title(self._sweep.threshold)!r}, on the same terminals."
             )
-        if any(METRICS[metric].unit for metric in self._shown_metrics()):
+        if is_network:
+            sentences.append(
+                "Throughputs are in Mbit/s, the edge is their 5th percentile, and bits are per "
+                "slot. An unfinished file counts with what it got in the time that it had."
+            )
+            paces = dict.fromkeys(row.get("files_per_second") for row in self.values())
+            if all(paces):
+                rates = " and ".join(f"{pace:g}" for pace in paces)
+                sentences.append(f"Each cell got {rates} files a second.")
+        elif any(METRICS[metric].unit for metric in self._shown_metrics()):
             sentences.append("Rates and throughputs are in bit/s/Hz, and bits are per slot.")
         if any("sgcs_2" in row for row in self.values()):
             sentences.append(

@@ -23,6 +23,7 @@ from gmmfb.methods.memo import Memo
 from gmmfb.methods.training import TrainingData
 from gmmfb.simulator.sources import Generated, Recorded, Source
 from gmmfb.simulator.streams import stream
+from gmmfb.simulator.users import Network, RecordedNetwork
 from gmmfb.study.files import check_own_uplink, read_files
 from gmmfb.study.spec import Channels
 from gmmfb.study.watch import silently
@@ -38,11 +39,13 @@ class Needs(NamedTuple):
         downlink: downlink channels to train on as well.
         in_loop: terminals for scheduled cells, by default of the 5G cell.
         tracks: terminals that move, and not snapshots.
+        network: terminals that hear several cells.
     """
 
     downlink: bool = False
     in_loop: bool = False
     tracks: bool = False
+    network: bool = False
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,7 @@ class TrackGenerator:
     speeds: Any
     slots: int | None
 
-    def source(self, speed: float | None, others: int = 0) -> Generated:
+    def source(self, speed: float | None, others: int = 0) -> Source:
         """Draw the downlink of the scored terminals, or the uplink of so many `others`."""
         rng = stream(self.seed, "uplink tracks" if others else "downlink tracks")
         speeds = self.speeds if speed is None else speed
@@ -129,6 +132,7 @@ class StudyData:
             `train` is then at unit power.
         eigenvectors: the grids have only directions, so only the SGCS means anything.
         is_generated: the channels are not a file's.
+        network: in a network, its terminals. `scored` is then a sample of their own cells' links.
         memo: the generated tracks that the points share.
     """
 
@@ -140,6 +144,7 @@ class StudyData:
     train_powers: Real | None = None
     eigenvectors: bool = False
     is_generated: bool = False
+    network: Network | None = None
     memo: Memo = field(default_factory=Memo)
 
     @classmethod
@@ -234,7 +239,10 @@ class StudyData:
         scored = self.scored
         evaluated = digest_of(*scored.arrays) if isinstance(scored, Recorded) else scored
         powers = None if self.train_powers is None else digest_of(self.train_powers)
-        return key_of(self.training.fingerprint, powers, evaluated, self.eigenvectors)[:16]
+        network: Any = self.network
+        if isinstance(network, RecordedNetwork):
+            network = digest_of(network.links), network.neighbours, network.seed
+        return key_of(self.training.fingerprint, powers, evaluated, self.eigenvectors, network)[:16]
 
 
 def _generated(spec: Channels, needs: Needs, keep: Path | None) -> StudyData:
@@ -285,6 +293,9 @@ def load_data(
         keep: a folder in which generated channels are kept between runs.
         announce: called with a line on what takes time.
     """
+    for key in ("sites", "neighbours", "median_snr_db"):
+        if getattr(spec, key) is not None:
+            warn(f"the channels' {key} is for a network, and does nothing in other sweeps")
     if spec.train is None:
         announce("Generating the channels")
         return replace(_generated(spec, needs, keep), is_generated=True)

@@ -15,9 +15,8 @@ from gmmfb.study.rows import Row, fitted_row, is_portable, ready_row, rehearsed_
 from gmmfb.study.tasks import Task, Workers
 
 _BATCH_POINTS = 24  # So many are fitted and then run together, which bounds the memory.
-# The shares of a batch's time that have passed after each stage, roughly.
-_FITTED = 0.3
-_READY = 0.5
+_READY = 0.5  # The share of a batch's time that passes until its rows are ready, roughly,
+_FITTED = 0.6  # and the share of that which their fits take.
 
 
 class Engine:
@@ -76,7 +75,17 @@ class Engine:
         progress(1)
         return [self._results[point] for point in points]
 
+    def pace(self, point: Point) -> float:
+        """Return the rate of files for a point's load. Only a network has one."""
+        raise NotImplementedError
+
     def _compute(self, points: list[Point], progress: Progress) -> None:
+        rows = self._ready(points, part_of(progress, 0, _READY))
+        evaluate = self._evaluate_live if self.url else self._evaluate
+        evaluate(rows, part_of(progress, _READY, 1))
+
+    def _ready(self, points: list[Point], progress: Progress) -> list[Row]:
+        """Fit the points' methods, and let the base station learn about them."""
         # A multi-user method has nothing to run slot by slot, so its first task is its only one.
         tasks = [
             Task(
@@ -102,9 +111,7 @@ class Engine:
             )
             for _, row in sorted(rows.items())
         ]
-        ready = self.workers.results(tasks, part_of(progress, _FITTED, _READY))
-        evaluate = self._evaluate_live if self.url else self._evaluate
-        evaluate(ready, part_of(progress, _READY, 1))
+        return self.workers.results(tasks, part_of(progress, _FITTED, 1))
 
     def _evaluate(self, rows: list[Row], progress: Progress) -> None:
         together: dict[tuple[Hashable, tuple[range, ...]], list[Row]] = defaultdict(list)

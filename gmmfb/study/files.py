@@ -11,7 +11,7 @@ from common.channels.grids import evenly_spaced, has_alike_neighbours, whole_ter
 from common.channels.reader import ChannelSet, ReadOptions, read_quietly
 from common.errors import InvalidInputError, warn
 from common.mimo.antennas import Sizes
-from common.types import Complex, Integers
+from common.types import Booleans, Complex, Integers
 from gmmfb.flags import in_flags
 from gmmfb.simulator.streams import stream
 from gmmfb.study.spec import Channels, Source
@@ -29,11 +29,12 @@ def read_source(
     array: Sizes | None = None,
     element_order: str | None = None,
     role: str | None = None,
+    all_cells: bool = False,
 ) -> ChannelSet:
     """Read a file's channels. Its reading goes to `notes`, and doubts are raised as warnings.
 
     `array` and `element_order` serve an angle axis. `role` is `train` or `eval`, for a command that
-    has flags for each.
+    has flags for each. `all_cells` also keeps the set's `links`.
     """
     options = ReadOptions(
         **source.model_dump(exclude={"file"}),
@@ -41,6 +42,7 @@ def read_source(
         prefer=prefer,
         array=array,
         element_order=element_order,
+        all_cells=all_cells,
     )
 
     def about_file(text: object) -> str:
@@ -57,41 +59,45 @@ def read_source(
     return found
 
 
-def _some_of(total: int, count: int | None, seed: int) -> Integers:
+def some_of(total: int, count: int | None, seed: int) -> Integers:
     """Choose terminals at random. An even step could fall in with the rows of a ray tracer."""
     return np.sort(stream(seed, "choice of terminals").permutation(total)[:count])
 
 
 def tracks_for_cells(grid: Complex, count: int | None, seed: int, notes: list[str]) -> Integers:
     """Choose the terminals of a grid that fill cells, in their order."""
-    chosen = _some_of(len(grid), count, seed)
+    chosen = some_of(len(grid), count, seed)
     if not has_alike_neighbours(grid[chosen, :1]):
         return chosen
     notes.append("shuffled the evaluation terminals, so that no cell has only neighbours")
     return stream(seed, "choice of terminals").permutation(chosen)
 
 
-def _spread(grid: Complex, samples: int | None, seed: int) -> Complex:
+def spread(grid: Complex, samples: int | None, seed: int) -> Complex:
     """Keep `samples` bands: of as many terminals as there are, before more slots of each."""
     if samples is None:
         return grid
     grid = whole_terminals(grid)
-    grid = grid[_some_of(len(grid), samples, seed)]
+    grid = grid[some_of(len(grid), samples, seed)]
     slots = min(grid.shape[1], samples // len(grid))
     return grid.take(evenly_spaced(grid.shape[1], slots), axis=1)
+
+
+def split_terminals(count: int, seed: int) -> Booleans:
+    """Mark the terminals of a lone file that are evaluated on, and not trained on."""
+    if count < _EVAL_DIVISOR:
+        raise InvalidInputError(
+            f"the train file has {count} terminal(s), too few to split; give an eval file too, or "
+            "check the axes"
+        )
+    return np.isin(np.arange(count), some_of(count, count // _EVAL_DIVISOR, seed))
 
 
 def _split(uplink: Complex, downlink: Complex, seed: int) -> tuple[Complex, Complex]:
     """Take the training and the evaluation terminals, none twice, from grids of the same ones."""
     uplink = whole_terminals(uplink)
     downlink = downlink.reshape(*uplink.shape[:2], *downlink.shape[2:])
-    if len(uplink) < _EVAL_DIVISOR:
-        raise InvalidInputError(
-            f"the train file has {len(uplink)} terminal(s), too few to split; give an eval file "
-            "too, or check the axes"
-        )
-    is_evaluated = np.zeros(len(uplink), bool)
-    is_evaluated[_some_of(len(uplink), len(uplink) // _EVAL_DIVISOR, seed)] = True
+    is_evaluated = split_terminals(len(uplink), seed)
     return uplink[~is_evaluated], downlink[is_evaluated]
 
 
@@ -118,7 +124,7 @@ class FileGrids(NamedTuple):
     notes: list[str]
 
 
-def _agreed(spec: Channels, sets: list[ChannelSet]) -> tuple[str | None, bool]:
+def agreed(spec: Channels, sets: list[ChannelSet]) -> tuple[str | None, bool]:
     """Return the element order of a study's sets, and whether they hold eigenvectors."""
     orders = {found.element_order for found in sets if found.element_order}
     if len(orders) > 1:
@@ -203,7 +209,7 @@ def read_files(
             f"on and {len(evaluation)} to evaluate on"
         )
 
-    train = _spread(train, spec.train_samples, spec.seed)
+    train = spread(train, spec.train_samples, spec.seed)
     if eval_uplink is not None and eval_uplink.shape[1] >= evaluation.shape[1]:
         # The two end together, so they lose the same slots.
         cut = evaluation.shape[1] - evaluation[:, : spec.slots].shape[1]
@@ -214,9 +220,9 @@ def read_files(
         evaluation = evaluation[chosen]
         eval_uplink = None if eval_uplink is None else eval_uplink[chosen]
     else:
-        evaluation = _spread(evaluation, spec.eval_samples, spec.seed)
+        evaluation = spread(evaluation, spec.eval_samples, spec.seed)
     train_downlink = None
     if with_downlink and spec.train_downlink:
         train_downlink = read(spec.train_downlink, "H_dl", "train")
-        train_downlink = _spread(train_downlink, spec.train_samples, spec.seed)
-    return FileGrids(train, evaluation, train_downlink, eval_uplink, *_agreed(spec, sets), notes)
+        train_downlink = spread(train_downlink, spec.train_samples, spec.seed)
+    return FileGrids(train, evaluation, train_downlink, eval_uplink, *agreed(spec, sets), notes)

@@ -72,13 +72,17 @@ KIND_NAMES: dict[Kind, str] = {
     "compare": "single-user methods",
     "groups": "multi-user methods",
     "simulate": "a closed loop",
+    "network": "a network",
 }
+NETWORK_FIGURES = ("files_per_second", "files", "unfinished_files", "pilot_share")
+"""What a network's rows have beside their metrics and costs."""
 SNR_PERCENTILES = {"snr_db_p5": 5, "snr_db_p50": 50, "snr_db_p95": 95}
 """The names of the percentiles of the terminals' own SNRs."""
 _USUAL = {
     "compare": ("mean_nse", "p_above"),
     "groups": ("sum_rate",),
     "simulate": ("cell_rate", "edge_rate"),
+    "network": ("user_throughput", "edge_user_throughput", "resource_use"),
 }
 _USUAL_FOR_NR = {
     "compare": ("throughput",),
@@ -88,6 +92,8 @@ _USUAL_FOR_NR = {
 
 def usual_metrics(kind: Kind, link: Link = "shannon") -> tuple[str, ...]:
     """Return the metrics that are always reported, the main one first."""
+    if kind == "network":  # Its figures are the same under both links, but only NR's has blocks.
+        return _USUAL[kind] + (("block_errors",) if link == "nr" else ())
     return (_USUAL_FOR_NR.get(kind, ()) if link == "nr" else ()) + _USUAL[kind]
 
 
@@ -180,4 +186,12 @@ METRICS = {
     "block_errors": Metric(
         "simulate", "block_errors", "Block errors", of_terminals="terminal_block_errors"
     ),
+    # A network has a value for each drop.
+    "user_throughput": Metric(
+        "network", "user_throughput", "User throughput", "Mbit/s", of_terminals="file_throughput"
+    ),
+    "edge_user_throughput": Metric(
+        "network", "edge_user_throughput", "At the edge", "Mbit/s", of_terminals="file_throughput"
+    ),
+    "resource_use": Metric("network", "resource_use", "Resource use"),
 }

@@ -13,6 +13,7 @@ from gmmfb.methods.point import SETTINGS, in_words
 from gmmfb.methods.registry import DOWNLINK_SUFFIX
 from gmmfb.plotting import COLOURS, MARKERS, draw_ccdf, figure
 from gmmfb.study.metrics import METRICS, Interval, usual_metrics
+from gmmfb.study.network_plots import draw_distribution, draw_map
 from gmmfb.study.results import Outcome
 from gmmfb.study.spec import Sweep
 
@@ -25,6 +26,8 @@ _SHORT_LABEL = 40  # Characters. Two longer labels do not fit side by side.
 _MOST_LINEAR_BITS = 32  # Beyond this, the axis of bits is logarithmic.
 # If several of these vary, the first is the x axis.
 _X_AXES = (
+    "load",
+    "files_per_second",
     "budget",
     "speed",
     "delay",
@@ -41,6 +44,8 @@ _SIZES = {
     "combination",
     "budget",
 }  # Against bits, these all move along one curve.
+_DISTRIBUTION = "distribution"
+_MAP = "map"
 _DASHES = ("-", "--", ":", "-.")
 # The usual methods keep their colour and marker from plot to plot.
 _USUAL_LOOKS = {
@@ -161,7 +166,9 @@ def _title(sweep: Sweep, outcome: Outcome, varying: list[str]) -> str:
     # NR's and refined methods have pilots and bits of their own.
     have_own_sizes = any(find_method(name).keys for name in sweep.methods)
     settings = ["snr_db"] if have_own_sizes else ["pilots", "snr_db", "bits"]
-    if outcome.point.kind != "compare":
+    if outcome.point.kind == "network":
+        settings = ["load", "files_per_second", "budget"]
+    elif outcome.point.kind != "compare":
         settings += ["terminals", "delay"]
     values = {
         setting: getattr(outcome.point, setting) for setting in settings if setting not in varying
@@ -171,10 +178,34 @@ def _title(sweep: Sweep, outcome: Outcome, varying: list[str]) -> str:
     )
 
 
+def _draw_map(axes: Axes, sweep: Sweep, outcomes: list[Outcome]) -> None:
+    """Draw the files of the last method, under the middle one of its settings."""
+    of_last = [one for one in outcomes if one.point.method == outcomes[-1].point.method]
+    outcome = of_last[len(of_last) // 2]
+    masts, positions, throughputs = (
+        outcome.values[name][0] for name in ("masts", "file_position", "file_throughput")
+    )
+    draw_map(axes, masts, positions, throughputs, f"Each file of {outcome.name(sweep)}")
+
+
+def _panels_of(sweep: Sweep, outcome: Outcome) -> list[str]:
+    """Return the metrics to draw. A network also shows its files."""
+    point = outcome.point
+    panels = list(sweep.metric or usual_metrics(point.kind, point.link)[:1])
+    if point.kind == "network":
+        panels += [_DISTRIBUTION, _MAP] if outcome.values["masts"].size else [_DISTRIBUTION]
+    return panels
+
+
 def _draw(axes: Axes, sweep: Sweep, metric: str, outcomes: list[Outcome]) -> None:
     """Draw one metric of one sweep."""
     varying = sweep.varying
     x_axis = _x_axis(sweep, metric, varying)
+    if metric == _MAP:
+        _draw_map(axes, sweep, outcomes)
+        return
+    if metric == _DISTRIBUTION:
+        metric, x_axis = "user_throughput", _DISTRIBUTION
     along_x = {x_axis}
     if x_axis == "bits":  # The first parameter that varies is taken for a size.
         along_x = _SIZES.union([name for name in sweep.parameters if name in varying][:1])
@@ -192,6 +223,10 @@ def _draw(axes: Axes, sweep: Sweep, metric: str, outcomes: list[Outcome]) -> Non
             draw_ccdf(axes, members[0].values["nse"], **style)
             continue
 
+        if x_axis == _DISTRIBUTION:
+            draw_distribution(axes, members[0].values["file_throughput"], **style)
+            continue
+
         x_values = [_x_value(outcome, x_axis) for outcome in members]
         intervals = [outcome.metrics(sweep.threshold)[metric] for outcome in members]
         if x_values[0] is None or (x_axis == "bits" and x_values[0] == 0):
@@ -203,7 +238,7 @@ def _draw(axes: Axes, sweep: Sweep, metric: str, outcomes: list[Outcome]) -> Non
             _draw_curve(axes, x_values, intervals, style)
             ticks.update(x_values)
 
-    if x_axis != "ccdf":
+    if x_axis not in ("ccdf", _DISTRIBUTION):
         _scale_x_axis(axes, x_axis, sorted(ticks))
         is_of_median = x_axis == "snr_db" and sweep.median_snr_db
         axes.set(
@@ -221,8 +256,7 @@ def plot_sweeps(results: list[tuple[Sweep, list[Outcome]]], *paths: Path) -> Fig
     panels = [
         (sweep, metric, outcomes)
         for sweep, outcomes in results
-        for metric in sweep.metric
-        or usual_metrics(outcomes[0].point.kind, outcomes[0].point.link)[:1]
+        for metric in _panels_of(sweep, outcomes[0])
     ]
     columns = min(len(panels), 2)
     rows = (len(panels) + 1) // 2

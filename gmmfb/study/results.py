@@ -11,7 +11,7 @@ from typing import Any
 from common.errors import InvalidInputError, unknown_name
 from gmmfb.methods.kept import Arrays
 from gmmfb.methods.point import CHOSEN, Point, settings_of
-from gmmfb.study.metrics import METRICS, Interval, usual_metrics
+from gmmfb.study.metrics import METRICS, NETWORK_FIGURES, Interval, usual_metrics
 from gmmfb.study.spec import Sweep
 
 _DECIMALS = 6
@@ -99,7 +99,7 @@ class Baselines:
     def __init__(self, sweep: Sweep, outcomes: list[Outcome], name: str | None) -> None:
         usual = [method for method in _USUAL_BASELINES if method in sweep.methods]
         name = name or [*usual, *sweep.methods][0]
-        self._shared = settings_of("all", "loop", "time")
+        self._shared = settings_of("all", "loop", "time", "network")
         self._by_place: dict[tuple[Any, ...], Outcome] = {}
         for outcome in outcomes:
             if name in (outcome.point.method, outcome.name(sweep)):
@@ -129,7 +129,11 @@ def _settings_columns(sweep: Sweep, outcome: Outcome) -> dict[str, Any]:
     """Return the columns that all metrics of an outcome share."""
     point = outcome.point
     columns = dict.fromkeys(_FIRST_COLUMNS) | vars(point) | {"method": str(point.method)}
-    del columns["seed"], columns["parameters"], columns["free"]
+    del columns["seed"], columns["parameters"], columns["free"], columns["paced_by"]
+    if point.kind == "network":
+        columns |= {name: outcome.figure(name) for name in NETWORK_FIGURES}
+    else:
+        columns = {name: columns[name] for name in columns if name not in settings_of("network")}
     columns |= {"codebook": None} | outcome.choices()
     if point.kind == "compare":
         columns["terminals"] = 1

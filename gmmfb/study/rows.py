@@ -65,7 +65,8 @@ def scene_key(point: Point) -> Hashable:
     """Return what points must share to be run side by side, on one set of estimates."""
     cell = point.terminals if point.in_loop else None
     downlink = find_method(point.method).downlink
-    return point.kind, point.snr_db, point.of_median, point.seed, point.speed, cell, downlink
+    at_snr = point.snr_db, point.of_median
+    return point.kind, at_snr, point.seed, point.speed, point.pilot_period, cell, downlink
 
 
 def is_portable(point: Point) -> bool:
@@ -75,6 +76,8 @@ def is_portable(point: Point) -> bool:
 
 def scene_of(data: StudyData, point: Point) -> Scene:
     """Place the scored terminals at a point's SNR."""
+    if data.network:  # Their powers are their usual SINRs.
+        return Scene(data.source(), snr_db=0, seed=point.seed).near_and_far()
     return Scene.of(data.source(point.speed), point.snr_db, point.of_median, point.seed)
 
 
@@ -97,8 +100,9 @@ def timing_of(point: Point, track_slots: int | None) -> Timing:
         loss=point.report_loss,
         predict=point.predict,
         seed=point.seed,
+        pilot_period=point.pilot_period or 1,
     )
-    timing = wanted.fitted(track_slots)
+    timing = wanted.fitted(None if point.kind == "network" else track_slots)
     return timing if point.in_loop else replace(timing, laps=1)
 
 
@@ -178,7 +182,7 @@ def sensors_for(rows: Sequence[Row], scene: Scene, terminals: Integers) -> Senso
     """Make the sensors that some rows share."""
     estimators = [row.estimator for row in rows if row.estimator.prior] or [rows[0].estimator]
     most_ahead = max(row.codec.furthest_ahead(row.timing) for row in rows)
-    return Sensors(scene, terminals, estimators[0], most_ahead)
+    return Sensors(scene, terminals, estimators[0], most_ahead, rows[0].point.pilot_period or 1)
 
 
 def shortened(timing: Timing, periods: int, fewest_served: int) -> Timing:

@@ -13,8 +13,10 @@ from common.gmm.kronecker import kronecker_parameters, split_bits
 from common.types import Progress, no_progress
 from gmmfb.methods.catalogue import named
 from gmmfb.study.checks import needs_of
-from gmmfb.study.data import Needs, StudyData, load_data
+from gmmfb.study.data import Needs, StudyData
 from gmmfb.study.engine import Engine
+from gmmfb.study.network_engine import engine_for
+from gmmfb.study.networks import load_channels
 from gmmfb.study.results import as_csv, rows_of, versions
 from gmmfb.study.spec import Study, parse_study, read_study
 from gmmfb.study.sweeps import compute
@@ -115,9 +117,11 @@ def run_study(
     engines: dict[Needs, Engine] = {}
     with ExitStack() as opened:
         for need in dict.fromkeys(needs):
-            data = load_data(parsed.channels, home, need, announce=announce).keeping_fits_in(kept)
+            data = load_channels(parsed.channels, home, need, announce=announce).keeping_fits_in(
+                kept
+            )
             workers = opened.enter_context(Workers(scheduler, data, announce))
-            engines[need] = Engine(data, workers, kept)
+            engines[need] = engine_for(data, workers, kept)
         for note in dict.fromkeys(note for one in engines.values() for note in one.data.notes):
             notify(note)
         by_sweep = [engines[need] for need in needs]

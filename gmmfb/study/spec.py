@@ -10,6 +10,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeAlias, TypeVar, get_type_hints
 
+import numpy as np
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -42,6 +43,9 @@ DEFAULT_THRESHOLD = 0.8
 """The nSE that the paper counts channels above."""
 _CELL_TERMINALS = 10  # By default, in a closed loop,
 _GROUP_TERMINALS = 4  # and for a multi-user method.
+# Under file traffic a busy cell has about so many terminals, so settings are chosen in such cells.
+_BUSY_TERMINALS = 2
+_NETWORK_DEFAULTS = {"link": "nr", "delay": 1, "predict": True, "warm_up": 12}
 # Limits that keep a mistaken file from taking the machine.
 MOST_POINTS = 100_000
 MOST_STUDY_BYTES = 2**18
@@ -86,7 +90,7 @@ class Source(_Table):
 
 _File: TypeAlias = Annotated[
     Source | None,
-    BeforeValidator(lambda value: {"file": value} if isinstance(value, str) else value),
+    BeforeValidator(lambda value: {"file": value} if isinstance(value, str | Path) else value),
 ]
 
 
@@ -106,6 +110,9 @@ class Channels(_Table):
     train_samples: PositiveInt | None = None
     eval_samples: PositiveInt | None = None
     seed: NonNegativeInt = 0
+    sites: PositiveInt | None = None
+    neighbours: NonNegativeInt | None = None
+    median_snr_db: Snr | None = None
     train: _File = None
     eval: _File = None
     train_downlink: _File = None
@@ -138,7 +145,7 @@ def _axis_of(name: str) -> Any:
 _Axes: Any = create_model("Axes", __base__=_Table, **{name: _axis_of(name) for name in SETTINGS})
 _PLOTS = ("ccdf", *(name for name, setting in SETTINGS.items() if setting.axis))
 # A parameter may be named like one of these, which came later than programs that might use them.
-_FREE_NAMES = ("kind", "uplink_snr_db", "budget", "free", "intervals")
+_FREE_NAMES = ("kind", "uplink_snr_db", "budget", "free", "intervals", *settings_of("network"))
 
 
 def _plot(text: str) -> str:
@@ -152,7 +159,7 @@ class Sweep(_Axes):  # type: ignore[misc]
 
     name: Annotated[str, AfterValidator(_file_name)] = "sweep"
     title: str = ""
-    kind: Literal["compare", "simulate"] | None = None
+    kind: Literal["compare", "simulate", "network"] | None = None
     methods: Axis[InstanceOf[str]]  # A scheme's name carries the scheme, so it must stay as it is.
     parameters: dict[str, Axis[Parameter]] = Field(default_factory=dict)
     median_snr_db: Axis[Snr] | None = None
@@ -171,6 +178,34 @@ class Sweep(_Axes):  # type: ignore[misc]
         if "snr_db" in values:
             raise ValueError("median_snr_db takes the place of snr_db; give only one of them")
         return values | {"snr_db": values["median_snr_db"]}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _network(cls, values: Any) -> Any:
+        """Let a network's settings imply its kind, and that kind its usual link and timing."""
+        if not isinstance(values, dict):
+            return values
+        stated = [key for key in settings_of("network") if key in values]
+        kind = values.get("kind") or ("network" if stated else None)
+        if kind != "network":
+            if stated:
+                raise ValueError(f"{stated[0]} is for a network; drop it, or give kind = 'network'")
+            return values
+        for key in {"snr_db", "median_snr_db", "speed"} & values.keys():
+            raise ValueError(
+                f"a network's terminals have SNRs and speeds of their own; drop {key}. The "
+                "channels take speeds, and for a file median_snr_db"
+            )
+        is_full = "full" in np.ravel(values.get("traffic", ()))
+        if is_full + ("load" in values) + ("files_per_second" in values) > 1:
+            raise ValueError("load, files_per_second and full buffers exclude each other; give one")
+        if is_full and np.size(values["traffic"]) > 1:
+            raise ValueError("files and full buffers do not mix; give each traffic a sweep")
+        if "terminals" in values and not is_full:
+            raise ValueError(
+                "each file brings its own terminal; drop terminals, or give traffic=full"
+            )
+        return _NETWORK_DEFAULTS | values | {"kind": kind}
 
     @field_validator("parameters")
     @classmethod
@@ -229,14 +264,20 @@ class Sweep(_Axes):  # type: ignore[misc]
         own = [key for key in settings_of("method") if key in (*swept, *fixed)]
         loop = [key for key in settings_of("loop") if kind == "simulate" or self.states(key)]
         names = [*settings_of("all"), *settings_of("time"), *own, *loop]
+        names += settings_of("network") if kind == "network" else []
         parameters = [name for name in self.parameters if name in (*swept, *fixed)]
         axes = [getattr(self, name)[: 1 if name in fixed else None] for name in names]
         axes += [self.parameters[name][: 1 if name in fixed else None] for name in parameters]
         for values in itertools.product(*axes):
             settings = dict(zip(names, values, strict=False))
             settings["parameters"] = tuple(zip(parameters, values[len(names) :], strict=True))
+            if settings.get("files_per_second") or settings.get("traffic") == "full":
+                settings["load"] = None
+            if settings.get("traffic") == "files":
+                settings["terminals"] = _BUSY_TERMINALS
             if settings["terminals"] is None:
-                settings["terminals"] = _CELL_TERMINALS if kind == "simulate" else _GROUP_TERMINALS
+                is_cell = kind in ("simulate", "network")
+                settings["terminals"] = _CELL_TERMINALS if is_cell else _GROUP_TERMINALS
             settings["of_median"] = self.median_snr_db is not None
             if settings["budget"]:
                 settings["free"] = tuple(key for key in CHOSEN if not self.states(key))

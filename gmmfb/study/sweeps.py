@@ -33,13 +33,19 @@ class Chooser:
         self._first_seeds: dict[Point, Point] = {}
 
     def _first_seed(self, point: Point) -> Point:
+        point = point.without_traffic()
         return self._first_seeds.setdefault(replace(point, seed=0), point)
 
     def chosen(self, point: Point) -> Point:
         """Return the point that is run for one that is asked for."""
-        if not point.free:
-            return replace(point, budget=None)
-        return replace(self._rankings[self._first_seed(point)][0], seed=point.seed)
+        chosen = replace(point, budget=None)
+        if point.free:
+            best = self._rankings[self._first_seed(point)][0]
+            chosen = replace(best, seed=point.seed, **point.traffic_settings())
+        if point.paced_by is None:
+            return chosen
+        pace = self.engine.pace(replace(self.chosen(point.paced_by), load=point.load))
+        return replace(chosen, load=None, paced_by=None, files_per_second=pace)
 
     def _search(self, points: list[Point], progress: Progress) -> None:
         """Rank the settings of some points, unless that was done in an earlier run."""
@@ -69,7 +75,8 @@ class Chooser:
             del ranking[0]
             return True
         if ranking and "report_period" in point.free:
-            slower = replace(ranking[0], report_period=ranking[0].report_period + 1)
+            period = ranking[0].report_period + (point.pilot_period or 1)
+            slower = replace(ranking[0], report_period=period)
             if slower.report_period <= LONGEST_PERIOD and not obstacle(slower, self.engine.data):
                 ranking[0] = slower
                 return True
@@ -80,7 +87,8 @@ class Chooser:
 
     def run(self, points: Sequence[Point], progress: Progress) -> list[Arrays]:
         """Return what is measured at each point, under its chosen settings."""
-        firsts = dict.fromkeys(self._first_seed(point) for point in points if point.free)
+        pacers = [point.paced_by for point in points if point.paced_by]
+        firsts = dict.fromkeys(self._first_seed(one) for one in (*points, *pacers) if one.free)
         searched = 0.0
         if unranked := [point for point in firsts if point not in self._rankings]:
             searched = _SEARCH_SHARE
@@ -129,6 +137,14 @@ class Plan:
         return [key for key in self.sweep.own_keys if key not in self._swept[name]]
 
     def _curves(self, name: str) -> list[list[Point]]:
+        curves = self._unpaced_curves(name)
+        if not curves[0][0].load:
+            return curves
+        # All methods get the files with which the sweep's first one has the load.
+        first = self._unpaced_curves(self.sweep.methods[0])[0][0].without_traffic()
+        return [[replace(point, paced_by=first) for point in seeds] for seeds in curves]
+
+    def _unpaced_curves(self, name: str) -> list[list[Point]]:
         curves = list(self.sweep.curves(name, self._kind, self._swept[name], self._unread(name)))
         if not find_method(name).members:
             return curves

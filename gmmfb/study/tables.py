@@ -1,4 +1,4 @@
-"""`compare` and `simulate`: methods side by side at one operating point."""
+"""`compare`, `simulate` and `simulate_network`: methods side by side at one operating point."""
 
 import os
 from collections.abc import Callable, Iterable
@@ -10,14 +10,18 @@ from common.mimo.antennas import Sizes
 from common.types import Complex, Progress, no_progress
 from gmmfb.methods.catalogue import named, usual_methods
 from gmmfb.methods.kept import keep_folder
+from gmmfb.methods.point import CHOSEN
 from gmmfb.study.comparison import Comparison
-from gmmfb.study.data import StudyData
-from gmmfb.study.engine import Engine
+from gmmfb.study.data import Needs, StudyData
 from gmmfb.study.metrics import usual_metrics
-from gmmfb.study.spec import parse_study
+from gmmfb.study.network_engine import engine_for
+from gmmfb.study.networks import load_channels
+from gmmfb.study.spec import Channels, parse_study
 from gmmfb.study.sweeps import compute
 from gmmfb.study.tasks import Workers
 from gmmfb.study.watch import Watch, silently
+
+_NETWORK_BUDGET = 30  # Bits a slot, where nothing is said about the reports.
 
 
 class Workplace(NamedTuple):
@@ -41,10 +45,13 @@ def tabulate(
 ) -> Comparison:
     """Run one sweep, whose keys are `settings`. A value of None takes the default."""
     stated = {key: value for key, value in settings.items() if value is not None}
-    in_loop = stated["kind"] == "simulate"
+    kind = stated["kind"]
+    in_loop = kind != "compare"
+    if kind == "network" and not {"methods", *CHOSEN}.difference(["max_rank"]) & stated.keys():
+        stated.setdefault("budget", _NETWORK_BUDGET)
     can_refine = data.train.shape[2] == data.source().band_shape[0] <= MOST_REFINED_SUBBANDS
     is_live = place.url is not None
-    defaults = {
+    defaults: dict[str, Any] = {
         "methods": usual_methods(
             data.panel, can_refine, data.eigenvectors, in_loop, is_live, "budget" in stated
         ),
@@ -53,7 +60,10 @@ def tabulate(
     }
     if in_loop:  # The cell's figure, and its edge's.
         link: Any = "nr" if stated.get("link") == "nr" else "shannon"
-        defaults["metric"] = usual_metrics("simulate", link)[:2]
+        defaults["metric"] = usual_metrics(kind, link)[:2]
+    if kind == "network":  # The first method sets the load, so that is NR's.
+        defaults["methods"].sort(key=lambda name: name not in ("nr-y", "nr-etype2-y"))
+        del defaults["plot"]
     if "methods" in stated:
         methods = stated["methods"]
         is_several = isinstance(methods, Iterable) and not isinstance(methods, str)
@@ -67,7 +77,7 @@ def tabulate(
 
     data = data.keeping_fits_in(place.keep)
     with Workers(place.scheduler, data, watch.announce) as workers:
-        engine = Engine(data, workers, place.keep, place.url)
+        engine = engine_for(data, workers, place.keep, place.url)
         results = compute([(sweep, engine)], watch.progress)
     if place.plot:
         plot_sweeps(results, Path(place.plot))
@@ -217,3 +227,44 @@ def simulate(
     }
     place = Workplace(plot, scheduler, url, keep_folder(keep))
     return tabulate(data, settings | loop, place, Watch(progress, announce))
+
+
+def simulate_network(
+    *,
+    url: str | None = None,
+    keep: str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
+    plot: str | os.PathLike[str] | None = None,
+    progress: Progress = no_progress,
+    announce: Callable[[str], None] = silently,
+    **settings: Any,
+) -> Comparison:
+    """Compare feedback methods by the throughput that users see in a network with file traffic.
+
+    Without settings it compares differential reports with NR's best at 30 bits a slot, in 3GPP's
+    dense urban network of 21 cells.
+
+    Args:
+        url: let the cells be those of the base station at this address.
+        keep: a folder for fits and finished drops, from which a stopped run resumes.
+        scheduler: the address of a Dask scheduler; by default the work is local.
+        plot: a .png, .pdf or .svg file for the throughputs, their distribution and a map.
+        progress: called with the share of the work that is done, from 0 to 1.
+        announce: called with a line on what is running, whenever that changes; `print` will do.
+        **settings: those of `simulate`, such as `methods` and `budget`; `load`, `files_per_second`,
+            `traffic`, `seconds`, `drops` and `pilot_period`; and the keys of a study's channels,
+            such as `sites`, `seed`, or the files `train` and `eval`. See `docs/network.md`.
+
+    Returns:
+        A `Comparison`: for each method, a dict of `user_throughput` and `edge_user_throughput` (the
+        files' mean and 5th percentile, in Mbit/s), `resource_use`, `block_errors`, `files`,
+        `unfinished_files`, `files_per_second`, `mean_bits` and `pilot_share`.
+    """
+    table = {key: settings.pop(key) for key in Channels.model_fields if key in settings}
+    if table.get("eval") and not table.get("train"):  # A lone file is split.
+        table["train"] = table.pop("eval")
+    channels = parse_study({"methods": "uniform", "channels": table}).channels
+    settings |= {"kind": "network", "seeds": channels.seed}
+    place = Workplace(plot, scheduler, url, keep_folder(keep))
+    data = load_channels(channels, Path(), Needs(network=True), place.keep, announce)
+    return tabulate(data, settings, place, Watch(progress, announce))

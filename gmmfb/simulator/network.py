@@ -1,0 +1,287 @@
+"""A network's downlink: all cells schedule, and then their streams meet in the air."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bs_server.design.scheduling.reports import Schedule
+from common.channels.path_loss import own_snrs_db
+from common.link.mcs import EFFICIENCIES
+from common.types import Complex, Progress, no_progress
+from gmmfb.simulator.air import Rates, transmit
+from gmmfb.simulator.cells import Cell
+from gmmfb.simulator.codec import Codec
+from gmmfb.simulator.harq import MOST_ATTEMPTS, Block
+from gmmfb.simulator.interference import covariances, disturbances, whitening
+from gmmfb.simulator.loop import Trial, step
+from gmmfb.simulator.messages import Message
+from gmmfb.simulator.reporters import Reporters
+from gmmfb.simulator.scene import Scene
+from gmmfb.simulator.sensing import Estimator, Sensors, View
+from gmmfb.simulator.streams import stream
+from gmmfb.simulator.timing import Timing
+from gmmfb.simulator.traffic import FIRST_SLOT, File, Traffic
+from gmmfb.simulator.users import Network, OwnLinks, User
+
+_BLOCK_ELEMENTS = 12 * 70  # The resource elements of a resource block in 5 ms.
+_BLOCKS_PER_SUBBAND = 4
+CONTROL_SHARE = 3 / 14
+"""Of 14 symbols, two carry the control channel and one the pilots for demodulation."""
+_LEAST_DATA_SHARE = 0.05
+LONGEST_WAIT = 600
+"""The slots after which a file is given up."""
+MOST_WAITING = 32
+"""A cell with so many files turns further ones away."""
+
+
+@dataclass
+class Trace:
+    """What happened in one drop.
+
+    Attributes:
+        throughputs: of the files that arrived in the scored slots, in Mbit/s.
+        positions: of their terminals.
+        unfinished: how many of those were not whole in the end,
+        refused: and how many of these had been turned away.
+        used_slots: the scored slots in which a cell sent, summed over the cells,
+        pilot_shares: and the sum of the pilots' shares of those.
+        blocks: the first attempts in the scored slots,
+        lost_blocks: and those of them that failed.
+        arrived_bits: of all files, scored or not,
+        delivered_bits: those in blocks that were received,
+        left_bits: and those of files that were given up or still waited in the end.
+    """
+
+    throughputs: list[float] = field(default_factory=list)
+    positions: list[complex] = field(default_factory=list)
+    unfinished: int = 0
+    refused: int = 0
+    used_slots: int = 0
+    pilot_shares: float = 0.0
+    blocks: int = 0
+    lost_blocks: int = 0
+    arrived_bits: float = 0.0
+    delivered_bits: float = 0.0
+    left_bits: float = 0.0
+
+
+class Drop:
+    """One method in a network, under one drop's traffic. It is the `Downlink` of its own trial.
+
+    Args:
+        network: the terminals.
+        cells: one for each of the network's, without terminals so far.
+        traffic: the files.
+        codec: the fitted method.
+        timing: the method's. A terminal starts to report `lead_in + delay` slots before its file.
+        estimator: the terminals'.
+        takes_turns: each slot has data for only one terminal of a cell.
+
+    Attributes:
+        reporters: the terminals' ends.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        cells: Sequence[Cell],
+        traffic: Traffic,
+        codec: Codec,
+        timing: Timing,
+        estimator: Estimator,
+        takes_turns: bool = False,
+    ) -> None:
+        self._network = network
+        self._cells = cells
+        self._traffic = traffic
+        self._takes_turns = takes_turns
+        self._lead = min(timing.lead_in + timing.delay, FIRST_SLOT)
+        timing = replace(
+            timing, lead_in=FIRST_SLOT - timing.delay, scored=traffic.end - FIRST_SLOT, laps=1
+        )
+        self.reporters = Reporters(codec, timing, with_gains=True)
+
+        # By the numbers of the terminals that are present:
+        self._users: dict[int, User] = {}
+        self._files: dict[int, File] = {}
+        self._blocks: dict[int, Block] = {}
+        self._lucks: dict[int, np.random.Generator] = {}
+        self._snrs_db = np.zeros(traffic.most_files(network))
+        self._scene = Scene(
+            OwnLinks(self._users, network.band_shape),
+            snr_db=0,
+            own_snrs_db=self._snrs_db,
+            seed=timing.seed,
+            name=f"{traffic.use} drop {traffic.drop}",
+        )
+        self._sensors = Sensors(
+            self._scene,
+            np.zeros(0, int),
+            estimator,
+            codec.furthest_ahead(timing),
+            timing.pilot_period,
+        )
+        self._acks: dict[int, dict[int, bool]] = defaultdict(dict)
+        self._trace = Trace()
+
+    def _admit(self, terminal: int, file: File) -> None:
+        """Attach a file's terminal, unless its cell is full."""
+        user = file.user
+        self._trace.arrived_bits += file.size
+        waiting = sum(other.cell == user.cell for other in self._users.values())
+        if waiting >= MOST_WAITING and math.isfinite(file.size):
+            self._trace.refused += file.arrival in self._traffic.scored
+            self._note(file, file.arrival)
+            return
+        self._users[terminal] = user
+        self._files[terminal] = file
+        self._lucks[terminal] = stream(self._scene.seed, f"{self._scene.name}: blocks", terminal)
+        [self._snrs_db[terminal]] = own_snrs_db(np.array([user.power]), 0)
+        self._cells[user.cell].attach(terminal, float(self._snrs_db[terminal]))
+
+    def _note(self, file: File, now: int) -> None:
+        """Add a file to the trace, as it stands."""
+        trace = self._trace
+        trace.left_bits += file.waiting
+        if file.arrival in self._traffic.scored:
+            trace.throughputs.append(file.megabits_per_second(now))
+            trace.positions.append(file.user.position)
+            trace.unfinished += 0 < file.waiting < math.inf
+
+    def _dismiss(self, terminal: int, now: int) -> None:
+        file = self._files.pop(terminal)
+        self._note(file, now)
+        self._cells[file.user.cell].detach(terminal)
+        self.reporters.forget(terminal)
+        self._sensors.forget(terminal)
+        for by_terminal in (self._users, self._blocks, self._lucks):
+            by_terminal.pop(terminal, None)
+
+    def rewind(self) -> None:
+        """Do nothing, since a network's tracks never start again."""
+
+    def report(self, message: Message, slot: int) -> None:
+        """Hand a message to its terminal's cell, unless the terminal has left."""
+        if user := self._users.get(message.terminal):
+            self._cells[user.cell].report(message, slot)
+
+    def _backlogs(self, slot: int) -> dict[int, dict[int, float]]:
+        """Return the bits that wait in each cell, by terminal."""
+        backlogs: dict[int, dict[int, float]] = defaultdict(dict)
+        for terminal, file in self._files.items():
+            if file.arrival <= slot and file.end is None:
+                # A full buffer holds more than any slot carries.
+                backlogs[file.user.cell][terminal] = min(file.waiting, 1e12)
+        return backlogs
+
+    def _schedules(self, slot: int, backlogs: dict[int, dict[int, float]]) -> dict[int, Schedule]:
+        """Ask the cells that have data or acknowledgements, and return the slots that serve any."""
+        acks, self._acks = self._acks, defaultdict(dict)
+        schedules = {}
+        for cell in sorted({*backlogs, *acks}):
+            backlog = backlogs.get(cell, {})
+            if self._takes_turns and backlog:
+                backlog = dict([list(backlog.items())[slot % len(backlog)]])
+            schedules[cell] = self._cells[cell].schedule(slot, acks.get(cell, {}), backlog)
+        return {cell: schedule for cell, schedule in schedules.items() if schedule.terminals}
+
+    def _pilot_share(self, slot: int, with_data: Sequence[int]) -> float:
+        """Return the share of a cell's slot that the pilots for reports take."""
+        sending = self.reporters.sending
+        timing = self.reporters.timing
+        # A pilot port takes one element of each resource block.
+        share = sending.pilots / max(sending.reports, 1) / _BLOCK_ELEMENTS
+        if not self.reporters.codec.has_own_pilots:
+            return share / timing.pilot_period
+        return share * len(with_data) / timing.period
+
+    def _deliver(self, terminal: int, attempt: Block, slot: int) -> None:
+        """Send a terminal its next block, or the one that it has not yet received."""
+        file = self._files[terminal]
+        luck = self._lucks[terminal].random()
+        if block := self._blocks.pop(terminal, None):
+            is_received = luck >= block.resend(attempt.information)
+        else:
+            block = attempt
+            is_received = luck >= block.error
+            if slot in self._traffic.scored:
+                self._trace.blocks += 1
+                self._trace.lost_blocks += not is_received
+            if block.mcs is not None:  # Only first attempts tell whether the MCS was right.
+                self._acks[file.user.cell][terminal] = is_received
+
+        if is_received:
+            self._trace.delivered_bits += block.bits
+            is_last = block.bits >= file.waiting
+            file.delivered = file.size if is_last else file.delivered + block.bits
+            file.end = slot + block.filled if is_last else None
+        elif block.attempts < MOST_ATTEMPTS:
+            self._blocks[terminal] = block
+
+    def _send(self, schedule: Schedule, rates: Rates, data_share: float, slot: int) -> None:
+        """Fill a block for each terminal that a cell serves."""
+        elements = self._network.band_shape[0] * _BLOCKS_PER_SUBBAND * _BLOCK_ELEMENTS * data_share
+        for place, terminal in enumerate(schedule.terminals):
+            layers = schedule.layers[place]
+            information = float(rates.shannon[place])
+            mcs = None if schedule.mcs is None else schedule.mcs[place]
+            room = elements * (information if mcs is None else layers * EFFICIENCIES[mcs])
+            bits = min(room, self._files[terminal].waiting)
+            error = float(rates.lost_blocks[place])
+            attempt = Block(bits, bits / max(room, 1e-30), mcs, layers, error, information)
+            self._deliver(terminal, attempt, slot)
+
+    def serve(self, view: View, slot: int) -> None:
+        """Let all cells schedule a slot, send it through the interference, and acknowledge."""
+        backlogs = self._backlogs(slot)
+        schedules = self._schedules(slot, backlogs)
+
+        # Every terminal hears the other cells, served or not, and measures what they leave it.
+        users = list(self._users.values())
+        filters: Complex = whitening(covariances(users, schedules, slot, self._network.band_shape))
+        self._sensors.measure(view.terminals, disturbances(filters))
+
+        for cell, schedule in schedules.items():
+            places = np.searchsorted(view.terminals, schedule.terminals)
+            channels = (filters[places] @ view.over_noise[places]).astype(np.complex64)
+            pilot_share = self._pilot_share(slot, list(backlogs[cell]))
+            data_share = max(1 - CONTROL_SHARE - pilot_share, _LEAST_DATA_SHARE)
+            self._send(schedule, transmit(schedule, channels), data_share, slot)
+            if slot in self._traffic.scored:
+                self._trace.used_slots += 1
+                self._trace.pilot_shares += pilot_share
+
+    def _after(self, slot: int) -> None:
+        """Let terminals go whose files have ended, once their last acknowledgements are in."""
+        for terminal, file in list(self._files.items()):
+            if file.size == math.inf and slot + 1 == self._traffic.scored.start:
+                file.arrival, file.delivered = slot + 1, 0  # A full buffer counts from here on.
+            elif file.end is None and file.size < math.inf and slot >= file.arrival + LONGEST_WAIT:
+                file.end = slot + 1
+            elif file.end is not None and terminal not in self._acks.get(file.user.cell, ()):
+                self._dismiss(terminal, slot + 1)
+
+    def run(self, progress: Progress = no_progress) -> Trace:
+        """Play the slots, until the scored files are finished or the time is up."""
+        traffic = self._traffic
+        trial = Trial(self._sensors, self.reporters, self)
+        coming = enumerate(traffic.files(self._network))
+        upcoming = next(coming, None)
+        for slot in range(FIRST_SLOT - self._lead, traffic.end):
+            while upcoming and upcoming[1].arrival - self._lead <= slot:
+                self._admit(*upcoming)
+                upcoming = next(coming, None)
+            if self._users:
+                self._sensors.terminals = np.array(list(self._users))
+                step(trial, slot)
+                self._after(slot)
+            progress((slot + 1) / traffic.end)
+            has_scored = any(file.arrival in traffic.scored for file in self._files.values())
+            if slot >= traffic.scored.stop and not has_scored:
+                break
+        for terminal in list(self._files):
+            self._dismiss(terminal, slot + 1)
+        return self._trace

@@ -23,7 +23,9 @@ STUDY = {
     "warm_up": 16,
     "predict": True,
     "sweep": [
-        {"name": "budgets", "methods": list(CURVES), "budget": [4, 12, 30, 60, 120]},
+        {"name": "ours", "methods": ["differential-y", "nr-y"], "budget": [4, 12, 30, 60, 120]},
+        # No report of port selection fits 4 bits a slot.
+        {"name": "ports", "methods": ["nr-portsel-y", "nr-y"], "budget": [12, 30, 60, 120]},
         {"name": "one-byte", "methods": ["tuned"]},
     ],
 }
@@ -43,14 +45,15 @@ def print_table(curves):
     """Print each row with its lead over `nr-y` in the same cells, and that lead's 95% interval."""
     print("Method | Budget | Bits | Throughput | Lead | Chosen")
     for method in CURVES:
-        for row, rival in zip(curves[method], curves["nr-y"], strict=True):
+        for budget, row in curves[method].items():
+            rival = curves["nr-y"][budget]
             lead = 100 * row["difference"] / rival["value"]
             margin = 100 * (row["difference_high"] - row["difference"]) / rival["value"]
             print(
-                f"{method} | {row['budget']:g} | {row['mean_bits']:.1f} | {row['value']:.1f} | "
+                f"{method} | {budget:g} | {row['mean_bits']:.1f} | {row['value']:.1f} | "
                 f"{lead:+.0f} ± {margin:.0f}% | {choice(row)}"
             )
-    [row] = curves["tuned"]
+    row = curves["tuned"][None]
     print(f"tuned | - | {row['mean_bits']:.1f} | {row['value']:.1f} | - | one byte in every slot")
 
 
@@ -58,10 +61,11 @@ def plot(curves, path):
     """Draw throughput against the budget."""
     figure = Figure((6.4, 3.8), layout="constrained")
     axes = figure.add_subplot(xscale="log")
-    budgets = [row["budget"] for row in curves["nr-y"]]
+    budgets = list(curves["nr-y"])
     for method, (label, style) in CURVES.items():
-        axes.plot(budgets, [row["value"] for row in curves[method]], style, label=label)
-    [row] = curves["tuned"]
+        rows = curves[method]
+        axes.plot(list(rows), [row["value"] for row in rows.values()], style, label=label)
+    row = curves["tuned"][None]
     axes.plot(row["mean_bits"], row["value"], "DC2", label="One byte, from a quarter of the pilots")
     axes.set_xticks(budgets, [f"{budget:g}" for budget in budgets])
     axes.minorticks_off()
@@ -72,11 +76,11 @@ def plot(curves, path):
 
 
 def main():
-    """Run or resume the study, and return each method's rows of the cell's throughput."""
+    """Run or resume the study, and return the cell's throughput by method and budget."""
     curves = {}
     for row in run_study(STUDY, "results/headline", announce=print):
         if row["metric"] == "cell_throughput":
-            curves.setdefault(row["method"], []).append(row)
+            curves.setdefault(row["method"], {})[row["budget"]] = row
     print_table(curves)
     plot(curves, "headline.png")
     return curves

@@ -86,15 +86,17 @@ def test_the_readmes_table_at_a_small_size(tmp_path, monkeypatch, capsys):
     small = {"array": "4x2x2", "rx": 2, "subbands": 8, "train_samples": 1000, "eval_samples": 16}
     study["channels"].update(small, speeds=3)
     study.update(terminals=4, warm_up=4, bits=3, max_rank=1)
-    study["sweep"][0].update(budget=[8, 40], intervals=2)
+    for sweep in study["sweep"][:2]:
+        sweep.update(budget=[8, 40], intervals=2)
     curves = headline["main"]()
 
     for method in headline["CURVES"]:
-        few, many = curves[method]
+        few, many = curves[method].values()
         assert 4 < few["mean_bits"] <= 8 < many["mean_bits"] <= 40
-        assert curves["tuned"][0]["value"] < many["value"]
+        assert curves["tuned"][None]["value"] < many["value"]
     table = capsys.readouterr().out
-    for ours, nr in zip(curves["differential-y"], curves["nr-y"], strict=True):
+    for budget, ours in curves["differential-y"].items():
+        nr = curves["nr-y"][budget]
         assert 1 < ours["value"] / nr["value"] < 1.3
         assert f"{ours['value']:.1f} | {100 * (ours['value'] / nr['value'] - 1):+.0f} ±" in table
     assert (tmp_path / "headline.png").stat().st_size

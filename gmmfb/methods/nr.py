@@ -188,7 +188,7 @@ class _Doppler(_ETypeII):
 
     def decode(self, body: str) -> Complex:
         _, slots = self._intervals(self._point)
-        return np.repeat(super().decode(body), slots, axis=0)
+        return np.repeat(super().decode(body).astype(np.complex64), slots, axis=0)
 
 
 class _PortSelection(_Codebook):

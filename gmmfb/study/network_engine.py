@@ -20,7 +20,7 @@ _READY = 0.15  # The share of the time that fits and rehearsals take, roughly.
 _LONG_TASK = 10**6  # As `Task.slots`: a drop is always worth a process of its own.
 # The use of resources grows a little faster than the rate of files, since they interfere.
 _USE_EXPONENT = 1.15
-_FIRST_GUESS = 1.7  # Files a second for each subband, at which a cell would be always busy.
+_FIRST_GUESS = 1.45  # Files a second for each subband, at which a cell would be always busy.
 _PACING_DROPS = 2
 _PACING_CELL_SECONDS = 16  # Of each of those, summed over the cells.
 _PACING_ROUNDS = 6

@@ -63,7 +63,9 @@ def merits(data: StudyData, rows: Sequence[Row], members: range) -> list[float]:
     sensors = _sensors(data, rows, members)
     is_nr = rows[0].point.link == "nr"
     sums = []
-    for row, rehearsal in zip(rows, rehearsals_of(rows, sensors), strict=True):
+    rehearsals = rehearsals_of(rows, sensors)
+    for row in rows:
+        rehearsal = rehearsals.pop(0)  # Its messages gather beliefs, and must not outlive its turn.
         if row.point.in_loop:
             rates = rehearsal.rates(rehearsal.with_errors(row.knowledge), row.takes_turns)
             sums.append(float((rates.throughput if is_nr else rates.shannon).sum()))

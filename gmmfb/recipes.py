@@ -14,7 +14,7 @@ from gmmfb.study.data import StudyData, TrackGenerator
 from gmmfb.study.rows import fitted_row, timing_of
 from gmmfb.study.spec import Channels, Source
 
-_SLOT_RATE = 20  # A second. A fleet and a base station on two cores keep up with this.
+_SLOT_RATE = 10  # A second. A fleet and a base station on two cores keep up with this.
 _SPARE_TIME = 3  # A fleet's duration over its need, so that a slow machine plays all tracks too.
 _LOAD_RATE = 5  # Reports a second, if nothing is scheduled.
 

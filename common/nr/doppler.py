@@ -124,7 +124,7 @@ class Doppler:
         return self._engine.precoders(report)
 
     def pack(self, report: DopplerReport) -> str:
-        """Write a report as a string of `0` and `1`, in fields of the widths of TS 38.212.
+        """Return a report as a string of `0` and `1`, in fields of the widths of TS 38.212.
 
         Args:
             report: from `select` or `unpack`.
@@ -132,7 +132,7 @@ class Doppler:
         return self._engine.packer.pack(report)
 
     def unpack(self, bits: str) -> DopplerReport:
-        """Read a report from its bits.
+        """Return the report that some bits hold.
 
         Args:
             bits: from `pack`.
@@ -143,7 +143,7 @@ class Doppler:
         return self._engine.packer.unpack(bits)
 
     def decode(self, bits: str) -> Complex:
-        """Build the precoders of a packed report, as `precoders` does.
+        """Return the precoders of a packed report, as `precoders` does.
 
         Args:
             bits: from `pack`.

@@ -161,7 +161,7 @@ class PortSelection:
         return precoders.reshape(self.subbands, self.ports, -1) / report.rank**0.5
 
     def pack(self, report: PortSelectionReport) -> str:
-        """Write a report as a string of `0` and `1`, in fields of the widths of TS 38.212.
+        """Return a report as a string of `0` and `1`, in fields of the widths of TS 38.212.
 
         Args:
             report: from `select` or `unpack`.
@@ -169,7 +169,7 @@ class PortSelection:
         return self._layout.pack(report)
 
     def unpack(self, bits: str) -> PortSelectionReport:
-        """Read a report from its bits.
+        """Return the report that some bits hold.
 
         Args:
             bits: from `pack`.
@@ -180,7 +180,7 @@ class PortSelection:
         return self._layout.unpack(bits)
 
     def decode(self, bits: str) -> Complex:
-        """Build the weights of a packed report, as `precoders` does.
+        """Return the weights of a packed report, as `precoders` does.
 
         Args:
             bits: from `pack`.

@@ -31,6 +31,7 @@ _BLOCKS_PER_SUBBAND = 4
 CONTROL_SHARE = 3 / 14
 """Of 14 symbols, two carry the control channel and one the pilots for demodulation."""
 _LEAST_DATA_SHARE = 0.05
+_SNR_RANGE_DB = (-15, 33)  # A terminal beyond these works at the nearest, and its gains say more.
 LONGEST_WAIT = 600
 """The slots after which a file is given up."""
 MOST_WAITING = 32
@@ -139,7 +140,7 @@ class Drop:
         self._users[terminal] = user
         self._files[terminal] = file
         self._lucks[terminal] = stream(self._scene.seed, f"{self._scene.name}: blocks", terminal)
-        [self._snrs_db[terminal]] = own_snrs_db(np.array([user.power]), 0)
+        [self._snrs_db[terminal]] = np.clip(own_snrs_db(np.array([user.power]), 0), *_SNR_RANGE_DB)
         self._cells[user.cell].attach(terminal, float(self._snrs_db[terminal]))
 
     def _note(self, file: File, now: int) -> None:

@@ -7,7 +7,6 @@ import numpy as np
 
 from common.errors import InvalidInputError, warn
 from common.types import Real
-from gmmfb.methods.case import Replayed
 from gmmfb.methods.kept import Arrays
 from gmmfb.methods.point import Point
 from gmmfb.simulator.cells import Cell, LocalCell
@@ -33,11 +32,6 @@ def measure_drop(data: StudyData, row: Row, traffic: Traffic, url: str | None = 
     """Play one drop, with its cells in this process or on the base station at `url`."""
     network = data.network
     assert network is not None
-    if isinstance(row.codec, Replayed):
-        raise InvalidInputError(
-            f"{row.point.method} is a function of whole tracks, and a network's terminals come and "
-            "go; write it as a gmmfb.Scheme"
-        )
     with contextlib.ExitStack() as opened:
         cells: list[Cell]
         if url:

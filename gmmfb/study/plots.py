@@ -106,6 +106,8 @@ def _x_axis(sweep: Sweep, metric: str, varying: list[str]) -> str:
             return setting
     if metric == "sum_rate":
         return "snr_db"
+    if sweep.kind == "network" and not _SIZES.union(sweep.parameters).intersection(varying):
+        return "files_per_second" if sweep.states("files_per_second") else "load"
     if _SIZES.union(sweep.parameters).intersection(varying) or metric not in usual_metrics(
         "compare"
     ):

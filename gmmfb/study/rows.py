@@ -8,9 +8,10 @@ import numpy as np
 
 from common.channels.grids import evenly_spaced
 from common.channels.path_loss import snr_levels
+from common.errors import InvalidInputError
 from common.types import Complex, Integers
 from gmmfb.methods import fits
-from gmmfb.methods.case import Surroundings
+from gmmfb.methods.case import Replayed, Surroundings
 from gmmfb.methods.catalogue import find_method
 from gmmfb.methods.point import Point
 from gmmfb.methods.registry import Method
@@ -30,6 +31,7 @@ _SLOTS_ALONE = 16  # That are scored of an endless track, if its terminal is ser
 # Fairness takes time to settle, and the outer loop longer, so a cell runs for at least this long.
 _SLOTS_PER_TERMINAL = {"shannon": 4, "nr": 8}
 _FEWEST_SLOTS = 40
+_NETWORK_LEVELS_DB = (-10.0, 0.0, 10.0, 20.0, 30.0)  # A sample would miss the rare SINRs.
 _TUNING_TERMINALS = 100
 _LONGEST_TUNING_LEAD_IN = 32  # Chains and predictors have settled by then.
 
@@ -148,7 +150,9 @@ def held_whole(scene: Scene, slots: int, terminals: Integers, with_uplink: bool)
 def surroundings_of(data: StudyData, point: Point, method: Method, scene: Scene) -> Surroundings:
     """Gather what a method may use in its fit."""
     levels: tuple[float, ...] = (point.snr_db,)
-    if scene.own_snrs_db is not None:
+    if data.network:
+        levels = _NETWORK_LEVELS_DB
+    elif scene.own_snrs_db is not None:
         spread = scene.powers if data.train_powers is None else data.train_powers
         levels = snr_levels(spread, point.snr_db + 10 * np.log10(np.median(scene.powers)))
     trained_on = data.on_downlink if method.downlink else data.training
@@ -171,6 +175,11 @@ def fitted_row(data: StudyData, point: Point, method: Method) -> Row:
     usual_channel = around.training.fit(fits.fit_usual_channel)["channel"]
     knowledge = Knowledge(point.method, point.link, usual_channel)
     codec = method.fitted(around)
+    if data.network and isinstance(codec, Replayed):
+        raise InvalidInputError(
+            f"{point.method} is a function of whole tracks, and a network's terminals come and go; "
+            "write it as a gmmfb.Scheme"
+        )
     timing = timing_of(point, scene.source.slots)
     if codec.is_ideal:
         timing = timing.at_once()

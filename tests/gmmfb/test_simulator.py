@@ -142,7 +142,8 @@ def test_a_row_does_not_depend_on_the_other_rows(wide, cell, timing, other):
 def test_a_live_base_station_gives_the_same_cell(wide, cell, server, timing, name):
     def run(url):
         options = cell | timing | {"terminals": 4, "report_bytes": 6, "url": url}
-        return simulate(wide[0][:150], tracks(3), methods=[name], **options)[name]
+        row = simulate(wide[0][:150], tracks(3), methods=[name], **options)[name]
+        return {key: value for key, value in row.items() if value is not None}
 
     def slots_served():
         lines = server.http.get("/metrics").text.splitlines()

@@ -379,7 +379,11 @@ def test_ctrl_c_leaves_nothing_on_the_base_station(start, monkeypatch):
     monkeypatch.setenv("GMMFB_TOKEN", TOKEN)
     flags = "simulate --array 4x1x2 --rx 2 --subbands 3 --train-samples 300 --eval-samples 10"
     flags += f" --bits 2 --slots 100000 --methods gmm --url {server.url}"
-    with subprocess.Popen([sys.executable, "-m", "gmmfb", *flags.split()]) as command:
+    with subprocess.Popen(
+        [sys.executable, "-m", "gmmfb", *flags.split()],
+        # Tests that run in a shell's background would pass on that Ctrl-C is ignored.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as command:
         eventually(lambda: server.operator.list("terminals"))
         command.send_signal(signal.SIGINT)
     assert command.returncode == 130

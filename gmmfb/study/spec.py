@@ -163,7 +163,7 @@ class Sweep(_Axes):  # type: ignore[misc]
     methods: Axis[InstanceOf[str]]  # A scheme's name carries the scheme, so it must stay as it is.
     parameters: dict[str, Axis[Parameter]] = Field(default_factory=dict)
     median_snr_db: Axis[Snr] | None = None
-    seeds: Axis[NonNegativeInt] = Field(default_factory=lambda: [0])
+    seeds: Axis[NonNegativeInt] = [0]  # noqa: RUF012 (pydantic copies it)
     plot: Annotated[str, AfterValidator(_plot)] | None = None
     metric: Axis[str] | None = None
     threshold: Annotated[float, Field(gt=0, lt=1)] = DEFAULT_THRESHOLD

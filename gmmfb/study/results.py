@@ -140,7 +140,7 @@ def _settings_columns(sweep: Sweep, outcome: Outcome) -> dict[str, Any]:
     if point.kind != "groups":  # Only multi-user methods have a scheme as a setting.
         columns["scheme"] = ""
     seeds, *samples = outcome.sample_shape
-    return columns | {
+    columns |= {
         "sweep": sweep.name,
         "seeds": seeds,
         "samples": math.prod(samples),
@@ -150,6 +150,11 @@ def _settings_columns(sweep: Sweep, outcome: Outcome) -> dict[str, Any]:
             for cost in ("mean_bits", "download_bytes", "parameter_count", "encode_flops")
         },
     }
+    # A released study may have a parameter that is named like a newer column. It keeps that name.
+    for name in sweep.parameters.keys() - set(_FIRST_COLUMNS):
+        if name in columns and (columns[name] is None or name == "kind"):
+            del columns[name]
+    return columns
 
 
 def _rounded(columns: tuple[str, ...], figures: Interval | None) -> dict[str, float | None]:

@@ -9,6 +9,8 @@ from common import InvalidInputError
 from gmmfb import compare, method, run_study
 from gmmfb.study import spec
 from gmmfb.study.metrics import interval
+from gmmfb.study.results import Outcome, rows_of
+from gmmfb.study.spec import parse_study
 from tests import marks
 from tests.servers import ARRAY, gmmfb
 
@@ -160,3 +162,11 @@ def test_the_papers_study_draws_six_panels(tmp_path):
     document["channels"] |= {"rx": 2, "train_samples": 200, "eval_samples": 50}
     run_study(document | {"bits": 2}, tmp_path)
     assert len(list(tmp_path.glob("figure-*.pdf"))) == 6
+
+
+@pytest.mark.parametrize("name", ["budget", "intervals", "codebook", "kind"])
+def test_a_parameter_named_like_a_newer_column_keeps_its_own(name):
+    [sweep] = parse_study({"methods": "uniform", "parameters": {name: 3}}).sweeps
+    [[point]] = sweep.curves("uniform", "compare", [name])
+    rows = rows_of(sweep, [Outcome(point, {"nse": np.array([[0.5, 0.9]])})])
+    assert [row[name] for row in rows] == [3, 3]

@@ -67,6 +67,13 @@ def write_kept(path: Path, arrays: Arrays) -> None:
         np.savez(file, allow_pickle=False, **arrays)
 
 
+def keep_result(path: Path | None, arrays: Arrays) -> None:
+    """Keep a run's result, if it has a path. Unlike a worker, the run makes the folder."""
+    if path:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_kept(path, arrays)
+
+
 def read_kept(path: Path | None) -> Arrays | None:
     """Read arrays that were kept. If they are missing or damaged, return None."""
     if path is None:

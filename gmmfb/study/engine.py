@@ -7,7 +7,7 @@ from pathlib import Path
 from common.parallel import blocks
 from common.types import Progress, part_of
 from gmmfb.methods.catalogue import find_method
-from gmmfb.methods.kept import Arrays, kept_path, read_kept, write_kept
+from gmmfb.methods.kept import Arrays, keep_result, kept_path, read_kept
 from gmmfb.methods.point import Point
 from gmmfb.study.data import StudyData
 from gmmfb.study.measure import Part, blocks_of, joined, measure_block, measure_groups, measure_live
@@ -50,9 +50,8 @@ class Engine:
 
     def _keep(self, point: Point, values: Arrays) -> None:
         self._results[point] = values
-        if not self.url and (path := self.path("point", point)):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            write_kept(path, values)
+        if not self.url:
+            keep_result(self.path("point", point), values)
 
     def run(self, points: Sequence[Point], progress: Progress) -> list[Arrays]:
         """Return what is measured at each point. Those that are kept are not computed again."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from common.errors import InvalidInputError
 from common.types import Progress, no_progress, part_of
-from gmmfb.methods.kept import Arrays, read_kept, write_kept
+from gmmfb.methods.kept import keep_result, read_kept
 from gmmfb.methods.point import Point
 from gmmfb.simulator.traffic import Traffic
 from gmmfb.study.data import StudyData
@@ -26,12 +26,6 @@ _PACING_CELL_SECONDS = 16  # Of each of those, summed over the cells.
 _PACING_ROUNDS = 6
 _NEAR_ENOUGH = 0.2  # From a use that is off by this share, the exponent gives the rest.
 _SATURATED = 0.95
-
-
-def _write(path: Path | None, values: Arrays) -> None:
-    if path:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        write_kept(path, values)
 
 
 class NetworkEngine(Engine):
@@ -87,7 +81,7 @@ class NetworkEngine(Engine):
         if point not in self._paces:
             path = self.path("pace", point)
             values = read_kept(path) or {"rate": np.array(self._found_pace(point))}
-            _write(path, values)
+            keep_result(path, values)
             self._paces[point] = float(values["rate"])
         return self._paces[point]
 
@@ -116,7 +110,7 @@ class NetworkEngine(Engine):
             for position, values in self.workers.as_done(tasks, progress):
                 row, drop = missing[position]
                 done[row, drop] = values
-                _write(self._drop_path(row.point, drop), values)
+                keep_result(self._drop_path(row.point, drop), values)
         for row in rows:
             drops = [values for (its, _), values in done.items() if its is row and values]
             # Joining warns of an overload, which a result that was kept whole would not repeat.

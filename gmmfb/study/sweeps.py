@@ -11,7 +11,7 @@ import numpy as np
 from common.errors import InvalidInputError
 from common.types import Progress, no_progress, part_of
 from gmmfb.methods.catalogue import find_method
-from gmmfb.methods.kept import Arrays, read_kept, write_kept
+from gmmfb.methods.kept import Arrays, keep_result, read_kept
 from gmmfb.methods.point import CHOSEN, Point
 from gmmfb.study.budget import LONGEST_PERIOD, Search
 from gmmfb.study.checks import check_point, for_eigenvectors, kind_of, obstacle
@@ -62,8 +62,7 @@ class Chooser:
             if path := paths[point]:
                 keys = [*CHOSEN, "method"] if find_method(point.method).members else CHOSEN
                 settings = [{key: getattr(one, key) for key in keys} for one in ranking]
-                path.parent.mkdir(parents=True, exist_ok=True)
-                write_kept(path, {"ranking": np.array(json.dumps(settings))})
+                keep_result(path, {"ranking": np.array(json.dumps(settings))})
 
     def _falls_back(self, point: Point, values: Arrays) -> bool:
         """Move on to the next setting if the scored terminals have sent more than the budget."""

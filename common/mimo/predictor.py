@@ -10,6 +10,7 @@ from collections import deque
 import numpy as np
 
 from common.errors import InvalidInputError
+from common.mimo.alignment import aligning_factors
 from common.mimo.hermitian import adjoint
 from common.types import Complex
 
@@ -43,7 +44,7 @@ class Predictor:
     """Predicts one terminal's channel a fixed number of slots ahead. Call it once in every slot.
 
     It needs no training and no knowledge of the speed. Until it has seen enough slots, it returns
-    the estimate as it is.
+    the estimate as it is. Each slot may have a phase and a timing offset of its own.
 
     Args:
         ahead: how many slots ahead, from 0 to 64.
@@ -134,6 +135,12 @@ class Predictor:
         past = (beams.T @ rows.T).reshape(n_tx, slots, -1)
         observed_rows = np.reshape(list(self._observed)[-slots:], (-1, n_tx))
         seen = (beams.T @ observed_rows.T).reshape(past.shape)
+
+        # Take out the phase and the timing that a receiver adds to each slot.
+        by_subband = (n_tx, slots, -1, shape[-2])
+        if (factors := aligning_factors(past.reshape(by_subband))) is not None:
+            past = (past.reshape(by_subband) * factors).reshape(past.shape)
+            seen = (seen.reshape(by_subband) * factors).reshape(past.shape)
 
         # Each beam's normal equations, for predicting a slot from `order` slots that end `ahead`
         # before it. They are sums of blocks of the correlations between all slots.

@@ -5,6 +5,39 @@ from common import InvalidInputError, Predictor, generate_channels, observe, uni
 from common.mimo.shrinkage import estimate_by_shrinkage
 
 
+def with_offsets(tracks, rng):
+    """Give each slot a phase and a timing offset of its own, as a real receiver does."""
+    phases = rng.uniform(0, 2 * np.pi, (*tracks.shape[:2], 1))
+    slopes = rng.normal(0, 0.3, phases.shape)
+    return tracks * np.exp(1j * (phases + slopes * np.arange(tracks.shape[2])))[..., None, None]
+
+
+def last_sgcs(tracks, ahead):
+    """The strongest layer's SGCS in the last slot, if the one before is predicted so far ahead."""
+    guesses = []
+    for track in tracks:
+        predictor = Predictor(ahead)
+        guesses.append([predictor.predict(band, 0.01) for band in track[:-1]][-1])
+    guessed, true = (np.linalg.svd(bands)[2][..., 0, :] for bands in (guesses, tracks[:, -1]))
+    return np.mean(np.abs(np.vecdot(guessed, true)) ** 2)
+
+
+@pytest.mark.parametrize("speed", [3, 10, 30])
+def test_a_receivers_offsets_cost_little_and_clean_tracks_lose_nothing(speed, monkeypatch):
+    rng = np.random.default_rng(0)
+    layout = {"array": "4x1x2", "n_rx": 2, "subbands": 8, "slots": 17, "speeds": speed}
+    clean = unit_power(generate_channels(30, rng, **layout).downlink)
+    measured = with_offsets(clean, rng)
+    held = last_sgcs(clean, ahead=0)
+    aligned = last_sgcs(measured, ahead=1)
+    as_clean = last_sgcs(clean, ahead=1)
+    assert aligned - held > 0.6 * (as_clean - held) > 0
+
+    monkeypatch.setattr("common.mimo.predictor.aligning_factors", lambda track: None)
+    assert as_clean > last_sgcs(clean, ahead=1) - 0.002
+    assert last_sgcs(measured, ahead=1) < held
+
+
 def error_ratios(speed, subbands, n_rx, ahead=1, snr_db=10):
     """In each slot: the prediction's mean squared error over that of the last estimate."""
     rng = np.random.default_rng(0)

@@ -51,6 +51,15 @@ def test_entries_for_nr_give_more_throughput_and_what_was_expected(wide, scheme)
         assert_allclose(powers, 1 / len(powers), rtol=1e-4)
 
 
+def test_a_lone_terminal_gets_no_more_layers_than_its_refinement_has(wide):
+    settings = {"bits": 2, "snr_db": 25, "array": WIDE_ARRAY, "refine": "multi-user", "layers": 1}
+    model = fit(wide[0][:300], link="nr", **settings)
+    observation = observe(wide[1][0, 0], model.gmm.pilots, 25, np.random.default_rng(0))
+    body = RefinedEncoder(model.gmm, model.refinement, 25).encode(observation, 8)
+    assert Scheduler(model).next_slot({"a": Report(body[:1], 25)}).layers == [2]
+    assert Scheduler(model).next_slot({"a": Report(body, 25)}).layers == [1]
+
+
 def test_a_saved_model_keeps_its_link(nr_model, tmp_path):
     nr_model.save(path := tmp_path / "model.npz")
     again = FeedbackModel.load(path)

@@ -116,12 +116,17 @@ def _read(model: FeedbackModel, body: AnyReport, snr_db: float, gain: int | None
     over_noise = noise_variance(snr_db) ** -0.5
     examples = reading.examples * over_noise
     # A view of the entry would keep all of the model's codebooks alive.
-    with_entry = _alone(examples, reading.entry[None].copy(), model.link)
+    entry = reading.entry[None].copy()
     if reading.refined is None:
-        return _from_examples(examples, with_entry)
+        return _from_examples(examples, _alone(examples, entry, model.link))
 
     error = reading.refined.error
     known = reading.refined.rows * over_noise * (1 - error) ** 0.5
     belief = _from_known_rows(known, error, reading.refined.precoders, model.link)
-    # A refinement for sharing has few layers, so the index's entry may do better alone.
+    # The index's entry may do better alone: if the refinement is short, or has few layers for
+    # sharing. Under NR's link only the first counts. An MCS for further layers would rest on the
+    # examples alone, and about half of such blocks are lost.
+    if model.link == "nr" and entry.shape[2] > model.refining().shape[1]:
+        return belief
+    with_entry = _alone(examples, entry, model.link)
     return belief if belief.alone.rate > with_entry.rate else replace(belief, alone=with_entry)

@@ -31,6 +31,7 @@ _INTERVALS = (2, 4, 8)  # With one, a Doppler report is one of eType II.
 _ROUNDS = ((20, None), (40, 6), (TERMINALS - 60, 2))
 _BLOCK_TERMINALS = 20
 _SIZING_SLOTS = 300  # Measuring a report's size takes about as long as so many of a terminal.
+_SIZED_ROWS = 9  # So many are measured on one set of estimates.
 _SIZED = 0.25  # The share of the search's time for its fits, roughly.
 
 
@@ -126,16 +127,23 @@ class Search:
 
     def _sizes(self, variants: list[Point], progress: Progress) -> dict[Point, float]:
         self._fit(variants, progress)
+        together: dict[tuple[str, Hashable], list[Point]] = defaultdict(list)
+        for one in variants:
+            together[one.method, scene_key(one)].append(one)
+        groups = [
+            group[block] for group in together.values() for block in blocks(len(group), _SIZED_ROWS)
+        ]
         tasks = [
             Task(
-                f"method {one.method}",
+                f"method {group[0].method}",
                 report_bits,
-                (self._rows[one], find_method(one.method).remembers),
-                is_portable(one) * _SIZING_SLOTS,
+                ([self._rows[one] for one in group], find_method(group[0].method).remembers),
+                is_portable(group[0]) * _SIZING_SLOTS * len(group),
             )
-            for one in variants
+            for group in groups
         ]
-        return dict(zip(variants, self._workers.results(tasks, lambda share: None), strict=True))
+        sizes = self._workers.results(tasks, lambda share: None)
+        return dict(zip(itertools.chain(*groups), itertools.chain(*sizes), strict=True))
 
     def _merits(
         self, points: list[Point], members: range, progress: Progress

@@ -74,7 +74,7 @@ class Engine:
         progress(1)
         return [self._results[point] for point in points]
 
-    def pace(self, point: Point) -> float:
+    def pace(self, point: Point, beside: Sequence[Point] = ()) -> float:
         """Return the rate of files for a point's load. Only a network has one."""
         raise NotImplementedError
 

@@ -1,5 +1,6 @@
 """Compute a network's points: find the rate of files for a load, then play independent drops."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -48,11 +49,11 @@ class NetworkEngine(Engine):
     def _task(self, words: str, row: Row, traffic: Traffic) -> Task:
         return Task(words, measure_drop, (row, traffic), is_portable(row.point) * _LONG_TASK)
 
-    def _found_pace(self, point: Point) -> float:
+    def _found_pace(self, point: Point, beside: Sequence[Point]) -> float:
         """Play short drops of other terminals, until their use of resources is near the load."""
         network = self.data.network
         assert network is not None and point.load is not None
-        [row] = self._rows_of([point], no_progress)
+        row, *_ = self._rows_of([point, *beside], no_progress)
         seconds = _PACING_CELL_SECONDS / network.cells
         rate = _FIRST_GUESS * network.band_shape[0] * point.load ** (1 / _USE_EXPONENT)
         for _ in range(_PACING_ROUNDS):
@@ -76,11 +77,14 @@ class NetworkEngine(Engine):
             f"last gave {use:.0%}; give another load, or files_per_second in its place"
         )
 
-    def pace(self, point: Point) -> float:
-        """Return the files a second at which a point's method uses its `load` of the resources."""
+    def pace(self, point: Point, beside: Sequence[Point] = ()) -> float:
+        """Return the files a second at which a point's method uses its `load` of the resources.
+
+        If that has to be found, the idle cores get the points `beside` it ready meanwhile.
+        """
         if point not in self._paces:
             path = self.path("pace", point)
-            values = read_kept(path) or {"rate": np.array(self._found_pace(point))}
+            values = read_kept(path) or {"rate": np.array(self._found_pace(point, beside))}
             keep_result(path, values)
             self._paces[point] = float(values["rate"])
         return self._paces[point]

@@ -36,15 +36,19 @@ class Chooser:
         point = point.without_traffic()
         return self._first_seeds.setdefault(replace(point, seed=0), point)
 
-    def chosen(self, point: Point) -> Point:
-        """Return the point that is run for one that is asked for."""
-        chosen = replace(point, budget=None)
-        if point.free:
-            best = self._rankings[self._first_seed(point)][0]
-            chosen = replace(best, seed=point.seed, **point.traffic_settings())
+    def _with_choices(self, point: Point) -> Point:
+        if not point.free:
+            return replace(point, budget=None)
+        best = self._rankings[self._first_seed(point)][0]
+        return replace(best, seed=point.seed, **point.traffic_settings())
+
+    def chosen(self, point: Point, beside: Sequence[Point] = ()) -> Point:
+        """Return the point that is run for one that is asked for, `beside` some others."""
+        chosen = self._with_choices(point)
         if point.paced_by is None:
             return chosen
-        pace = self.engine.pace(replace(self.chosen(point.paced_by), load=point.load))
+        pacer = replace(self._with_choices(point.paced_by), load=point.load)
+        pace = self.engine.pace(pacer, list(map(self._with_choices, beside)))
         return replace(chosen, load=None, paced_by=None, files_per_second=pace)
 
     def _search(self, points: list[Point], progress: Progress) -> None:
@@ -93,9 +97,8 @@ class Chooser:
             searched = _SEARCH_SHARE
             self._search(unranked, part_of(progress, 0, searched))
         while True:
-            results = self.engine.run(
-                list(map(self.chosen, points)), part_of(progress, searched, 1)
-            )
+            chosen = [self.chosen(point, points) for point in points]
+            results = self.engine.run(chosen, part_of(progress, searched, 1))
             if not any(map(self._falls_back, points, results)):
                 return results
 

@@ -8,7 +8,6 @@ import numpy as np
 from common.errors import InvalidInputError
 from gmmfb.simulator.alone import alone_for
 from gmmfb.simulator.loop import Trial, run
-from gmmfb.simulator.reporters import Sending
 from gmmfb.simulator.sensing import Sensors
 from gmmfb.simulator.timing import Timing
 from gmmfb.study.data import StudyData
@@ -40,13 +39,16 @@ def _sensors(data: StudyData, rows: Sequence[Row], members: range) -> Sensors:
     return sensors_for(rows, scene, np.arange(len(members)))
 
 
-def report_bits(data: StudyData, row: Row, remembers: bool) -> float:
-    """Return the mean bits of a report with its gains; NaN for a method without a bit stream."""
-    row = replace(row, timing=Timing(_SIZED_SLOTS, _SIZED_SLOTS) if remembers else Timing(0, 1))
-    sensors = _sensors(data, [row], range(_SIZED_TERMINALS // (4 if remembers else 1)))
-    [rehearsal] = rehearsals_of([row], sensors)
-    sent: Sending = rehearsal.reporters.sending
-    return sent.bits / sent.slots
+def report_bits(data: StudyData, rows: Sequence[Row], remembers: bool) -> list[float]:
+    """Return the mean bits of a report with its gains, for each of a scene's rows.
+
+    A method without a bit stream has NaN.
+    """
+    timing = Timing(_SIZED_SLOTS, _SIZED_SLOTS) if remembers else Timing(0, 1)
+    rows = [replace(row, timing=timing) for row in rows]
+    sensors = _sensors(data, rows, range(_SIZED_TERMINALS // (4 if remembers else 1)))
+    sendings = [rehearsal.reporters.sending for rehearsal in rehearsals_of(rows, sensors)]
+    return [sent.bits / sent.slots for sent in sendings]
 
 
 def _short(row: Row) -> Row:

@@ -27,11 +27,13 @@ class BuiltIn(Codec, Scheme):
         keys: the settings of the group `method` that it has.
         is_served: a base station takes its reports.
         is_stateless: terminals of one SNR can share a copy.
+        band_shape: once it is fitted, the channels' (subbands, n_rx, n_tx).
     """
 
     keys: ClassVar[tuple[str, ...]] = ()
     is_served = False
     is_stateless = True
+    band_shape: tuple[int, ...]
 
     def __init__(self, from_pilots: bool = True) -> None:
         self.from_pilots = from_pilots
@@ -45,6 +47,7 @@ class BuiltIn(Codec, Scheme):
         """Return a copy that is fitted for a point."""
         scheme = copy.copy(self)
         scheme._by_snr = {}
+        scheme.band_shape = (around.training.subbands, *around.training.train.shape[1:])
         scheme.fit(around.training)
         return scheme
 

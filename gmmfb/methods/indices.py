@@ -14,11 +14,11 @@ from common.errors import InvalidInputError
 from common.gmm.full import FullMixture
 from common.gmm.kronecker import Gmm, KroneckerMixture
 from common.gmm.scoring import Scorer
-from common.link.merit import expected_table
+from common.link.merit import expected_table, layer_counts
 from common.mimo.omp import estimate_omp
 from common.mimo.pilots import noise_variance
 from common.types import Complex, Integers
-from gmmfb.methods import fits
+from gmmfb.methods import fits, operations
 from gmmfb.methods.built_in import BuiltIn
 from gmmfb.methods.point import Point
 from gmmfb.methods.training import SchemeTraining, Training
@@ -58,6 +58,11 @@ class _Index(BuiltIn):
     def decode(self, body: str) -> Complex:
         return self._codebook[int(body, 2), None]
 
+    def _costs(self, held: Sequence[object], flops: float | None) -> dict[str, float | None]:
+        """These methods have no wire format, so what is `held` counts in single precision."""
+        count = operations.real_numbers(*held)
+        return {"download_bytes": 4 * count, "parameter_count": count, "encode_flops": flops}
+
 
 class _Component(_Index):
     """Has one entry for each component, and picks the most responsible one."""
@@ -95,6 +100,13 @@ class _Component(_Index):
             return self._scorer.best(known)
         scores = fits.full_scores(self._mixture, known, self._pilots, self._pilot_noise)
         return scores.argmax(axis=1)
+
+    def costs(self) -> dict[str, float | None]:
+        mixture = self._mixture
+        if isinstance(mixture, KroneckerMixture):
+            mixture = mixture.through(self._pilots)
+        flops = operations.scoring(mixture, self.band_shape, self._pilots.shape[1])
+        return self._costs([mixture], flops)
 
 
 class _Redesigned(_Component):
@@ -156,8 +168,12 @@ class _Lloyd(_Index):
         return expected_table(known, self._codebook, self._noise, self._point.link).argmax(axis=1)
 
     def costs(self) -> dict[str, float | None]:
-        # The clock would miss its estimate, which is most of its work.
-        return {"encode_seconds": None} if self.from_pilots else {}
+        codebook = self._codebooks[0]
+        if self.from_pilots:  # The clock and the count would miss its estimate: most of its work.
+            prior = getattr(self, "_prior", None)
+            return self._costs([codebook, prior], None) | {"encode_seconds": None}
+        ranks = layer_counts(codebook[:, None]).tolist()
+        return self._costs([codebook], operations.codebook_search(self.band_shape, ranks))
 
 
 METHODS = {

@@ -19,6 +19,7 @@ from common.nr.portsel import PORT_COUNTS, PortSelection
 from common.nr.portsel_pilots import uplink_pilots
 from common.nr.type1 import TypeI
 from common.types import Complex
+from gmmfb.methods import operations
 from gmmfb.methods.built_in import BuiltIn, from_both_sources
 from gmmfb.methods.point import Point
 from gmmfb.methods.registry import Method
@@ -96,8 +97,12 @@ class _Codebook(BuiltIn):
             return precoders
         return precoders[..., np.arange(self._subbands) // self._width, :, :]
 
+    def _operations(self, shape: tuple[int, ...]) -> float:
+        raise NotImplementedError
+
     def costs(self) -> dict[str, float | None]:
-        return {"download_bytes": 0}
+        shape = (self._codebook.subbands, *self.band_shape[1:])
+        return {"download_bytes": 0, "parameter_count": 0, "encode_flops": self._operations(shape)}
 
 
 class _TypeI(_Codebook):
@@ -118,6 +123,11 @@ class _TypeI(_Codebook):
             max_rank=point.max_rank or MOST_LAYERS,
             element_order=training.element_order,
         )
+
+    def _operations(self, shape: tuple[int, ...]) -> float:
+        ranks = range(1, self._codebook.max_rank + 1)
+        entries = [rank for rank in ranks for _ in self._codebook.codewords(rank)]
+        return operations.codebook_search(shape, entries)
 
 
 class _ETypeII(_Codebook):
@@ -146,6 +156,12 @@ class _ETypeII(_Codebook):
         # Outside a scheduled cell, a study of one layer is usually one of the SGCS, for which the
         # plain selection is best.
         self._options["thorough"] = self._codebook.max_rank > 1 or training.point.in_loop
+
+    def _operations(self, shape: tuple[int, ...]) -> float:
+        engine = self._codebook._engine
+        sizing = engine._sizings[-1]
+        grid_beams = math.prod(engine._bases.shape[:2])
+        return operations.type2(shape, sizing.beams, grid_beams, sizing.rank, sizing.intervals)
 
 
 class _Doppler(_ETypeII):
@@ -218,6 +234,13 @@ class _PortSelection(_Codebook):
 
     def sense(self, sight: Sight, stations: Sequence[Self]) -> Sensed:
         return through_own_pilots(sight, stations, self._uplink_snr_db)
+
+    def _operations(self, shape: tuple[int, ...]) -> float:
+        codebook = self._codebook
+        taps, window = codebook._layout.taps, codebook._layout.window
+        through_pilots = (*shape[:2], codebook.ports)
+        tap_choices = window - 1 if taps > 1 else 1
+        return operations.port_selection(through_pilots, taps, tap_choices, codebook.max_rank)
 
     def own_pilots(self, uplink: Complex) -> Complex:
         self._pilots = uplink_pilots(uplink, self._array, self._codebook.ports, self._element_order)

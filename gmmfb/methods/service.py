@@ -13,7 +13,7 @@ from common.protocol.index import further_size, gain_level, pack_index
 from common.protocol.refinement import pack_refinement
 from common.protocol.wire import pack_gmm
 from common.types import Complex
-from gmmfb.methods import fits
+from gmmfb.methods import fits, operations
 from gmmfb.methods.built_in import BuiltIn, from_both_sources
 from gmmfb.methods.point import Point
 from gmmfb.methods.training import SchemeTraining, Training
@@ -41,6 +41,18 @@ class _Served(BuiltIn):
 
     def decode(self, body: bytes) -> Complex:
         return self.precoders(self.receive(body), step=0)
+
+    def costs(self) -> dict[str, float | None]:
+        gmm = self.model.gmm
+        observed = gmm.observed()
+        pilots = gmm.pilots
+        if gmm.subspace is not None:  # The terminal works within it.
+            observed, pilots = observed.through(gmm.subspace), gmm.subspace
+        return {
+            "download_bytes": len(pack_gmm(gmm)),
+            "parameter_count": operations.real_numbers(observed, pilots),
+            "encode_flops": operations.scoring(observed, self.band_shape, pilots.shape[1]),
+        }
 
 
 class OneByte(_Served):
@@ -97,10 +109,6 @@ class OneByte(_Served):
     def precoders(self, held: bytes, step: int) -> Complex:
         """Return the index's entry, which serves any number of subbands."""
         return self._codebook[int.from_bytes(held), None]
-
-    def costs(self) -> dict[str, float | None]:
-        """Return the size of the download."""
-        return {"download_bytes": len(pack_gmm(self.model.gmm))}
 
 
 class _Look(NamedTuple):
@@ -184,9 +192,15 @@ class Refined(_Served):
         return self.model.subband_precoders(held, self.terminal_snr_db)
 
     def costs(self) -> dict[str, float | None]:
-        """Return the size of both downloads."""
-        downloads = pack_gmm(self.model.gmm), pack_refinement(self.model.refining())
-        return {"download_bytes": sum(map(len, downloads))}
+        """Add the refinement's costs to those of the index."""
+        refinement = self.model.refining()
+        n_rx = self.model.gmm.n_rx
+        more = {
+            "download_bytes": len(pack_refinement(refinement)),
+            "parameter_count": operations.real_numbers(refinement),
+            "encode_flops": operations.refining(refinement, n_rx, self.is_differential),
+        }
+        return {name: (cost or 0) + more[name] for name, cost in super().costs().items()}
 
 
 class Differential(Refined):

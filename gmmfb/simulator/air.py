@@ -23,6 +23,7 @@ class Rates:
         ideal: NR's, under the best MCS.
         blocks: those sent.
         lost_blocks: those expected to be lost.
+        top_blocks: those sent at the highest MCS.
     """
 
     shannon: Real
@@ -31,6 +32,7 @@ class Rates:
     ideal: Real
     blocks: Real
     lost_blocks: Real
+    top_blocks: Real
 
     @classmethod
     def zeros(cls, terminals: int) -> "Rates":
@@ -60,4 +62,5 @@ def transmit(schedule: Schedule, channels: Complex) -> Rates:
         rates.ideal[:] = throughputs.max(axis=1)
         rates.blocks[:] = 1
         rates.lost_blocks[:] = errors[chosen]
+        rates.top_blocks[:] = np.equal(schedule.mcs, len(EFFICIENCIES) - 1)
     return rates

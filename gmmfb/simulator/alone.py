@@ -11,6 +11,7 @@ from common.mimo.rates import band_rates, capacity_from_gains
 from common.mimo.similarity import layer_sgcs, strongest_sgcs
 from common.types import Complex, Real
 from gmmfb.simulator.codec import Codec
+from gmmfb.simulator.held import Held
 from gmmfb.simulator.messages import Message
 from gmmfb.simulator.reporters import Reporters
 from gmmfb.simulator.sensing import View
@@ -29,27 +30,19 @@ class Alone:
         self._blind = blind
         self._by_slot: dict[str, list[Real]] = defaultdict(list)
         self._codec = codec
-        self._delay = delay
-        self._held: dict[int, Message] = {}
-        self._decoders: dict[float, Codec] = {}
+        self._held = Held(codec, delay)
 
     def rewind(self) -> None:
         """Forget all reports."""
-        self._held.clear()
+        self._held.messages.clear()
 
     def report(self, message: Message, slot: int) -> None:
         """Take a message."""
-        self._held[message.terminal] = message
-
-    def _precoders(self, message: Message, slot: int) -> Complex:
-        if message.snr_db not in self._decoders:
-            self._decoders[message.snr_db] = self._codec.for_terminal(message.snr_db)
-        step = slot - message.slot - self._delay
-        return self._decoders[message.snr_db].precoders(message.held, step)
+        self._held.take(message)
 
     def _all_precoders(self, messages: list[Message | None], slot: int) -> Complex:
         """Return (terminals, subbands or 1, n_tx, rank), padded with columns of zeros."""
-        each = [self._precoders(one, slot) if one else self._blind for one in messages]
+        each = [self._held.precoders(one, slot) if one else self._blind for one in messages]
         shape = np.max([precoders.shape for precoders in each], axis=0)
         padded = np.zeros((len(each), *shape), np.result_type(each[0], np.complex64))
         for place, precoders in enumerate(each):
@@ -58,7 +51,7 @@ class Alone:
 
     def serve(self, view: View, slot: int) -> None:
         """Score a slot."""
-        messages = [self._held.get(terminal) for terminal in view.terminals.tolist()]
+        messages = [self._held.messages.get(terminal) for terminal in view.terminals.tolist()]
         precoders = self._all_precoders(messages, view.slot)
         capacities = capacity_from_gains(view.modes.gains, 1.0).mean(axis=1)
         values = {

@@ -15,6 +15,7 @@ from gmmfb.simulator.air import Rates, transmit
 from gmmfb.simulator.cells import Cell
 from gmmfb.simulator.codec import Codec
 from gmmfb.simulator.harq import MOST_ATTEMPTS, Block
+from gmmfb.simulator.held import SgcsMeter
 from gmmfb.simulator.interference import covariances, disturbances, whitening
 from gmmfb.simulator.loop import Trial, step
 from gmmfb.simulator.messages import Message
@@ -50,7 +51,9 @@ class Trace:
         used_slots: the scored slots in which a cell sent, summed over the cells,
         pilot_shares: and the sum of the pilots' shares of those.
         blocks: the first attempts in the scored slots,
-        lost_blocks: and those of them that failed.
+        lost_blocks: and those of them that failed,
+        top_blocks: or that had the highest MCS.
+        sgcs: the mean for each terminal, while it had data.
         arrived_bits: of all files, scored or not,
         delivered_bits: those in blocks that were received,
         left_bits: and those of files that were given up or still waited in the end.
@@ -64,6 +67,8 @@ class Trace:
     pilot_shares: float = 0.0
     blocks: int = 0
     lost_blocks: int = 0
+    top_blocks: int = 0
+    sgcs: list[float] = field(default_factory=list)
     arrived_bits: float = 0.0
     delivered_bits: float = 0.0
     left_bits: float = 0.0
@@ -126,6 +131,7 @@ class Drop:
             timing.pilot_period,
         )
         self._acks: dict[int, dict[int, bool]] = defaultdict(dict)
+        self._meter = SgcsMeter(codec, timing)
         self._trace = Trace()
 
     def _admit(self, terminal: int, file: File) -> None:
@@ -158,7 +164,7 @@ class Drop:
         self._cells[file.user.cell].detach(terminal)
         self.reporters.forget(terminal)
         self._sensors.forget(terminal)
-        for by_terminal in (self._users, self._blocks, self._lucks):
+        for by_terminal in (self._users, self._blocks, self._lucks, self._meter.held.messages):
             by_terminal.pop(terminal, None)
 
     def rewind(self) -> None:
@@ -168,6 +174,7 @@ class Drop:
         """Hand a message to its terminal's cell, unless the terminal has left."""
         if user := self._users.get(message.terminal):
             self._cells[user.cell].report(message, slot)
+            self._meter.held.take(message)
 
     def _backlogs(self, slot: int) -> dict[int, dict[int, float]]:
         """Return the bits that wait in each cell, by terminal."""
@@ -211,6 +218,7 @@ class Drop:
             if slot in self._traffic.scored:
                 self._trace.blocks += 1
                 self._trace.lost_blocks += not is_received
+                self._trace.top_blocks += block.mcs == len(EFFICIENCIES) - 1
             if block.mcs is not None:  # Only first attempts tell whether the MCS was right.
                 self._acks[file.user.cell][terminal] = is_received
 
@@ -239,6 +247,8 @@ class Drop:
         """Let all cells schedule a slot, send it through the interference, and acknowledge."""
         backlogs = self._backlogs(slot)
         schedules = self._schedules(slot, backlogs)
+        if slot in self._traffic.scored:
+            self._meter.measure(view, set().union(*backlogs.values()))
 
         # Every terminal hears the other cells, served or not, and measures what they leave it.
         users = list(self._users.values())
@@ -285,4 +295,5 @@ class Drop:
                 break
         for terminal in list(self._files):
             self._dismiss(terminal, slot + 1)
+        self._trace.sgcs = self._meter.means().tolist()
         return self._trace

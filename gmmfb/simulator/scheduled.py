@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from common.types import Integers
+from common.types import Integers, Real
 from gmmfb.simulator.air import Rates, transmit
 from gmmfb.simulator.cells import Acks, Cell
+from gmmfb.simulator.held import SgcsMeter
 from gmmfb.simulator.messages import Message
 from gmmfb.simulator.scene import Scene
 from gmmfb.simulator.sensing import View
@@ -21,14 +22,21 @@ class Scheduled:
         scene: the terminals' channels.
         terminals: their numbers.
         takes_turns: each slot has data for only one terminal of a cell.
+        meter: is shown the messages and the slots.
 
     Attributes:
         slots: how many have been served.
     """
 
     def __init__(
-        self, cells: Sequence[Cell], scene: Scene, terminals: Integers, takes_turns: bool = False
+        self,
+        cells: Sequence[Cell],
+        scene: Scene,
+        terminals: Integers,
+        takes_turns: bool = False,
+        meter: SgcsMeter | None = None,
     ) -> None:
+        self._meter = meter
         self._cells = cells
         self._takes_turns = takes_turns
         self._members = terminals.reshape(len(cells), -1).tolist()
@@ -48,10 +56,14 @@ class Scheduled:
         """Get ready for tracks that start again."""
         for cell in self._cells:
             cell.rewind()
+        if self._meter:
+            self._meter.held.messages.clear()
 
     def report(self, message: Message, slot: int) -> None:
         """Hand a message to its terminal's cell."""
         self._cell_of(message.terminal).report(message, slot)
+        if self._meter:
+            self._meter.held.take(message)
 
     def serve(self, view: View, slot: int) -> None:
         """Let each cell schedule a slot, send it, and note the acknowledgements for the next."""
@@ -71,7 +83,14 @@ class Scheduled:
                     zip(schedule.terminals, is_received.tolist(), strict=True)
                 )
         self.slots += 1
+        if self._meter:
+            self._meter.measure(view)
 
     def means(self) -> Rates:
         """Return each terminal's means over the slots that were served."""
         return Rates(*(sums / max(self.slots, 1) for sums in vars(self._sums).values()))
+
+    def values(self) -> dict[str, Real]:
+        """Return the `means` by name, and the SGCS if that was measured."""
+        values = vars(self.means())
+        return values | {"sgcs": self._meter.means(list(self._places))} if self._meter else values

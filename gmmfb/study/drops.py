@@ -107,6 +107,8 @@ def joined_drops(data: StudyData, row: Row, drops: Sequence[Arrays]) -> Arrays:
     }
     if point.link == "nr":
         values["block_errors"] = each("lost_blocks") / np.maximum(each("blocks"), 1)
+    if all(len(drop["sgcs"]) for drop in drops):
+        values["sgcs"] = _around(joined("sgcs").mean(), [drop["sgcs"].mean() for drop in drops])
 
     reports = max(each("reports").sum(), 1)
     encode_seconds = joined("encode_seconds")
@@ -116,6 +118,7 @@ def joined_drops(data: StudyData, row: Row, drops: Sequence[Arrays]) -> Arrays:
         "encode_seconds": float(np.median(encode_seconds)) if len(encode_seconds) else None,
         "caution": row.knowledge.caution,
         "pilot_share": each("pilot_shares").sum() / max(each("used_slots").sum(), 1),
+        "top_mcs_share": each("top_blocks").sum() / max(each("blocks").sum(), 1),
         "files": len(files),
         "unfinished_files": each("unfinished").sum(),
         "files_per_second": point.files_per_second,

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from common.channels.grids import bands_of
+from common.link.mcs import EFFICIENCIES
 from common.link.names import MOST_LAYERS
 from common.mimo.rates import terminal_rates
 from common.parallel import blocks
@@ -15,8 +16,9 @@ from gmmfb.methods.case import Case, feedback_of
 from gmmfb.methods.kept import Arrays
 from gmmfb.methods.point import Point
 from gmmfb.methods.registry import Method
-from gmmfb.simulator.alone import Alone, alone_for
+from gmmfb.simulator.alone import alone_for
 from gmmfb.simulator.cells import Cell, LocalCell
+from gmmfb.simulator.held import SgcsMeter
 from gmmfb.simulator.live import Station
 from gmmfb.simulator.loop import Trial, run
 from gmmfb.simulator.reporters import Sending
@@ -57,9 +59,12 @@ def blocks_of(data: StudyData, row: Row) -> list[range]:
 
 
 def _part(trial: Any) -> Part:
-    downlink = trial.downlink
-    values = downlink.values() if isinstance(downlink, Alone) else vars(downlink.means())
-    return Part(values, trial.reporters.sending, trial.reporters.codec.settings_read())
+    reporters = trial.reporters
+    return Part(trial.downlink.values(), reporters.sending, reporters.codec.settings_read())
+
+
+def _scheduled(row: Row, cells: Sequence[Cell], scene: Scene, terminals: Integers) -> Scheduled:
+    return Scheduled(cells, scene, terminals, row.takes_turns, SgcsMeter(row.codec, row.timing))
 
 
 def measure_block(data: StudyData, rows: Sequence[Row], block: range) -> list[Part]:
@@ -76,7 +81,7 @@ def measure_block(data: StudyData, rows: Sequence[Row], block: range) -> list[Pa
             LocalCell(row.codec, row.knowledge, scene.source.band_shape, row.timing.delay)
             for _ in range(len(block) // row.point.terminals)
         ]
-        return Trial(sensors, reporters, Scheduled(cells, scene, terminals, row.takes_turns))
+        return Trial(sensors, reporters, _scheduled(row, cells, scene, terminals))
 
     trials = list(map(trial_of, rows))
     run(trials)
@@ -104,8 +109,7 @@ def measure_live(
                     )
                     for _ in range(len(block) // row.point.terminals)
                 ]
-                downlink = Scheduled(cells, scene, terminals, row.takes_turns)
-                trial = Trial(sensors, row.reporters(), downlink)
+                trial = Trial(sensors, row.reporters(), _scheduled(row, cells, scene, terminals))
                 run([trial])
             parts.append(_part(trial))
             progress(len(parts) / len(all_blocks))
@@ -136,6 +140,8 @@ def _of_cells(rates: Arrays, row: Row) -> Arrays:
         "expected_rate": by_cell("expected"),
         "terminal_expected": rates["expected"],
     }
+    if not np.isnan(rates["sgcs"]).all():
+        values["sgcs"] = rates["sgcs"]
     if row.point.link == "nr":
         values |= {
             "cell_throughput": by_cell("throughput"),
@@ -146,6 +152,15 @@ def _of_cells(rates: Arrays, row: Row) -> Arrays:
             "terminal_block_errors": rates["lost_blocks"] / np.maximum(rates["blocks"], 1e-30),
         }
     return values
+
+
+def _top_mcs_share(values: Arrays, point: Point) -> float | None:
+    """Return the share of the blocks that go at NR's highest MCS, beyond which nothing gains."""
+    if point.in_loop:
+        blocks_sent = values["blocks"].sum()
+        return values["top_blocks"].sum() / blocks_sent if blocks_sent else None
+    # Only the highest MCS can give a layer more than the one below it does without errors.
+    return np.mean(values["throughput"] > values["layers"] * EFFICIENCIES[-2])
 
 
 def _figures(figures: dict[str, Any], scene: Scene | None, settings_read: set[str]) -> Arrays:
@@ -163,10 +178,12 @@ def joined(data: StudyData, row: Row, parts: Sequence[Part]) -> Arrays:
     values = {
         name: np.concatenate([part.values[name] for part in parts]) for name in parts[0].values
     }
+    top_mcs_share = None if data.eigenvectors else _top_mcs_share(values, row.point)
     values = (
         _of_cells(values, row) if row.point.in_loop else _of_terminals(values, data.eigenvectors)
     )
     figures = Sending.total([part.sending for part in parts]).costs() | row.codec.costs()
+    figures["top_mcs_share"] = top_mcs_share
     if row.point.in_loop and not row.takes_turns:
         figures["caution"] = row.knowledge.caution
     scene = None if data.eigenvectors else scene_of(data, row.point)

@@ -49,6 +49,11 @@ def warn(message: str, depth: int = 1) -> None:
     warnings.warn(message, GmmFeedbackWarning, stacklevel=2 + depth)
 
 
+def warn_of_unused(option: str, reason: str) -> None:
+    """Say that an option has no effect, as in `speeds=3 does nothing without tracks`."""
+    warn(f"{option} does nothing {reason}; drop it")
+
+
 def unknown_name(kind: str, name: str, valid: Iterable[str]) -> str:
     """Word the error for a mistyped name: the nearest valid one, then all of them."""
     names = list(valid)

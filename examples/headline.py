@@ -23,9 +23,19 @@ STUDY = {
     "warm_up": 16,
     "predict": True,
     "sweep": [
-        {"name": "ours", "methods": ["differential-y", "nr-y"], "budget": [4, 12, 30, 60, 120]},
+        {
+            "name": "ours",
+            "methods": ["differential-y", "nr-y"],
+            "budget": [4, 12, 30, 60, 120],
+            "baseline": "nr-y",
+        },
         # No report of port selection fits 4 bits a slot.
-        {"name": "ports", "methods": ["nr-portsel-y", "nr-y"], "budget": [12, 30, 60, 120]},
+        {
+            "name": "ports",
+            "methods": ["nr-portsel-y", "nr-y"],
+            "budget": [12, 30, 60, 120],
+            "baseline": "nr-y",
+        },
         {"name": "one-byte", "methods": ["tuned"]},
     ],
 }

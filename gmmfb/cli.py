@@ -11,7 +11,7 @@ import typer
 
 from gmmfb.commands import files, load, operate, research, score, serve
 from gmmfb.commands.presets import PRESETS
-from gmmfb.flags import in_flags, use_flags
+from gmmfb.flags import in_flags, use_arguments, use_flags
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -113,6 +113,7 @@ def main() -> None:
     if sys.argv[1:2] != ["serve"]:
         signal.signal(signal.SIGTERM, signal.default_int_handler)
     _show_warnings_plainly()
+    use_arguments(sys.argv[1:])
     try:
         app()
     except SystemExit as stop:

@@ -25,6 +25,7 @@ from gmmfb.plotting import COLOURS, MARKERS, check_plot_path, draw_ccdf, figure
 from gmmfb.scoring import Scores, recorded_scores, score
 from gmmfb.study.data import Needs, load_data
 from gmmfb.study.spec import DEFAULT_THRESHOLD, Channels
+from gmmfb.study.unused import warn_of_unused_channels
 from mt_client import Operator, Terminal
 from mt_client.connection import Connection
 from mt_client.fleet import Recorded, Tally
@@ -180,6 +181,7 @@ def run_demo(source: Channels, options: FitOptions, report_bytes: int | None, pl
         plot: where to save the nSE's complementary distribution (cCDF).
     """
     check_plot_path(plot)
+    warn_of_unused_channels(source, sweeps=[])
     with progress_bar("Reading channels" if source.train else "Generating a cell"):
         data = load_data(source, Path(), Needs())
     for line in data.notes:

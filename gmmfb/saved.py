@@ -75,5 +75,7 @@ def score_model(
         "link": model.link,
         "bits": 1,
     }
+    if not further_size(settings["report_bytes"], model.gmm.bits):  # The index has one size.
+        fixed["report_bytes"] = None
     data = StudyData(TrainingData(grid, panel), Recorded(grid), eigenvectors=found.eigenvectors)
     return tabulate(data, settings | fixed, Workplace(), watch)

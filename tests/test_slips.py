@@ -161,7 +161,7 @@ def test_right_use_is_quiet(rng, array, n_rx, subbands):
     uplink, downlink = cell.uplink[:600], unit_power(cell.downlink[600:])
     with warnings.catch_warnings(action="error", category=GmmFeedbackWarning):
         model = fit(uplink, bits=3, array=array, snr_db=[0, 10])
-        compare(uplink, downlink, array=array, bits=3, methods=["uniform", "eigenspace"])
+        compare(uplink, downlink, array=array, methods=["uniform", "eigenspace"])
         for snr_db in (-5, 5, 15):
             encoder, seen = (
                 Encoder(model.gmm, snr_db),

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Exit, Option
+from typer import Context, Exit, Option
 
 from gmmfb.commands import options
 
@@ -32,7 +32,19 @@ def _print_summary(summary: dict[str, Any], with_overhead: bool) -> None:
     print_table(None, rows)
 
 
+def _warn_of_unused(context: Context) -> None:
+    given = context.params
+    if given["channels"]:
+        options.warn_if_given(context, ("sector", "speeds", "scenario"), "with --channels")
+    else:
+        reading = (*options.FILE_KEYS, "normalize", "drop_nan")
+        options.warn_if_given(context, reading, "without --channels FILE")
+    if not given["schedule_rate"]:
+        options.warn_if_given(context, ("delay", "caution"), "without --schedule-rate")
+
+
 def fleet(
+    context: Context,
     url: options.Url = options.LOCAL_URL,
     cell: options.Cell = "default",
     terminals: Annotated[
@@ -131,6 +143,7 @@ def fleet(
             "--differential and --predict are for reports that are longer than the index; add "
             "--report-bytes 14"
         )
+    _warn_of_unused(context)
     source = (
         options.source(channels, variable, axes, normalize, layout, drop_nan) if channels else None
     )

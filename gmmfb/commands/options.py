@@ -1,10 +1,11 @@
 """Options that several commands share."""
 
 import contextlib
+from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 if TYPE_CHECKING:
     from gmmfb.study.spec import Channels, Source
@@ -100,6 +101,8 @@ Differential = Annotated[
 WarmUp = Annotated[int | None, Option(min=0, help="Slots at a track's start that are not scored.")]
 
 # The flags that have the same name in a study's `[channels]` table.
+FILE_KEYS = ("variable", "axes", "layout")
+"""Each file has flags of its own for these, such as `--train-axes`."""
 _CHANNEL_KEYS = (
     "array",
     "element_order",
@@ -159,13 +162,23 @@ def source(
     return Source.model_validate({"file": file, "drop_nan": drop_nan} | reading)
 
 
+def warn_if_given(context: Context, names: Collection[str], reason: str) -> None:
+    """Warn that the flags of some parameters do nothing, if they are on the command line."""
+    from common.errors import warn_of_unused
+
+    for parameter in context.command.params:
+        origin = context.get_parameter_source(parameter.name or "")
+        if parameter.name in names and origin and origin.name == "COMMANDLINE":
+            warn_of_unused(parameter.opts[0], reason)
+
+
 def channels_from(flags: dict[str, Any]) -> "Channels":
     """Turn the flags of `demo`, `compare` and their like into a study's `[channels]` table."""
-    from common.errors import warn
     from gmmfb.study.spec import parse_study
 
     table = {key: flags[key] for key in _CHANNEL_KEYS} | flags.get("of_network", {})
     table["speeds"] = numbers("--speeds", flags["speeds"])
+    unused: dict[str, str] = {}
     for role in ("train", "eval", "eval_uplink"):
         flag = f"--{role.replace('_', '-')}"
         if flags.get(f"{role}_file"):
@@ -177,7 +190,11 @@ def channels_from(flags: dict[str, Any]) -> "Channels":
                 "normalize": flags["normalize"],
                 "drop_nan": flags["drop_nan"],
             }
-        elif any(flags.get(f"{role}_{key}") for key in ("variable", "axes", "layout")):
-            warn(f"the {flag}-... flags describe a file, and do nothing without {flag} FILE")
+        else:
+            unused |= {name: flag for key in FILE_KEYS if flags.get(name := f"{role}_{key}")}
+    if not flags["train_file"]:
+        unused |= dict.fromkeys(("layout", "normalize", "drop_nan"), "--train")
+    for name, flag in unused.items():
+        warn_if_given(flags["context"], [name], f"without {flag} FILE")
     # As part of a whole study, a fault gets the same plain words as in a file.
     return parse_study({"methods": "uniform", "channels": table}).channels

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from gmmfb.commands import options
 from gmmfb.methods.names import METHOD_NAMES
 
 Plugin = Annotated[list[Path] | None, Option(help="A Python file that defines schemes or methods.")]
+TableFile = Annotated[Path | None, Option(help="Also save the table, as .tex or .md.")]
 _METHODS_HELP = (
     f"Names, with commas between them: {', '.join(METHOD_NAMES)}, or a plug-in's. Those ending in "
     "-h are given the true channel, and those in -y noisy pilots. In `simulate`, add -turns for "
@@ -32,6 +33,7 @@ def _load_plugins(paths: list[Path] | None) -> None:
 
 
 def _channel_flags(
+    context: Context,
     train_file: options.TrainFile = None,
     eval_file: options.EvalFile = None,
     scenario: options.Scenario = None,
@@ -66,15 +68,15 @@ def _method_flags(
             "gets its best size, period and rank within that."
         ),
     ] = None,
-    bits: options.Bits = 6,
+    bits: Annotated[int | None, Option(help="Those of the index. Default: 6.")] = None,
     pilots: options.Pilots = None,
     pilot_set: Annotated[
-        str,
+        str | None,
         Option(
             help="Which DFT columns are the pilots: even, first, or with a split such as even:4x2. "
-            "Or learned, for those of `tuned`."
+            "Or learned, for those of `tuned`. Default: even."
         ),
-    ] = "even",
+    ] = None,
     report_bytes: Annotated[
         str | None, Option(help="The size of refined reports, or several: 8,14,26. Default: 14.")
     ] = None,
@@ -117,7 +119,7 @@ def _method_flags(
     ] = None,
     baseline: Annotated[
         str | None,
-        Option(help="The method that others are compared with. Default: eType II, or the first."),
+        Option(help="What leads are measured from. Default: NR's best row of no more bits."),
     ] = None,
     keep: Annotated[
         Path | None,
@@ -130,6 +132,10 @@ def _method_flags(
         Path | None, Option(help="Also write all figures with their intervals to this file.")
     ] = None,
     plot: Annotated[Path | None, Option(help="Save a plot against bits here.")] = None,
+    plot_lead: Annotated[
+        Path | None, Option(help="Save a plot of the leads and their intervals here.")
+    ] = None,
+    table: TableFile = None,
     out: Annotated[
         Path | None, Option(help="Save the model of our reports as this .npz, for `gmmfb import`.")
     ] = None,
@@ -147,6 +153,7 @@ def _with_flags(*groups: Callable[..., None]) -> Callable[[Any], Any]:
         parameters = list(inspect.signature(command).parameters.values())[:-1]
         for group in groups:
             parameters += inspect.signature(group).parameters.values()
+        parameters = [one.replace(kind=one.KEYWORD_ONLY) for one in parameters]
         command.__signature__ = inspect.Signature(parameters)
         command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return command
@@ -233,24 +240,59 @@ def _hand_over(data: Any, channels: Any, results: Any, flags: dict[str, Any]) ->
             say(f"  {command}")
 
 
-def _tabulate(flags: dict[str, Any], settings: dict[str, Any], url: str | None = None) -> None:
-    """Run `compare`, `simulate` or `network`, whose own flags are in `settings`."""
-    from common.atomic import atomic_write
+def _check_outputs(flags: dict[str, Any]) -> None:
+    """Refuse a file that could not be saved, before the work that it holds."""
     from common.errors import InvalidInputError
-    from gmmfb.console import note, print_comparison, print_json, watched
-    from gmmfb.methods.kept import keep_folder
-    from gmmfb.recipes import check_out
-    from gmmfb.study.checks import needs_of
-    from gmmfb.study.networks import load_channels
-    from gmmfb.study.results import as_csv
-    from gmmfb.study.spec import parse_study
-    from gmmfb.study.tables import Workplace, tabulate
+    from gmmfb.study.markup import check_table_path
 
-    channels = options.channels_from(flags)
     if flags["csv"] and not flags["csv"].parent.is_dir():
         raise InvalidInputError(
             f"there is no folder {flags['csv'].parent}; create it, or change --csv"
         )
+    if flags["table"]:
+        check_table_path(flags["table"])
+    if flags["plot_lead"]:
+        from gmmfb.plotting import check_plot_path
+
+        check_plot_path(flags["plot_lead"])
+
+
+def _save_outputs(results: Any, flags: dict[str, Any]) -> None:
+    from common.atomic import atomic_write
+    from gmmfb.study.results import as_csv
+
+    if flags["csv"]:
+        # A parameter that is named like a part of the origin keeps its column.
+        rows = [row | results.origin | row for row in results.records()]
+        with atomic_write(flags["csv"]) as file:
+            file.write(as_csv(rows))
+    if flags["table"]:
+        results.save_table(flags["table"])
+    if flags["plot_lead"]:
+        results.figure(lead=True).savefig(flags["plot_lead"])
+
+
+def _is_first_look(flags: dict[str, Any], settings: dict[str, Any]) -> bool:
+    """Tell whether a person compares with NR on a file. Programs get the paper's methods too."""
+    is_for_program = flags["as_json"] or flags["csv"]
+    has_choice = {"methods", "budget", "baseline"} & settings.keys()
+    is_against_nr = settings["kind"] == "compare" and settings["link"] == "nr"
+    return bool(flags["train_file"]) and is_against_nr and not (is_for_program or has_choice)
+
+
+def _tabulate(flags: dict[str, Any], settings: dict[str, Any], url: str | None = None) -> None:
+    """Run `compare`, `simulate` or `network`, whose own flags are in `settings`."""
+    from gmmfb.console import note, print_comparison, print_json, watched
+    from gmmfb.methods.catalogue import few_methods, find_method
+    from gmmfb.methods.kept import keep_folder
+    from gmmfb.recipes import check_out
+    from gmmfb.study.checks import needs_of
+    from gmmfb.study.networks import load_channels
+    from gmmfb.study.spec import parse_study
+    from gmmfb.study.tables import Workplace, tabulate
+
+    channels = options.channels_from(flags)
+    _check_outputs(flags)
     _load_plugins(flags["plugin"])
     settings = {
         key: value for key, value in (settings | _sweep_from(flags)).items() if value is not None
@@ -258,19 +300,24 @@ def _tabulate(flags: dict[str, Any], settings: dict[str, Any], url: str | None =
     if flags["out"]:
         check_out(flags["out"], settings.get("methods"))
     # The usual methods depend on the array, so any one stands in for them until that is known.
-    needs = needs_of(parse_study({"methods": "tuned"} | settings).sweeps[0])
+    [sweep] = parse_study({"methods": "tuned"} | settings).sweeps
+    needs = needs_of(sweep)
+    if all(find_method(name).is_built_in for name in sweep.methods):
+        options.warn_if_given(flags["context"], ["plugin"], "unless --methods names its scheme")
     place = Workplace(flags["plot"], flags["scheduler"], url, keep_folder(flags["keep"]))
 
     with watched("Comparing") as watch:
         data = load_channels(channels, Path(), needs, place.keep, watch.announce)
         for line in data.notes:
             note(line)
-        results = tabulate(data, settings, place, watch)
-    if flags["csv"]:
-        with atomic_write(flags["csv"]) as file:
-            file.write(as_csv(results.records()))
+        if _is_first_look(flags, settings) and not data.eigenvectors:
+            has_slots = data.source().slots != 1
+            settings["methods"] = few_methods(data.panel, data.can_refine, has_slots)
+        results = tabulate(data, settings, place, watch, channels)
+    _save_outputs(results, flags)
     if flags["as_json"]:
         print_json(results)
+        note(results.legend())
     else:
         print_comparison(results)
     _hand_over(data.keeping_fits_in(place.keep), channels, results, flags)
@@ -377,10 +424,15 @@ def network(
 ) -> None:
     """Simulate a network with file traffic: the throughput that users see, in Mbit/s."""
     if calibrate:
+        others = flags["context"].params.keys() - {"calibrate", "sites", "seed", "as_json"}
+        options.warn_if_given(flags["context"], others, "with --calibrate")
         _print_calibration(sites or _CALIBRATED_SITES, flags["seed"], flags["as_json"])
         return
     if flags["eval_file"] and not flags["train_file"]:  # A lone file is split.
-        for key in ("file", "variable", "axes", "layout"):
+        options.warn_if_given(
+            flags["context"], [f"train_{key}" for key in options.FILE_KEYS], "without --train FILE"
+        )
+        for key in ("file", *options.FILE_KEYS):
             flags[f"train_{key}"], flags[f"eval_{key}"] = flags[f"eval_{key}"], None
     flags["of_network"] = {"sites": sites, "neighbours": neighbours, "median_snr_db": median_snr_db}
     settings = {
@@ -398,7 +450,9 @@ def network(
     _tabulate(flags, settings, url)
 
 
-def _run(study: Path | dict[str, Any], out: Path, scheduler: str | None) -> None:
+def _run(
+    study: Path | dict[str, Any], out: Path, scheduler: str | None, table: Path | None = None
+) -> None:
     from gmmfb.console import note, watched
     from gmmfb.study.run import run_study
 
@@ -406,6 +460,7 @@ def _run(study: Path | dict[str, Any], out: Path, scheduler: str | None) -> None
         rows = run_study(
             study,
             out,
+            table=table,
             scheduler=scheduler,
             progress=watch.progress,
             notify=note,
@@ -419,6 +474,7 @@ def study(
     out: Annotated[
         Path | None, Option(help="The folder for the results; default: results/<the file's name>.")
     ] = None,
+    table: TableFile = None,
     plugin: Plugin = None,
     scheduler: options.Scheduler = None,
 ) -> None:
@@ -427,7 +483,7 @@ def study(
 
     parse_study(read_study(file))  # Refuse a faulty file before the numerics load.
     _load_plugins(plugin)
-    _run(file, out or Path("results") / file.stem, scheduler)
+    _run(file, out or Path("results") / file.stem, scheduler, table)
 
 
 def reproduce(

@@ -25,12 +25,14 @@ class BuiltIn(Codec, Scheme):
 
     Attributes:
         keys: the settings of the group `method` that it has.
+        uses: which of `bits`, `pilots`, `pilot_set` and `mixture` it depends on.
         is_served: a base station takes its reports.
         is_stateless: terminals of one SNR can share a copy.
         band_shape: once it is fitted, the channels' (subbands, n_rx, n_tx).
     """
 
     keys: ClassVar[tuple[str, ...]] = ()
+    uses: tuple[str, ...] = ()
     is_served = False
     is_stateless = True
     band_shape: tuple[int, ...]
@@ -83,6 +85,7 @@ class BuiltIn(Codec, Scheme):
             label,
             self.fitted,
             keys=self.keys,
+            uses=(*self.uses, "predict") if self.on_all_ports else self.uses,
             check=self.check,
             is_served=self.is_served,
             remembers=self.remembers,

@@ -4,7 +4,7 @@ from common.mimo.antennas import Panel
 from gmmfb.methods import bounds, indices, multi_user, nr, service
 from gmmfb.methods.registry import find_method, method, named, register_built_in, register_schemes
 
-__all__ = ["find_method", "method", "named", "register_schemes", "usual_methods"]
+__all__ = ["few_methods", "find_method", "method", "named", "register_schemes", "usual_methods"]
 for _family in (bounds, service, indices, nr, multi_user):
     register_built_in(_family.METHODS)
 
@@ -22,6 +22,13 @@ _PAPER = [
     "lloyd-pgd-omp",
     "tuned",
 ]
+
+
+def few_methods(panel: Panel, can_refine: bool, has_slots: bool) -> list[str]:
+    """Return our three kinds of report and NR's two codebooks, as far as the channels allow."""
+    longer = ["refined-y", "differential-y"] if has_slots else ["refined-y"]
+    of_nr = ["nr-type1-y", "nr-etype2-y"] if nr.is_defined(panel) else []
+    return ["gmm", *of_nr, *(longer if can_refine else [])]
 
 
 def usual_methods(

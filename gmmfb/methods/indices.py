@@ -34,6 +34,7 @@ class _Index(BuiltIn):
     def __init__(self, update: Update, from_pilots: bool) -> None:
         super().__init__(from_pilots)
         self.on_all_ports = self.has_estimates = False
+        self.uses = ("bits", "mixture", *(("pilots", "pilot_set") if from_pilots else ()))
         self._update = update
 
     def _design(self, training: SchemeTraining, snr_db: float) -> Complex:
@@ -133,6 +134,7 @@ class _Lloyd(_Index):
     def __init__(self, update: Update, estimate: _Estimate | None = None) -> None:
         super().__init__(update, from_pilots=estimate is not None)
         self.has_estimates = self.from_pilots
+        self.uses = tuple(key for key in self.uses if key != "mixture" or estimate == "gmm")
         self._estimate = estimate
 
     def _design(self, training: SchemeTraining, snr_db: float) -> Complex:

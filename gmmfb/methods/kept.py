@@ -34,7 +34,7 @@ def digest_of(*arrays: NDArray[Any]) -> str:
 
 
 @cache
-def _release() -> str:
+def release_digest() -> str:
     """Hash our own source, so that nothing that was kept outlives an upgrade."""
     root = Path(__file__).parents[2]
     files = sorted(file for package in _OUR_PACKAGES for file in (root / package).rglob("*.*"))
@@ -44,7 +44,7 @@ def _release() -> str:
 
 def kept_path(folder: Path | None, kind: str, *parts: object) -> Path | None:
     """Name the file for arrays that follow from `parts`; None if there is no folder."""
-    return None if folder is None else folder / f"{kind}-{key_of(*parts, _release())}.npz"
+    return None if folder is None else folder / f"{kind}-{key_of(*parts, release_digest())}.npz"
 
 
 def keep_folder(keep: str | os.PathLike[str] | None) -> Path | None:

@@ -115,10 +115,19 @@ def _perfect(case: Case) -> Complex:
     return np.array([precoders_for([*group], range(count), snrs).precoders for group in groups])
 
 
+_OF_INDICES = ("bits", "pilots", "pilot_set", "scheme")
 METHODS = {
-    "mu-wmmse": Method("WMMSE from indices", joint=partial(_from_indices, "wmmse")),
-    "mu-rci": Method("Inversion from indices", joint=partial(_from_indices, "rci")),
-    "mu-turns": Method("Taking turns", joint=_turns),
-    "mu-conventional": Method("Estimate, DFT beam, inversion", joint=_conventional),
-    "mu-perfect": Method("WMMSE, perfect CSI", joint=_perfect),
+    "mu-wmmse": Method(
+        "WMMSE from indices", joint=partial(_from_indices, "wmmse"), uses=_OF_INDICES
+    ),
+    "mu-rci": Method(
+        "Inversion from indices", joint=partial(_from_indices, "rci"), uses=_OF_INDICES
+    ),
+    "mu-turns": Method("Taking turns", joint=_turns, uses=_OF_INDICES),
+    "mu-conventional": Method(
+        "Estimate, DFT beam, inversion",
+        joint=_conventional,
+        uses=("bits", "pilots", "pilot_set", "mixture"),
+    ),
+    "mu-perfect": Method("WMMSE, perfect CSI", joint=_perfect, uses=()),
 }

@@ -151,6 +151,10 @@ CHOSEN = ("report_bytes", "combination", "intervals", "max_rank", "report_period
 """The settings that are chosen within a budget, unless a sweep states them."""
 
 
+OPTIONAL = ("pilots", "bits", "terminals", "pilot_set", "mixture", "scheme", "predict")
+"""The settings that every point has, and that a method may have no use for."""
+
+
 def settings_of(*groups: Group) -> list[str]:
     """Return the names of the settings in some groups."""
     return [name for name, setting in SETTINGS.items() if setting.group in groups]

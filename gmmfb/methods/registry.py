@@ -33,6 +33,7 @@ class Method:
         joint: the function of a multi-user method.
         members: in place of either, the methods that it is the best of.
         keys: the settings of the group `method` that it has, whether a sweep states them or not.
+        uses: those of the `OPTIONAL` settings that it is known to depend on.
         arguments: those of a scheme's constructor. It has them if a sweep states them.
         check: raises if it cannot run at a point.
         version: if its results may be kept on disk, what they are kept under.
@@ -49,6 +50,7 @@ class Method:
     joint: Function | None = None
     members: tuple[str, ...] = ()
     keys: Collection[str] = ()
+    uses: Collection[str] = ("predict",)
     arguments: Collection[str] = ()
     check: Callable[[Training, Point], object] | None = None
     version: str | None = None

@@ -69,6 +69,7 @@ class OneByte(_Served):
     ) -> None:
         super().__init__()
         self.on_all_ports = self.has_estimates = False
+        self.uses = ("bits", "pilots") if pilot_set else ("bits", "pilots", "pilot_set")
         self._scheme = scheme
         self._pilot_set = pilot_set
         self._given_model = model
@@ -134,6 +135,7 @@ class Refined(_Served):
     """
 
     keys = ("report_bytes", "max_rank", "refine")
+    uses = ("bits", "pilots")  # For its index.
 
     def __init__(self, from_pilots: bool = True, model: FeedbackModel | None = None) -> None:
         super().__init__(from_pilots)

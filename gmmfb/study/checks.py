@@ -10,7 +10,7 @@ from gmmfb.methods.point import Kind, Point, settings_of
 from gmmfb.methods.training import Training
 from gmmfb.study.data import Needs, StudyData, TrackGenerator
 from gmmfb.study.metrics import KIND_NAMES, METRICS, usual_metrics
-from gmmfb.study.spec import Sweep
+from gmmfb.study.spec import Sweep, checked_plot
 
 
 def kind_of(sweep: Sweep) -> Kind:
@@ -36,7 +36,8 @@ def kind_of(sweep: Sweep) -> Kind:
             metrics.clear()
 
     for name in metrics:
-        if METRICS[name].kind != kind and name not in usual_metrics(kind, "nr"):
+        is_shared = name in usual_metrics(kind, "nr") or (name == "sgcs" and kind != "groups")
+        if METRICS[name].kind != kind and not is_shared:
             raise InvalidInputError(
                 f"{name} is a metric of {KIND_NAMES[METRICS[name].kind]}, but {sweep.name} is of "
                 f"{KIND_NAMES[kind]}; use {' or '.join(usual_metrics(kind))}"
@@ -46,8 +47,8 @@ def kind_of(sweep: Sweep) -> Kind:
         raise InvalidInputError(
             f"{needs_nr[0]} needs link adaptation; give link=nr, or use cell_rate"
         )
-    if sweep.plot == "ccdf" and kind != "compare":
-        raise InvalidInputError(f"{sweep.name} has sum rates, not an nSE; choose another plot")
+    if sweep.plot:
+        checked_plot(sweep.plot, kind)
     if kind not in ("simulate", "network") and any(method.takes_turns for method in methods):
         raise InvalidInputError(
             f"{sweep.name}: -turns is for single-user methods in a closed loop; use `gmmfb "
@@ -94,7 +95,7 @@ def needs_of(sweep: Sweep) -> Needs:
 def for_eigenvectors(sweep: Sweep) -> Sweep:
     """Let a sweep measure the SGCS, and refuse one that asks for more than eigenvectors tell."""
     others = [name for name in sweep.metric or () if not name.startswith("sgcs")]
-    if others or sweep.plot == "ccdf" or kind_of(sweep) != "compare":
+    if others or kind_of(sweep) != "compare":
         raise InvalidInputError(
             "eigenvectors have no gains, so they give an SGCS but no rate, nSE or scheduled cell; "
             "use `gmmfb compare` with the metric sgcs, or give whole channels"
@@ -126,7 +127,8 @@ def _check_length(point: Point, slots: int) -> None:
 def _check(point: Point, data: StudyData) -> None:
     method = find_method(point.method)
     source = data.source()
-    check_sample_count(data.train.shape[0] * data.train.shape[1], 2**point.bits)
+    if "bits" in method.uses:
+        check_sample_count(data.train.shape[0] * data.train.shape[1], 2**point.bits)
     check_pilot_count(point.pilots, data.panel.n_tx)
     if point.pilot_set != "learned":
         named_dft_pilots(data.panel, point.pilots, point.pilot_set)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bs_server.design.doubts import doubts_about_cell, doubts_about_values
+from bs_server.design.settings import MOST_REFINED_SUBBANDS
 from common import generate_channels, unit_power
 from common.channels.domains import from_eigenvectors
 from common.channels.generator import SPEEDS_KMH, find_scenario, generate_paths
@@ -233,6 +234,11 @@ class StudyData:
             self, training=replace(self.training, folder=folder), on_downlink=on_downlink
         )
 
+    @property
+    def can_refine(self) -> bool:
+        """Whether reports that are longer than the index can be fitted."""
+        return self.train.shape[2] == self.source().band_shape[0] <= MOST_REFINED_SUBBANDS
+
     @cached_property
     def fingerprint(self) -> str:
         """A hash that changes when the uplink or the evaluation channels do."""
@@ -293,9 +299,6 @@ def load_data(
         keep: a folder in which generated channels are kept between runs.
         announce: called with a line on what takes time.
     """
-    for key in ("sites", "neighbours", "median_snr_db"):
-        if getattr(spec, key) is not None:
-            warn(f"the channels' {key} is for a network, and does nothing in other sweeps")
     if spec.train is None:
         announce("Generating the channels")
         return replace(_generated(spec, needs, keep), is_generated=True)

@@ -108,6 +108,7 @@ class Metric:
         unit: for plots.
         of_terminals: the name of the values of single terminals, if `values` are of whole cells.
         summary: from the values, (seeds, terminals, ...), and the threshold to the figure.
+        is_cost: less of it is better.
     """
 
     kind: Kind
@@ -116,6 +117,7 @@ class Metric:
     unit: str = ""
     summary: Callable[[Real, float], Interval] = _mean
     of_terminals: str | None = None
+    is_cost: bool = False
 
     def title(self, threshold: float) -> str:
         """Return the heading of its column."""
@@ -153,7 +155,7 @@ METRICS = {
         f"sgcs_{layer}": Metric("compare", f"sgcs_{layer}", f"SGCS of layer {layer}")
         for layer in range(1, MOST_LAYERS + 1)
     },
-    "nmse": Metric("compare", "nmse", "NMSE"),
+    "nmse": Metric("compare", "nmse", "NMSE", is_cost=True),
     "sum_rate": Metric("groups", "sum_rate", "Sum rate", "bit/s/Hz"),
     "cell_rate": Metric(
         "simulate", "cell_rate", "Cell rate", "bit/s/Hz", of_terminals="terminal_rate"
@@ -184,7 +186,11 @@ METRICS = {
         of_terminals="terminal_ideal",
     ),
     "block_errors": Metric(
-        "simulate", "block_errors", "Block errors", of_terminals="terminal_block_errors"
+        "simulate",
+        "block_errors",
+        "Block errors",
+        of_terminals="terminal_block_errors",
+        is_cost=True,
     ),
     # A network has a value for each drop.
     "user_throughput": Metric(
@@ -193,5 +199,5 @@ METRICS = {
     "edge_user_throughput": Metric(
         "network", "edge_user_throughput", "At the edge", "Mbit/s", of_terminals="file_throughput"
     ),
-    "resource_use": Metric("network", "resource_use", "Resource use"),
+    "resource_use": Metric("network", "resource_use", "Resource use", is_cost=True),
 }

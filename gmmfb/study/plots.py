@@ -1,281 +1,105 @@
-"""One plot per sweep, and an overview of them all."""
+"""Figures of sweeps: which panels they have, at the width of a journal's column or page."""
 
-from collections import Counter
+import math
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gmmfb.methods.catalogue import find_method
-from gmmfb.methods.point import SETTINGS, in_words
-from gmmfb.methods.registry import DOWNLINK_SUFFIX
-from gmmfb.plotting import COLOURS, MARKERS, draw_ccdf, figure
-from gmmfb.study.metrics import METRICS, Interval, usual_metrics
-from gmmfb.study.network_plots import draw_distribution, draw_map
-from gmmfb.study.results import Outcome
+from gmmfb.plotting import COLUMN_INCHES, PAGE_INCHES, figure
+from gmmfb.study.baselines import Baselines
+from gmmfb.study.metrics import METRICS, usual_metrics
+from gmmfb.study.outcome import Outcome
+from gmmfb.study.panels import Entries, Panel, draw_panel, x_axis_of
 from gmmfb.study.spec import Sweep
 
-_PANEL_INCHES = (4.9, 3.9)
+Results = list[tuple[Sweep, list[Outcome]]]
+_PANEL_INCHES = 2.5  # Its height without the legend.
+_ENTRY_INCHES = 0.15
+_LEGEND_CHARACTERS = 48  # So many fit side by side under a panel.
+_LEGEND_DROP = 0.2  # From the x axis to the legend, in heights of the panel.
+_FORMATS = ("png", "pdf", "svg")
 
 
-_USUAL_ENTRIES = 8  # Of a legend, which a panel has room for.
-_ENTRY_INCHES = 0.25
-_SHORT_LABEL = 40  # Characters. Two longer labels do not fit side by side.
-_MOST_LINEAR_BITS = 32  # Beyond this, the axis of bits is logarithmic.
-# If several of these vary, the first is the x axis.
-_X_AXES = (
-    "load",
-    "files_per_second",
-    "budget",
-    "speed",
-    "delay",
-    "pilots",
-    "snr_db",
-    "bits",
-    "terminals",
-    "report_period",
-    "report_loss",
-)
-_SIZES = {
-    "bits",
-    "report_bytes",
-    "combination",
-    "budget",
-}  # Against bits, these all move along one curve.
-_DISTRIBUTION = "distribution"
-_MAP = "map"
-_DASHES = ("-", "--", ":", "-.")
-# The usual methods keep their colour and marker from plot to plot.
-_USUAL_LOOKS = {
-    "gmm-pgd-y": 0,
-    "lloyd-pgd-gmm": 1,
-    "lloyd-lau-h": 1,
-    "gmm-pgd-h": 4,
-    "lloyd-pgd-h": 6,
-    "uniform": 7,
-    "no-feedback": 7,
-    "eigenspace": 5,
-    "lloyd-pgd-scov": 2,
-    "tuned": 2,
-    "lloyd-pgd-omp": 3,
-    "gmm-lau-h": 3,
-    "refined-h": 0,
-    "refined-y": 4,
-    "differential-h": 3,
-    "differential-y": 0,
-    "nr-etype2-h": 1,
-    "nr-etype2-y": 5,
-    "nr-type1-h": 6,
-    "nr-type1-y": 3,
-    "nr-doppler-y": 2,
-    "nr-portsel-y": 6,
-    "nr-y": 1,
-}
+def _panels_of(sweep: Sweep, outcomes: list[Outcome], lead: bool) -> list[Panel]:
+    """Return a panel for each metric. A network adds its files, unless one was singled out."""
+    point = outcomes[0].point
+    link = "shannon" if sweep.plot == "ccdf" else point.link  # The usual cCDF is that of the nSE.
+    metrics = list(sweep.metric or usual_metrics(point.kind, link)[:1])
+    if lead:
+        return [Panel(sweep, outcomes, metric, "lead") for metric in metrics]
 
-
-def _looks(sweep: Sweep) -> dict[str, int]:
-    """Give each method a number for its colour and marker: its usual one, or the first free one."""
-    looks: dict[str, int] = {}
-    stems = dict.fromkeys(name.removesuffix(DOWNLINK_SUFFIX) for name in sweep.methods)
-    for stem in sorted(stems, key=lambda name: name not in _USUAL_LOOKS):
-        choices = (_USUAL_LOOKS.get(stem, 0), *range(len(COLOURS) + len(stems)))
-        looks[stem] = next(look for look in choices if look not in looks.values())
-    return looks
-
-
-def _style(look: int, earlier_curves: int) -> dict[str, Any]:
-    """Style a method's curve. Its further curves have other dashes, and hollow markers."""
-    # Once the colours repeat, the markers are shifted against them.
-    lap, colour = divmod(look, len(COLOURS))
-    return {
-        "color": COLOURS[colour],
-        "marker": MARKERS[(look + lap) % len(MARKERS)],
-        "linestyle": _DASHES[earlier_curves % len(_DASHES)],
-        "fillstyle": "none" if earlier_curves else "full",
-    }
-
-
-def _x_axis(sweep: Sweep, metric: str, varying: list[str]) -> str:
-    """Choose what to plot against: a setting, or `ccdf` for the distribution of the nSE."""
-    if sweep.plot:
-        return sweep.plot
-    for setting in _X_AXES:
-        if setting in varying:
-            return setting
-    if metric == "sum_rate":
-        return "snr_db"
-    if sweep.kind == "network" and not _SIZES.union(sweep.parameters).intersection(varying):
-        return "files_per_second" if sweep.states("files_per_second") else "load"
-    if _SIZES.union(sweep.parameters).intersection(varying) or metric not in usual_metrics(
-        "compare"
-    ):
-        return "bits"
-    return "ccdf"
-
-
-def _x_value(outcome: Outcome, x_axis: str) -> float | None:
-    """Return where an outcome stands. Against bits, that is what it really sent."""
-    if x_axis == "bits" and (bits := outcome.figure("mean_bits")) is not None:
-        return bits
-    return getattr(outcome.point, x_axis)
-
-
-def _curves(
-    outcomes: list[Outcome], metric: str, separating: list[str]
-) -> dict[tuple[str, ...], list[Outcome]]:
-    """Group the outcomes that have a metric, by their method and their `separating` settings."""
-    curves: dict[tuple[str, ...], list[Outcome]] = {}
-    for outcome in outcomes:
-        if METRICS[metric].values not in outcome.values:
-            continue
-        key = [outcome.point.method]
-        for setting in separating:
-            if (value := outcome.point.value_of(setting)) is not None:
-                key.append(in_words(setting, value))
-        curves.setdefault(tuple(key), []).append(outcome)
-    return curves
-
-
-def _draw_curve(
-    axes: Axes, x_values: list[float | None], intervals: list[Interval], style: dict[str, Any]
-) -> None:
-    if len(x_values) == 1:  # A band needs two points.
-        [(_, lowest, highest)] = intervals
-        axes.vlines(x_values[0] or 0, lowest, highest, color=style["color"], alpha=0.3)
-    x, mean, low, high = np.array(
-        sorted((x, *interval) for x, interval in zip(x_values, intervals, strict=True))
-    ).T
-    axes.plot(x, mean, **style)
-    axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
-
-
-def _scale_x_axis(axes: Axes, x_axis: str, ticks: list[float]) -> None:
-    spans_many_bits = x_axis == "bits" and max(ticks, default=0) > _MOST_LINEAR_BITS
-    if x_axis in ("pilots", "budget") or spans_many_bits:
-        axes.set_xscale("log", base=2)
-        axes.minorticks_off()
-        axes.xaxis.set_major_formatter("{x:g}")
-    if not spans_many_bits:
-        axes.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
-
-
-def _title(sweep: Sweep, outcome: Outcome, varying: list[str]) -> str:
-    """Return the sweep's title, or else the settings that all its points share."""
-    if sweep.title:
-        return sweep.title
-    # NR's and refined methods have pilots and bits of their own.
-    have_own_sizes = any(find_method(name).keys for name in sweep.methods)
-    settings = ["snr_db"] if have_own_sizes else ["pilots", "snr_db", "bits"]
-    if outcome.point.kind == "network":
-        settings = ["load", "files_per_second", "budget"]
-    elif outcome.point.kind != "compare":
-        settings += ["terminals", "delay"]
-    values = {
-        setting: getattr(outcome.point, setting) for setting in settings if setting not in varying
-    }
-    return ", ".join(
-        in_words(setting, value) for setting, value in values.items() if value is not None
-    )
-
-
-def _draw_map(axes: Axes, sweep: Sweep, outcomes: list[Outcome]) -> None:
-    """Draw the files of the last method, under the middle one of its settings."""
-    of_last = [one for one in outcomes if one.point.method == outcomes[-1].point.method]
-    outcome = of_last[len(of_last) // 2]
-    masts, positions, throughputs = (
-        outcome.values[name][0] for name in ("masts", "file_position", "file_throughput")
-    )
-    draw_map(axes, masts, positions, throughputs, f"Each file of {outcome.name(sweep)}")
-
-
-def _panels_of(sweep: Sweep, outcome: Outcome) -> list[str]:
-    """Return the metrics to draw. A network also shows its files."""
-    point = outcome.point
-    panels = list(sweep.metric or usual_metrics(point.kind, point.link)[:1])
-    if point.kind == "network":
-        panels += [_DISTRIBUTION, _MAP] if outcome.values["masts"].size else [_DISTRIBUTION]
-    return panels
-
-
-def _draw(axes: Axes, sweep: Sweep, metric: str, outcomes: list[Outcome]) -> None:
-    """Draw one metric of one sweep."""
-    varying = sweep.varying
-    x_axis = _x_axis(sweep, metric, varying)
-    if metric == _MAP:
-        _draw_map(axes, sweep, outcomes)
-        return
-    if metric == _DISTRIBUTION:
-        metric, x_axis = "user_throughput", _DISTRIBUTION
-    along_x = {x_axis}
-    if x_axis == "bits":  # The first parameter that varies is taken for a size.
-        along_x = _SIZES.union([name for name in sweep.parameters if name in varying][:1])
-    separating = [setting for setting in varying if setting not in along_x]
-
-    looks = _looks(sweep)
-    curves_drawn: Counter[int] = Counter()
-    ticks: set[Any] = set()
-    for (name, *settings), members in _curves(outcomes, metric, separating).items():
-        look = looks[name.removesuffix(DOWNLINK_SUFFIX)]
-        style = _style(look, curves_drawn[look])
-        style["label"] = ", ".join([find_method(name).label, *settings])
-        curves_drawn[look] += 1
-        if x_axis == "ccdf":
-            draw_ccdf(axes, members[0].values["nse"], **style)
-            continue
-
-        if x_axis == _DISTRIBUTION:
-            draw_distribution(axes, members[0].values["file_throughput"], **style)
-            continue
-
-        x_values = [_x_value(outcome, x_axis) for outcome in members]
-        intervals = [outcome.metrics(sweep.threshold)[metric] for outcome in members]
-        if x_values[0] is None or (x_axis == "bits" and x_values[0] == 0):
-            # It has no place on this axis, so it is a level to compare with.
-            level, _, _ = intervals[0]
-            style.update(marker="", linestyle=":")
-            axes.axhline(level, **style)
+    panels = {}
+    for metric in metrics:
+        if x_axis_of(sweep, metric) == "ccdf":  # Metrics of the same values share one.
+            values = METRICS[metric].of_terminals or METRICS[metric].values
+            panels[values] = Panel(sweep, outcomes, metric, "ccdf")
         else:
-            _draw_curve(axes, x_values, intervals, style)
-            ticks.update(x_values)
-
-    if x_axis not in ("ccdf", _DISTRIBUTION):
-        _scale_x_axis(axes, x_axis, sorted(ticks))
-        is_of_median = x_axis == "snr_db" and sweep.median_snr_db
-        axes.set(
-            xlabel="The median terminal's SNR (dB)" if is_of_median else SETTINGS[x_axis].axis,
-            ylabel=METRICS[metric].label(sweep.threshold),
-        )
-    axes.set_title(_title(sweep, outcomes[0], varying))
-    longest = max(map(len, axes.get_legend_handles_labels()[1]), default=0)
-    columns = 2 if longest <= _SHORT_LABEL else 1
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=columns, columnspacing=1)
+            panels[metric] = Panel(sweep, outcomes, metric, "value")
+    if point.kind == "network" and len(sweep.metric or ()) != 1:
+        for view in ("files", "map") if outcomes[0].values["masts"].size else ("files",):
+            panels[view] = Panel(sweep, outcomes, "user_throughput", view)
+    return list(panels.values())
 
 
-def plot_sweeps(results: list[tuple[Sweep, list[Outcome]]], *paths: Path) -> Figure:
+def _add_legend(axes: Axes, entries: Entries) -> int:
+    """Put a legend under a panel, and return its number of lines."""
+    if not entries:
+        return 0
+    labels = list(entries)
+    lines = math.ceil(len(labels) / 2)
+    side_by_side = sum(max(map(len, part), default=0) for part in (labels[:lines], labels[lines:]))
+    columns = 2 if side_by_side <= _LEGEND_CHARACTERS else 1
+    # Matplotlib drops a label that starts with an underscore, so the texts are set afterwards.
+    legend = axes.legend(
+        entries.values(),
+        ["label"] * len(labels),
+        loc="upper center",
+        bbox_to_anchor=(0.46, -_LEGEND_DROP),
+        ncols=columns,
+        columnspacing=1,
+        handlelength=2.6,
+    )
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(label)
+    return math.ceil(len(labels) / columns)
+
+
+def plot_sweeps(results: Results, *paths: Path, lead: bool = False, origin: str = "") -> Figure:
     """Draw one figure, with a panel for each sweep and metric, and save it to `paths`."""
-    panels = [
-        (sweep, metric, outcomes)
-        for sweep, outcomes in results
-        for metric in _panels_of(sweep, outcomes[0])
-    ]
+    panels = [panel for sweep, outcomes in results for panel in _panels_of(sweep, outcomes, lead)]
     columns = min(len(panels), 2)
-    rows = (len(panels) + 1) // 2
-    width, height = _PANEL_INCHES
-    with figure((width * columns, height * rows), *paths) as drawing:
-        for number, panel in enumerate(panels, start=1):
-            _draw(drawing.add_subplot(rows, columns, number), *panel)
-        # A long legend gets room of its own, or it would squeeze its panel to nothing.
-        entries = max(len(axes.get_legend_handles_labels()[1]) for axes in drawing.axes)
-        drawing.set_figheight(rows * (height + _ENTRY_INCHES * max(entries - _USUAL_ENTRIES, 0)))
+    rows = math.ceil(len(panels) / columns)
+    width = COLUMN_INCHES if columns == 1 else PAGE_INCHES
+    with figure((width, _PANEL_INCHES * rows), *paths, origin=origin) as drawing:
+        legend_lines = [0] * rows
+        for number, panel in enumerate(panels):
+            axes = drawing.add_subplot(rows, columns, number + 1)
+            lines = _add_legend(axes, draw_panel(axes, panel))
+            legend_lines[number // columns] = max(legend_lines[number // columns], lines)
+        # Legends get room of their own, or they would squeeze their panels to nothing.
+        drawing.set_figheight(_PANEL_INCHES * rows + _ENTRY_INCHES * sum(legend_lines))
     return drawing
 
 
-def save_plots(results: list[tuple[Sweep, list[Outcome]]], folder: Path) -> None:
-    """Save `<sweep>.png` and `.pdf`, and `overview` if there are several sweeps."""
-    pages = {sweep.name: [(sweep, outcomes)] for sweep, outcomes in results}
+def _has_leads(sweep: Sweep, outcomes: list[Outcome]) -> bool:
+    baselines = Baselines(sweep, outcomes, sweep.baseline)
+    return any(baselines.of(outcome) not in (None, outcome) for outcome in outcomes)
+
+
+def save_plots(results: Results, folder: Path, origins: dict[str, str]) -> None:
+    """Save each sweep's figure, its leads in `leads/`, and an `overview` of several sweeps."""
+
+    def paths(name: str) -> list[Path]:
+        return [folder / f"{name}.{kind}" for kind in _FORMATS]
+
+    for sweep, outcomes in results:
+        origin = origins[sweep.name]
+        plot_sweeps([(sweep, outcomes)], *paths(sweep.name), origin=origin)
+        if _has_leads(sweep, outcomes):
+            (folder / "leads").mkdir(exist_ok=True)
+            plot_sweeps(
+                [(sweep, outcomes)], *paths(f"leads/{sweep.name}"), lead=True, origin=origin
+            )
     if len(results) > 1:
-        pages["overview"] = results
-    for name, panels in pages.items():
-        plot_sweeps(panels, *(folder / f"{name}.{kind}" for kind in ("png", "pdf")))
+        plot_sweeps(results, *paths("overview"), origin="\n".join(origins.values()))

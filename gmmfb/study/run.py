@@ -8,19 +8,28 @@ from pathlib import Path
 from typing import Any
 
 from common.atomic import atomic_write
+from common.errors import warn
 from common.gmm.full import full_covariance_parameters
 from common.gmm.kronecker import kronecker_parameters, split_bits
 from common.types import Progress, no_progress
+from gmmfb.flags import running_command
 from gmmfb.methods.catalogue import named
+from gmmfb.study.baselines import Baselines
 from gmmfb.study.checks import needs_of
+from gmmfb.study.columns import table_of
 from gmmfb.study.data import Needs, StudyData
 from gmmfb.study.engine import Engine
+from gmmfb.study.legend import legend_of, saturation_of
+from gmmfb.study.markup import Table, check_table_path, save_tables
 from gmmfb.study.network_engine import engine_for
 from gmmfb.study.networks import load_channels
-from gmmfb.study.results import as_csv, rows_of, versions
-from gmmfb.study.spec import Study, parse_study, read_study
+from gmmfb.study.origin import in_one_line, origin_of, versions
+from gmmfb.study.outcome import Outcome, shown_metrics
+from gmmfb.study.results import as_csv, rows_of
+from gmmfb.study.spec import Study, Sweep, parse_study, read_study
 from gmmfb.study.sweeps import compute
 from gmmfb.study.tasks import Workers
+from gmmfb.study.unused import warn_of_unused_channels
 from gmmfb.study.watch import silently
 
 
@@ -65,13 +74,20 @@ def _record(study: Study, by_sweep: list[StudyData]) -> dict[str, Any]:
         "channels_by_sweep": {sweep.name: _as_found(data) for sweep, data in pairs},
         "covariance_parameters": parameter_counts,
         "versions": versions(),
+        "command": running_command(),
     }
+
+
+def _table(sweep: Sweep, outcomes: list[Outcome]) -> Table:
+    parts = sweep, outcomes, Baselines(sweep, outcomes, sweep.baseline)
+    return Table(table_of(*parts), legend_of(*parts), sweep.title or sweep.name)
 
 
 def run_study(
     study: str | os.PathLike[str] | dict[str, Any],
     out: str | os.PathLike[str],
     *,
+    table: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
     progress: Progress = no_progress,
     notify: Callable[[str], None] = silently,
@@ -83,6 +99,7 @@ def run_study(
         study: a TOML file, or its content as a dict, whose `methods` may hold schemes.
             `docs/studies.md` lists the keys.
         out: the folder for `results.csv`, `settings.json`, the plots and the kept points.
+        table: a .tex or .md file for a table of each sweep.
         scheduler: the address of a Dask scheduler; by default the work is local.
         progress: called with the share of the points that are done, from 0 to 1.
         notify: called with a line on how each channel file was read.
@@ -109,7 +126,11 @@ def run_study(
     else:
         home = Path(study).parent
         parsed = parse_study(read_study(Path(study)))
+    warn_of_unused_channels(parsed.channels, parsed.sweeps)
     folder = Path(out)
+    if table is not None:
+        folder.mkdir(parents=True, exist_ok=True)  # The table may go there.
+        check_table_path(Path(table))
     kept = (folder / "kept").absolute()
     # Each sweep gets the channels that it would get alone. Those that need the same share them.
     needs = [needs_of(sweep) for sweep in parsed.sweeps]
@@ -126,10 +147,20 @@ def run_study(
             notify(note)
         by_sweep = [engines[need] for need in needs]
         results = compute(list(zip(parsed.sweeps, by_sweep, strict=True)), progress)
-    rows = [row for sweep, outcomes in results for row in rows_of(sweep, outcomes)]
+    rows, origins = [], {}
+    for (sweep, outcomes), engine in zip(results, by_sweep, strict=True):
+        origin = origin_of(sweep, engine.data.fingerprint, parsed.channels)
+        rows += rows_of(sweep, outcomes, version=origin["version"], data_hash=origin["data_hash"])
+        origins[sweep.name] = in_one_line(origin)
+        is_of_throughput = shown_metrics(sweep, outcomes)[0].endswith("throughput")
+        if is_of_throughput and (saturation := saturation_of(sweep, outcomes)):
+            warn(f"in {sweep.name}, {saturation}")
     record = json.dumps(_record(parsed, [engine.data for engine in by_sweep]), indent=2).encode()
     for name, content in (("results.csv", as_csv(rows)), ("settings.json", record)):
         with atomic_write(folder / name) as file:
             file.write(content)
-    save_plots(results, folder)
+    if table is not None:
+        tables = [_table(sweep, outcomes) for sweep, outcomes in results]
+        save_tables(tables, Path(table), "; ".join(origins.values()))
+    save_plots(results, folder, origins)
     return rows

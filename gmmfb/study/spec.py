@@ -148,9 +148,14 @@ _PLOTS = ("ccdf", *(name for name, setting in SETTINGS.items() if setting.axis))
 _FREE_NAMES = ("kind", "uplink_snr_db", "budget", "free", "intervals", *settings_of("network"))
 
 
-def _plot(text: str) -> str:
+def checked_plot(text: str, kind: str | None = None) -> str:
+    """Return the name of an x axis, if sweeps of a kind can be plotted against it."""
     if text not in _PLOTS:
-        raise ValueError(unknown_name("plot", text, _PLOTS))
+        raise InvalidInputError(unknown_name("plot", text, _PLOTS))
+    if (text, kind) == ("ccdf", "network"):
+        raise InvalidInputError(
+            "a network's usual figure has the distribution of its files; choose another plot"
+        )
     return text
 
 
@@ -164,7 +169,7 @@ class Sweep(_Axes):  # type: ignore[misc]
     parameters: dict[str, Axis[Parameter]] = Field(default_factory=dict)
     median_snr_db: Axis[Snr] | None = None
     seeds: Axis[NonNegativeInt] = [0]  # noqa: RUF012 (pydantic copies it)
-    plot: Annotated[str, AfterValidator(_plot)] | None = None
+    plot: Annotated[str, AfterValidator(lambda text: checked_plot(text))] | None = None
     metric: Axis[str] | None = None
     threshold: Annotated[float, Field(gt=0, lt=1)] = DEFAULT_THRESHOLD
     baseline: str | None = None
@@ -226,6 +231,14 @@ class Sweep(_Axes):  # type: ignore[misc]
     def states(self, key: str) -> bool:
         """Tell whether the sweep gives a setting or a parameter, and does not leave it open."""
         return key in self.model_fields_set or key in self.parameters
+
+    def with_default(self, key: str, value: Any) -> Self:
+        """Return the sweep with another default for a setting that it may leave open."""
+        if self.states(key):
+            return self
+        sweep = self.model_copy(update={key: [value]})
+        sweep.model_fields_set.discard(key)
+        return sweep
 
     @property
     def size(self) -> int:

@@ -8,19 +8,29 @@ from typing import Any
 
 import numpy as np
 
+from bs_server.design.settings import DEFAULT_PILOTS
 from common.errors import InvalidInputError
 from common.types import Progress, no_progress, part_of
 from gmmfb.methods.catalogue import find_method
 from gmmfb.methods.kept import Arrays, keep_result, read_kept
-from gmmfb.methods.point import CHOSEN, Point
+from gmmfb.methods.point import CHOSEN, OPTIONAL, Point
+from gmmfb.study.baselines import Baselines
 from gmmfb.study.budget import LONGEST_PERIOD, Search
 from gmmfb.study.checks import check_point, for_eigenvectors, kind_of, obstacle
 from gmmfb.study.engine import Engine
-from gmmfb.study.results import Baselines, Outcome
+from gmmfb.study.outcome import Outcome
 from gmmfb.study.spec import Sweep
+from gmmfb.study.unused import warn_of_unused_settings
 
 _SEARCH_SHARE = 0.5  # Of the time, if there are settings to choose.
 _PROBING_SHARE = 0.2  # Of the time, for the first values of the settings that a method may read.
+# A scheduler's terminals all measure their gains on all ports, so they all predict.
+_ALWAYS_USED = {
+    "compare": (),
+    "groups": ("terminals",),
+    "simulate": ("terminals", "predict"),
+    "network": ("terminals", "predict"),
+}
 
 
 class Chooser:
@@ -106,37 +116,43 @@ class Chooser:
 class Plan:
     """A sweep's points.
 
-    Nobody can tell beforehand which settings a user's code reads. So it gets every one that the
-    sweep states, at its first value. Those that it has read are then swept, until there are no
-    more. Its rows have only the settings that it has read.
+    A method runs once for all values of a setting that it has no use for, and its rows leave that
+    setting empty. Nobody can tell beforehand which settings a user's code reads. So it gets every
+    one at its first value. Those that it has read are then swept, until there are no more.
     """
 
     def __init__(self, sweep: Sweep, chooser: Chooser) -> None:
         engine = chooser.engine
+        sweep = sweep.with_default("pilots", min(DEFAULT_PILOTS, engine.data.panel.n_tx))
         self.sweep = for_eigenvectors(sweep) if engine.data.eigenvectors else sweep
         self._chooser = chooser
         self._kind = kind_of(self.sweep)
         self._swept = {}
         for name in sweep.methods:
             method = find_method(name)
-            self._swept[name] = {*method.keys, *filter(sweep.states, method.arguments)}
+            arguments = set(sweep.own_keys).intersection(method.arguments)
+            self._swept[name] = {*method.keys, *method.uses, *arguments, *_ALWAYS_USED[self._kind]}
 
         unmeasured = []
         for name in sweep.methods:
             for seeds in self._curves(name):
                 check_point(seeds[0], engine.data, is_live=engine.url is not None)
-                unmeasured.append(Outcome(self._as_shown(seeds[0]), {}))
+                unmeasured.append(Outcome(self._as_shown(seeds[0], name), {}))
         # A mistyped baseline or parameter should not show only when all is done.
-        if not any(map(self._unread, sweep.methods)):
+        if not self.open_methods:
             self._check_parameters()
-        if not any(self._unread(name) for name in sweep.methods if name in (sweep.baseline or "")):
+        if not any(name in (sweep.baseline or "") for name in self.open_methods):
             Baselines(self.sweep, unmeasured, sweep.baseline)
 
     def _unread(self, name: str) -> list[str]:
-        """Return the settings that a user's method is given, but has not been seen to read."""
-        if find_method(name).is_built_in:
-            return []
-        return [key for key in self.sweep.own_keys if key not in self._swept[name]]
+        """Return the settings that a method is given, but is not known to read."""
+        given = OPTIONAL if find_method(name).is_built_in else (*OPTIONAL, *self.sweep.own_keys)
+        return [key for key in given if key not in self._swept[name]]
+
+    @property
+    def used_keys(self) -> set[str]:
+        """The optional settings and the parameters that some method is known to read."""
+        return set().union(*self._swept.values())
 
     def _curves(self, name: str) -> list[list[Point]]:
         curves = self._unpaced_curves(name)
@@ -157,14 +173,14 @@ class Plan:
             for seeds in curves
         ]
 
-    def _as_shown(self, point: Point) -> Point:
-        unread = self._unread(point.method)
+    def _as_shown(self, point: Point, name: str) -> Point:
+        unread = self._unread(name)
         parameters = tuple(pair for pair in point.parameters if pair[0] not in unread)
         settings: dict[str, Any] = dict.fromkeys(set(unread) - set(self.sweep.parameters))
         return replace(point, parameters=parameters, **settings)
 
     def _check_parameters(self) -> None:
-        for name in self.sweep.parameters.keys() - set().union(*self._swept.values()):
+        for name in self.sweep.parameters.keys() - self.used_keys:
             raise InvalidInputError(
                 f"no method of {self.sweep.name} takes the parameter {name!r}; make it an argument "
                 f"of a scheme's constructor, or read case.point.{name} in a method"
@@ -176,28 +192,39 @@ class Plan:
 
     @property
     def open_methods(self) -> list[str]:
-        """The methods that may turn out to read more settings."""
-        return [name for name in self.sweep.methods if self._unread(name)]
+        """The methods that may turn out to have more points."""
+        deciding = {*self.sweep.own_keys, *self.sweep.varying}
+        return [
+            name
+            for name in self.sweep.methods
+            if not find_method(name).is_built_in and deciding.intersection(self._unread(name))
+        ]
+
+    def _run(self, names: Sequence[str], progress: Progress) -> list[str]:
+        """Run some methods, and return those of the user's that have read further settings."""
+        points = self.points([name for name in names if not find_method(name).is_built_in])
+        readers = []
+        for point, values in zip(points, self._chooser.run(points, progress), strict=True):
+            if read := set(self._unread(point.method)).intersection(values["settings_read"]):
+                self._swept[point.method] |= read
+                readers.append(point.method)
+        return readers
 
     def settle(self, progress: Progress) -> None:
         """Run the `open_methods` until it is known which settings they read."""
         names = self.open_methods
         while names:
-            points = self.points(names)
-            names = []
-            for point, values in zip(points, self._chooser.run(points, progress), strict=True):
-                if read := set(self._unread(point.method)).intersection(values["settings_read"]):
-                    self._swept[point.method] |= read
-                    names.append(point.method)
+            names = self._run(names, progress)
         self._check_parameters()
 
     def outcomes(self) -> list[Outcome]:
         """Return an outcome for each method and operating point, once all have been computed."""
+        self._run(self.sweep.methods, no_progress)
         return [
             _outcome(
-                self._as_shown(seeds[0]),
+                self._as_shown(seeds[0], name),
                 self._chooser.run(seeds, no_progress),
-                self._as_shown(self._chooser.chosen(seeds[0])) if seeds[0].free else None,
+                self._as_shown(self._chooser.chosen(seeds[0]), name) if seeds[0].free else None,
             )
             for name in self.sweep.methods
             for seeds in self._curves(name)
@@ -216,6 +243,11 @@ def compute(
     """Check all sweeps, then run each on its engine. Return each with its outcomes."""
     choosers = {engine: Chooser(engine) for _, engine in sweeps}
     plans = [(Plan(sweep, choosers[engine]), engine) for sweep, engine in sweeps]
+    are_built_in = all(
+        find_method(name).is_built_in for sweep, _ in sweeps for name in sweep.methods
+    )
+    if are_built_in:  # What a user's code reads is known only in the end.
+        warn_of_unused_settings([(plan.sweep, plan.used_keys) for plan, _ in plans])
     start = _PROBING_SHARE if any(plan.open_methods for plan, _ in plans) else 0
     for plan, _ in plans:
         plan.settle(part_of(progress, 0, start))
@@ -230,4 +262,7 @@ def compute(
         end = start + share * len(points)
         choosers[engine].run(points, part_of(progress, start, end))
         start = end
-    return [(plan.sweep, plan.outcomes()) for plan, _ in plans]
+    results = [(plan.sweep, plan.outcomes()) for plan, _ in plans]
+    if not are_built_in:
+        warn_of_unused_settings([(plan.sweep, plan.used_keys) for plan, _ in plans])
+    return results

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from bs_server.design.settings import DEFAULT_PILOTS, MOST_REFINED_SUBBANDS
 from common.mimo.antennas import Sizes
 from common.types import Complex, Progress, no_progress
 from gmmfb.methods.catalogue import named, usual_methods
@@ -16,9 +15,11 @@ from gmmfb.study.data import Needs, StudyData
 from gmmfb.study.metrics import usual_metrics
 from gmmfb.study.network_engine import engine_for
 from gmmfb.study.networks import load_channels
+from gmmfb.study.origin import in_one_line, origin_of
 from gmmfb.study.spec import Channels, parse_study
 from gmmfb.study.sweeps import compute
 from gmmfb.study.tasks import Workers
+from gmmfb.study.unused import warn_of_unused_channels
 from gmmfb.study.watch import Watch, silently
 
 _NETWORK_BUDGET = 30  # Bits a slot, where nothing is said about the reports.
@@ -41,21 +42,23 @@ class Workplace(NamedTuple):
 
 
 def tabulate(
-    data: StudyData, settings: dict[str, Any], place: Workplace, watch: Watch
+    data: StudyData,
+    settings: dict[str, Any],
+    place: Workplace,
+    watch: Watch,
+    channels: Channels | None = None,
 ) -> Comparison:
-    """Run one sweep, whose keys are `settings`. A value of None takes the default."""
+    """Run one sweep on data that came from `channels`. A setting of None takes its default."""
     stated = {key: value for key, value in settings.items() if value is not None}
     kind = stated["kind"]
     in_loop = kind != "compare"
     if kind == "network" and not {"methods", *CHOSEN}.difference(["max_rank"]) & stated.keys():
         stated.setdefault("budget", _NETWORK_BUDGET)
-    can_refine = data.train.shape[2] == data.source().band_shape[0] <= MOST_REFINED_SUBBANDS
     is_live = place.url is not None
     defaults: dict[str, Any] = {
         "methods": usual_methods(
-            data.panel, can_refine, data.eigenvectors, in_loop, is_live, "budget" in stated
+            data.panel, data.can_refine, data.eigenvectors, in_loop, is_live, "budget" in stated
         ),
-        "pilots": min(DEFAULT_PILOTS, data.panel.n_tx),
         "plot": "bits",
     }
     if in_loop:  # The cell's figure, and its edge's.
@@ -69,6 +72,8 @@ def tabulate(
         is_several = isinstance(methods, Iterable) and not isinstance(methods, str)
         stated["methods"] = named(list(methods) if is_several else methods)
     [sweep] = parse_study(defaults | stated).sweeps
+    if channels is not None:
+        warn_of_unused_channels(channels, [sweep])
     if place.plot:
         from gmmfb.plotting import check_plot_path  # Matplotlib is slow to load.
         from gmmfb.study.plots import plot_sweeps
@@ -79,9 +84,10 @@ def tabulate(
     with Workers(place.scheduler, data, watch.announce) as workers:
         engine = engine_for(data, workers, place.keep, place.url)
         results = compute([(sweep, engine)], watch.progress)
+    origin = origin_of(sweep, data.fingerprint, channels)
     if place.plot:
-        plot_sweeps(results, Path(place.plot))
-    return Comparison(*results[0])
+        plot_sweeps(results, Path(place.plot), origin=in_one_line(origin))
+    return Comparison(*results[0], origin)
 
 
 def compare(
@@ -267,4 +273,4 @@ def simulate_network(
     settings |= {"kind": "network", "seeds": channels.seed}
     place = Workplace(plot, scheduler, url, keep_folder(keep))
     data = load_channels(channels, Path(), Needs(network=True), place.keep, announce)
-    return tabulate(data, settings, place, Watch(progress, announce))
+    return tabulate(data, settings, place, Watch(progress, announce), channels)

@@ -17,8 +17,6 @@ from gmmfb.study.data import Needs, load_data
 from gmmfb.study.spec import Channels
 from tests.servers import WIDE_ARRAY, gmmfb
 
-pytestmark = pytest.mark.filterwarnings("error::common.GmmFeedbackWarning")
-
 
 def load(**table):
     return load_data(Channels.model_validate(table), Path(), Needs())

@@ -13,7 +13,7 @@ import scipy.io
 from bs_server import FeedbackModel
 from common import GmmFeedbackWarning, InvalidInputError, capacity, spectral_efficiency, sum_rate
 from gmmfb import Scheme, compare, method, run_study, simulate
-from gmmfb.study.results import as_text
+from gmmfb.study.columns import as_text
 from tests import marks
 from tests.servers import ROOT, WIDE_ARRAY, free_port, gmmfb
 
@@ -99,6 +99,7 @@ def test_the_result_has_intervals_terminals_a_frame_and_a_figure(results):
         ((0.8312, 0.8188, 0.8436), "0.831 ± 0.012"),
         ((1234, 900, 1568), "1200 ± 300"),
         ((1, 1, 1), "1"),
+        ((1.28, 0.6, 1.35), "1.28 [0.60, 1.35]"),
     ],
 )
 def test_a_figure_has_no_more_digits_than_its_interval_allows(figures, text):

@@ -9,7 +9,8 @@ from common import InvalidInputError
 from gmmfb import compare, method, run_study
 from gmmfb.study import spec
 from gmmfb.study.metrics import interval
-from gmmfb.study.results import Outcome, rows_of
+from gmmfb.study.outcome import Outcome
+from gmmfb.study.results import rows_of
 from gmmfb.study.spec import parse_study
 from tests import marks
 from tests.servers import ARRAY, gmmfb

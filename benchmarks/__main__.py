@@ -21,8 +21,17 @@ SPEED = [
     "many_cells",
     "crashes",
 ]
-# What a study file cannot express. The last needs the `sionna` extra.
-QUALITY = ["generator", "generator5g", "cells", "noisy", "drift", "elsewhere", "abstraction"]
+# What a study file cannot express. The last two need the `sionna` extra.
+QUALITY = [
+    "generator",
+    "generator5g",
+    "cells",
+    "noisy",
+    "drift",
+    "elsewhere",
+    "abstraction",
+    "network_channels",
+]
 NR_ROLES = {"train": "Uplink", "eval": "Downlink", "tracks": "Moving"}
 
 

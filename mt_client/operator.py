@@ -1,10 +1,11 @@
 """The operator's client: upload, fit, activate, list, export. Answers are the routes' JSON."""
 
 import os
+import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, Literal, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias
 
 import httpx
 import msgpack
@@ -20,6 +21,9 @@ from common.refine.refinement import Refinement
 from common.types import Complex, Progress, no_progress
 from mt_client.cache import fetch
 from mt_client.connection import DEFAULT_URL, Connection, segment
+
+if TYPE_CHECKING:
+    from common.channels.containers import Paths
 
 Kind: TypeAlias = Literal["datasets", "models", "cells", "terminals"]
 Json: TypeAlias = dict[str, Any]
@@ -106,25 +110,30 @@ class Operator:
         with atomic_write(Path(path)) as file:
             file.write(content)
 
-    def upload(
-        self, path: str | os.PathLike[str], *, progress: Progress = no_progress, **options: Any
-    ) -> Json:
+    def upload(self, path: "Paths", *, progress: Progress = no_progress, **options: Any) -> Json:
         """Upload a file of uplink channels as a dataset.
 
         Args:
-            path: the file.
+            path: the file; or a folder, a pattern or a list of files, which are joined.
             progress: called with the share that has been sent, from 0 to 1.
             **options: those of `read_channels`, and `estimation_snr_db` for noisy channels.
 
         Returns:
             The dataset: its `id`, its sizes, how it was read, and any `warnings`.
         """
+        from common.channels.containers import files_of, pack  # Terminals never need the reader.
+
         if not isinstance(options.get("array"), str | None):
             options["array"] = "x".join(map(str, options["array"]))
-        query = {"name": Path(path).name} | {
-            name: value for name, value in options.items() if value is not None
-        }
-        return self._send_file("datasets", Path(path), progress, query)
+        files = files_of(path)
+        query = {name: value for name, value in options.items() if value is not None}
+        if len(files) == 1:
+            return self._send_file("datasets", files[0], progress, {"name": files[0].name} | query)
+        with tempfile.TemporaryDirectory() as folder:
+            archive = Path(folder) / "channels.npz"
+            pack(files, query.get("variable"), archive)
+            query = {"name": files[0].absolute().parent.name} | query | {"variable": "*"}
+            return self._send_file("datasets", archive, progress, query)
 
     def import_model(
         self, path: str | os.PathLike[str], *, progress: Progress = no_progress

@@ -14,6 +14,7 @@ from common.protocol.messages import Dataset, Page
 router = APIRouter(prefix="/v1/datasets", tags=["datasets"], dependencies=OPERATOR_ONLY)
 
 Text = Annotated[str | None, Query(max_length=256)]
+Count = Annotated[int | None, Query(ge=1, le=2**20)]
 
 
 @router.post("", status_code=201, openapi_extra=RAW_BODY)
@@ -24,19 +25,22 @@ async def upload_dataset(
     axes: Text = None,
     normalize: Literal["dataset", "sample", ""] = "dataset",
     layout: Text = None,
-    subbands: Annotated[int | None, Query(ge=1, le=2**20)] = None,
+    subbands: Count = None,
     element_order: Text = None,
     array: Text = None,
     drop_nan: bool = False,
+    slots: Count = None,
+    slot_step: Count = None,
     name: Text = None,
     estimation_snr_db: Annotated[float | None, Query(ge=-SNR_LIMIT_DB, le=SNR_LIMIT_DB)] = None,
 ) -> Dataset:
-    """Upload uplink channels: the bytes of a .npy, .npz, .mat, HDF5 or CSV file.
+    """Upload uplink channels: the bytes of a .npy, .npz, .pt, .mat, HDF5 or CSV file.
 
     `axes` names each stored axis `sample`, `time`, `subcarrier`, `delay`, `mt`, `pol`, `bs`,
     `angle` or `reim`; or `layout` names the tool that wrote the file. An `angle` axis needs the
-    `array`, such as `8x2x2`. `subbands` keeps that many subcarriers, and `drop_nan` leaves out
-    terminals that hold NaN. Give `estimation_snr_db` if the channels are noisy estimates.
+    `array`, such as `8x2x2`. `subbands` and `slots` keep that many, `slot_step` takes every nth
+    step in time, and `drop_nan` leaves out terminals that hold NaN. Give `estimation_snr_db`
+    if the channels are noisy estimates.
     """
     options = ReadOptions(
         variable,
@@ -47,6 +51,8 @@ async def upload_dataset(
         element_order,
         array=array,
         drop_nan=drop_nan,
+        slots=slots,
+        slot_step=slot_step,
     )
     labels = {"name": name, "estimation_snr_db": estimation_snr_db}
     return await station.datasets.add(upload(request), options, labels)

@@ -1,8 +1,8 @@
 """Reasons to distrust a fit, for its description's `warnings`."""
 
 from bs_server.design.training_set import ENOUGH_HELD_OUT, SMALL_SET_DIVISOR
-from common.channels.cleaning import doubts_about_parts
 from common.channels.domains import doubts_about_domains, has_equal_rows, is_peaky
+from common.channels.doubts import doubts_about_parts
 from common.channels.grids import distinct_terminals, whole_terminals
 from common.channels.structure import doubt_about_layout
 from common.mimo.antennas import Panel

@@ -4,7 +4,7 @@ import contextlib
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from common.channels.variables import Variable
 from common.errors import ChannelFileError, unknown_name
-from common.types import Complex
+from common.types import Complex, Integers
 
 _GRID_ORDER = ("sample", "time", "subcarrier", "cell", "mt", "pol", "bs", "reim")
 DOMAINS = {"angle": "bs", "delay": "subcarrier"}
@@ -89,6 +89,16 @@ class Axes:
             " x ".join(f"{size} {_WORDS[name]}" for size, name in axes if size > 1) or "one value"
         )
 
+    def taken(
+        self, stored: NDArray[Any], axis: int, places: slice | Integers
+    ) -> tuple[NDArray[Any], "Axes"]:
+        """Return some places along one axis of an array of this `shape`, and their reading."""
+        if stored.flags.c_contiguous and not isinstance(places, slice):
+            part = stored.take(places, axis)  # It is faster, but copies any other array whole.
+        else:
+            part = stored[(slice(None),) * axis + (places,)]
+        return part, replace(self, shape=part.shape)
+
     def to_grid(self, stored: NDArray[Any]) -> Complex:
         """Return a stored array as a grid in its own precision; as a view if that is possible.
 
@@ -124,9 +134,9 @@ class Layout(NamedTuple):
 LAYOUTS = {
     "deepmimo": Layout("sample,mt,bs,subcarrier,time", "pvh", 3),
     "quadriga": Layout("mt,bs,subcarrier,time,sample", "hvp", 2),
-    "sionna-downlink": Layout("sample,sample,mt,sample,bs,time,subcarrier", "phv", 7),
-    "sionna-uplink": Layout("sample,sample,bs,sample,mt,time,subcarrier", "phv", 7),
-    "sionna-rt": Layout("sample,mt,sample,bs,time,subcarrier", "phv", 6),
+    "sionna-downlink": Layout("sample,sample,mt,cell,bs,time,subcarrier", "phv", 7),
+    "sionna-uplink": Layout("sample,cell,bs,sample,mt,time,subcarrier", "phv", 7),
+    "sionna-rt": Layout("sample,mt,cell,bs,time,subcarrier", "phv", 6),
     "matlab-5g": Layout("subcarrier,time,mt,bs,sample", "phv", 4),
     "neoradium": Layout("sample,time,subcarrier,mt,bs", "pvh", 5, ("time,subcarrier,mt,bs",)),
     "csinet": Layout(
@@ -238,8 +248,14 @@ def layout_axes(layout: str, variable: Variable) -> Axes:
         own = names[1:] if variable.cell_axes and names[0] == "sample" else names
         has_parts = variable.is_complex or any("reim" in name for name in names)
         with contextlib.suppress(AxesError):
-            return parse_axes(
+            axes = parse_axes(
                 ["sample"] * variable.cell_axes + own + ([] if has_parts else ["reim"]), variable
+            )
+            # A single base station needs no word.
+            return (
+                axes
+                if axes.cells > 1
+                else parse_axes(axes.text.replace("cell", "sample"), variable)
             )
     raise AxesError(
         f"layout={layout} stands for the axes {preset.axes}, which do not fit {variable}; check "

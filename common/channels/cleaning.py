@@ -1,79 +1,227 @@
-"""From a file's values to channels that can be fitted: finite, not zero, and at unit power."""
+"""From a file's values to channels that can be fitted: no guards, padding or NaN; at unit power."""
 
-from typing import Any, Literal, TypeAlias
+import math
+import re
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from common.channels.grids import folded
+from common.channels import tracks
+from common.channels.axes import Axes
+from common.channels.grids import evenly_spaced, folded
 from common.channels.path_loss import has_path_loss
 from common.channels.scaling import sample_powers
-from common.channels.variables import Variable
+from common.channels.subcarriers import unused_subcarriers
 from common.errors import ChannelFileError
 from common.parallel import blocks
+from common.text import in_ranges
 from common.types import Booleans, Complex, Integers, Real
 
 Normalize: TypeAlias = Literal["dataset", "sample"]
-IMAGE_CENTRE = 0.5
-_ENOUGH_SIGNS = 24  # So many values are all positive by chance once in 16 million sets.
 _SINGLE_PRECISION_SPAN = 1e-60  # Beside the strongest sample, a weaker power than this is zero.
 _BLOCK_ELEMENTS = 2**20
+_JUDGED_VALUES = 2**18  # Subcarriers are judged on about so many values,
+_FEWEST_BANDS = 16  # and on so many samples or more, if the set has them.
+_MANY_LOST = 0.25  # Losing this share of the terminals to gaps is worth a warning.
 
 
-def is_image(stored: NDArray[Any], variable: Variable) -> bool:
-    """Tell CsiNet's images, which lie around 0.5 where channels lie around 0."""
-    parts = (stored.real, stored.imag) if variable.is_complex else (stored,)
-    return all(
-        part.min() >= 0 and part.max() <= 1 and abs(part.mean() - IMAGE_CENTRE) < 0.1
-        for part in parts
+class Kept(NamedTuple):
+    """The terminals to keep, the (terminals, length) slots of each, and its mean |h|^2 in those."""
+
+    terminals: Integers
+    slots: Integers
+    powers: Real
+
+    def of(self, raw: Complex, block: slice = slice(None)) -> Complex:
+        """Copy that part out of a grid."""
+        return raw[self.terminals[block, None], self.slots[block]]
+
+
+def _some_bands(stored: NDArray[Any], axes: Axes) -> Complex:
+    """Return samples that are not empty, from across a set, as (samples, subcarriers, antennas)."""
+    most_values = _JUDGED_VALUES
+    while True:
+        some, its_axes = stored, axes
+        for axis in np.argsort(axes.shape)[::-1]:
+            if axes.names[axis] in ("sample", "time") and some.size > most_values:
+                total = axes.shape[axis]
+                count = min(max(total * most_values // some.size, _FEWEST_BANDS), total)
+                some, its_axes = its_axes.taken(some, axis, evenly_spaced(total, count))
+        grid = its_axes.to_grid(some)
+        bands = grid.reshape(math.prod(grid.shape[:2]), grid.shape[2], -1)
+        bands = bands[(np.isfinite(bands) & (bands != 0)).any(axis=(1, 2))]
+        if len(bands) >= _FEWEST_BANDS or some.size == stored.size:
+            return bands
+        most_values *= 16  # Nearly all of a ray tracer's terminals may be blocked.
+
+
+def _refuse_faults(raw: Complex, is_faulty: Booleans) -> None:
+    """Name the first of the (terminals, slots, subbands) that are not finite."""
+    first = int(is_faulty.argmax())
+    is_nan = np.isnan(folded(raw)[first]).any()
+    fault = "NaN" if is_nan else "infinite or overflowing"
+    way_out = ", or pass drop_nan=true to leave out their terminals" if is_nan else ""
+    raise ChannelFileError(
+        f"sample {first} (counted from 0) holds {fault} values, and {is_faulty.sum()} sample(s) in "
+        f"all are not finite; remove or repair them{way_out}"
     )
 
 
-def doubts_about_parts(grid: Complex) -> list[str]:
-    """Return warnings if the values do not look like real and imaginary parts."""
-    if not grid.imag.any():
-        return ["every imaginary part is zero; check that none was lost on saving"]
-    if grid.size >= _ENOUGH_SIGNS and max(grid.real.min(), grid.imag.min()) >= 0:
-        which = "real" if grid.real.min() >= 0 else "imaginary"
-        return [
-            f"the {which} parts are never negative, as if they were magnitudes or amplitudes; save "
-            "complex values, such as magnitude * exp(1j * phase)"
-        ]
-    return []
+@dataclass
+class Cleaner:
+    """Leaves out what is no channel, and says what it did.
 
+    Attributes:
+        axes: the file's reading.
+        normalize, drop_nan, subbands, slots, slot_step: as in `read_channels`.
+        notes: gets a line for all that is dropped.
+        doubts: gets one instead where much is lost.
+    """
 
-def _checked_powers(raw: Complex) -> Real:
-    """Return the mean |h|^2 as (terminals, slots, subbands), if it is finite and not all zero."""
-    powers = sample_powers(folded(raw))
-    if not np.isfinite(powers).all():
-        first = int(np.isfinite(powers).argmin())
-        is_nan = np.isnan(folded(raw)[first]).any()
-        fault = "NaN" if is_nan else "infinite or overflowing"
-        way_out = ", or pass drop_nan=true to leave out their terminals" if is_nan else ""
-        raise ChannelFileError(
-            f"sample {first} (counted from 0) holds {fault} values, and "
-            f"{(~np.isfinite(powers)).sum()} sample(s) in all are not finite; remove or repair "
-            f"them{way_out}"
+    axes: Axes
+    normalize: Normalize
+    drop_nan: bool
+    subbands: int | None
+    slots: int | None
+    slot_step: int
+    notes: list[str]
+    doubts: list[str] = field(default_factory=list)
+
+    def _used_subcarriers(self, stored: NDArray[Any], axes: Axes) -> Integers:
+        total = axes.grid_shape[2]
+        is_used = np.ones(total, bool)
+        if total > 1 and len(bands := _some_bands(stored, axes)):
+            for kind, is_unused in unused_subcarriers(bands).items():
+                if is_unused.any():
+                    self.notes.append(
+                        f"dropped {is_unused.sum()} of {total} subcarriers that {kind}: "
+                        f"{in_ranges(np.flatnonzero(is_unused).tolist())} (counted from 0)"
+                    )
+                is_used &= ~is_unused
+        return np.flatnonzero(is_used)
+
+    def chosen_grid(self, stored: NDArray[Any], axes: Axes) -> Complex:
+        """Return the grid of the steps that were asked for, and of subcarriers that are in use."""
+        stored = stored.reshape(axes.shape)
+        if "time" in axes.names:
+            steps = slice(None, None, self.slot_step)
+            stored, axes = axes.taken(stored, axes.names.index("time"), steps)
+
+        # The subbands are spread over what is left. Choosing them first saves a copy of the rest.
+        used = self._used_subcarriers(stored, axes)
+        used = used[evenly_spaced(len(used), min(self.subbands or len(used), len(used)))]
+        if len(used) < axes.grid_shape[2]:
+            stored, axes = axes.taken(stored, axes.names.index("subcarrier"), used)
+        return axes.to_grid(stored)
+
+    def _live_slots(self, raw: Complex, powers: Real) -> Booleans:
+        """Mark the (terminals, slots) that hold a channel. NaN may only pad a track."""
+        is_finite = np.isfinite(powers)
+        strongest = powers.max(initial=0, where=is_finite)
+        weakest = _SINGLE_PRECISION_SPAN * strongest if self.normalize == "dataset" else 0
+        is_live = np.asarray(is_finite.all(axis=2) & (powers > weakest).any(axis=2))
+        if is_finite.all():
+            return is_live
+
+        is_odd = ~is_finite.all(axis=2)
+        is_nan = np.isnan(raw[is_odd]).reshape(is_odd.sum(), -1)
+        has_nan, is_padding = np.zeros((2, *is_odd.shape), bool)
+        has_nan[is_odd], is_padding[is_odd] = is_nan.any(axis=1), is_nan.all(axis=1)
+        is_padding &= ~tracks.within_tracks(is_live) & is_live.any(axis=1, keepdims=True)
+        is_faulty = is_odd & ~is_padding
+        if self.drop_nan:  # A slot with NaN is then a gap, which takes its terminal with it.
+            is_faulty &= ~has_nan.any(axis=1, keepdims=True)
+        if is_faulty.any():
+            _refuse_faults(raw, is_faulty[..., None] & ~is_finite)
+
+        is_spoilt = np.asarray((has_nan & ~is_padding).any(axis=1))
+        if np.all(is_spoilt | ~is_live.any(axis=1)) and is_spoilt.any():
+            raise ChannelFileError(
+                "every terminal holds NaN, so none would be left; if it marks lost slots, name "
+                "that axis sample, and if it pads paths or antennas, cut them off"
+            )
+        if is_spoilt.any():
+            remedy = f"; {self._gap_remedy(is_live)}" if is_live[is_spoilt].any() else ""
+            self.notes.append(
+                f"dropped {is_spoilt.sum()} of {len(raw)} samples that hold NaN{remedy}"
+            )
+        return is_live & ~is_spoilt[:, None]
+
+    def _gap_remedy(self, is_live: Booleans) -> str:
+        axes = re.sub(r"\btime\b", "sample", self.axes.text)
+        return (
+            f"to keep all {is_live.sum()} good slots, each as a sample of its own, name the time "
+            f"axis sample: axes={axes}"
         )
-    if not powers.any():
-        raise ChannelFileError(
-            "every sample is zero, from sample 0 on; check that this variable holds the channels"
-        )
-    return powers.reshape(raw.shape[:3])
 
+    def _note_windows(self, windows: tracks.Windows, is_live: Booleans) -> None:
+        total, length = len(is_live), windows.slots.shape[1]
+        if length < windows.longest and not self.slots:
+            self.notes.append(
+                f"the tracks have {windows.shortest} to {windows.longest} slots, and were cut to "
+                f"{length}; to keep only the longer ones, pass slots={windows.longest} or fewer"
+            )
+        if windows.too_short:
+            self.notes.append(
+                f"dropped {windows.too_short} of {total} samples that are all zero in some slot, "
+                f"or have fewer than {length}; to keep them, pass slots={windows.shortest}"
+            )
+        if windows.with_gaps:
+            (self.doubts if windows.with_gaps > _MANY_LOST * total else self.notes).append(
+                f"dropped {windows.with_gaps} of {total} samples that are all zero in some slot, "
+                f"as where a packet was lost; {self._gap_remedy(is_live)}"
+            )
 
-def without_nan(raw: Complex, notes: list[str]) -> Complex:
-    """Leave out the terminals of a grid that hold any NaN, and note how many."""
-    has_nan = np.isnan(raw).any(axis=(1, 2, 3, 4))
-    if np.all(has_nan):
-        raise ChannelFileError(
-            "every terminal holds NaN, so none would be left; if it pads slots, name that axis "
-            "sample, and if it pads paths or antennas, cut them off"
-        )
-    if not np.any(has_nan):
-        return raw
-    notes.append(f"dropped {np.sum(has_nan)} of {len(raw)} samples that hold NaN")
-    return raw[~has_nan]
+    def kept(self, raw: Complex) -> Kept:
+        """Find the part of a grid that has a channel in every slot."""
+        powers = sample_powers(folded(raw)).reshape(raw.shape[:3])
+        is_live = self._live_slots(raw, powers)
+        if not is_live.any():
+            raise ChannelFileError(
+                "every sample is zero, from sample 0 on; check that this variable holds the "
+                "channels"
+            )
+        is_silent = ~is_live.any(axis=1) & np.isfinite(powers).all(axis=(1, 2))
+        slots = np.flatnonzero(is_live.any(axis=0))
+        dropped = {"samples": is_silent.sum(), "slots": raw.shape[1] - len(slots)}
+        for (label, count), total in zip(dropped.items(), raw.shape, strict=False):
+            if count:
+                self.notes.append(f"dropped {count} of {total} {label} that are all zero")
+
+        windows = tracks.common_windows(is_live[:, slots], self.slots)
+        if not len(windows.terminals):
+            raise ChannelFileError(
+                "every terminal is all zero in some slot, so none has a whole track; "
+                + self._gap_remedy(is_live)
+            )
+        self._note_windows(windows, is_live)
+        terminals, slots = windows.terminals, slots[windows.slots]
+        return Kept(terminals, slots, powers[terminals[:, None], slots].mean(axis=(1, 2)))
+
+    def scaled(self, raw: Complex, kept: Kept) -> tuple[Complex, float]:
+        """Return the kept part at unit power in single precision, and its mean |h|^2 before."""
+        count = len(kept.terminals)
+        # Dividing first keeps the sum from overflowing.
+        mean_power = float((kept.powers / count).sum())
+        references = kept.powers if self.normalize == "sample" else np.full(count, mean_power)
+        scales = (references**-0.5).reshape(-1, 1, 1, 1, 1)
+        grid = np.empty((*kept.slots.shape, *raw.shape[2:]), np.complex64)
+        for block in blocks(count, _BLOCK_ELEMENTS // raw[0].size):
+            part = raw[block] if grid.shape == raw.shape else kept.of(raw, block)
+            np.multiply(part, scales[block], out=grid[block], casting="same_kind")
+        return grid, mean_power
+
+    def note_path_loss(self, kept: Kept) -> None:
+        """Say so if the terminals' powers differ widely."""
+        if self.normalize == "dataset" and has_path_loss(kept.powers):
+            self.notes.append(
+                f"the samples' powers span {10 * np.ptp(np.log10(kept.powers)):.0f} dB, as if path "
+                "loss were left in. Studies, and fits for the median SNR or for link=nr, serve "
+                "each terminal at its own SNR; in another fit the strongest dominate, unless you "
+                "pass normalize=sample"
+            )
 
 
 def by_cell(grid: Complex, cells: int) -> Complex:
@@ -88,58 +236,3 @@ def strongest_cells(grid: Complex, cells: int) -> Complex:
     links = by_cell(grid, cells)
     powers = [sample_powers(links[:, cell]) for cell in range(cells)]
     return links[np.arange(len(links)), np.argmax(powers, axis=0)]
-
-
-def _live_parts(is_live: Booleans, notes: list[str]) -> tuple[Integers, Integers, Integers]:
-    """Return the terminals, slots and subbands to keep, and note how many are dropped."""
-    slots = np.flatnonzero(is_live.any(axis=(0, 2)))
-    subbands = np.flatnonzero(is_live.any(axis=(0, 1)))
-    # A grid has no gaps, so a terminal that is silent in one slot goes as a whole.
-    is_heard = np.asarray(is_live[:, slots].any(axis=2))
-    terminals = np.flatnonzero(is_heard.all(axis=1))
-    if not len(terminals):
-        raise ChannelFileError(
-            "every terminal is all zero in some slot, so none has a whole track; to read each "
-            "slot as a sample of its own, name the time axis sample"
-        )
-    silent_terminals = "samples that are all zero"
-    if is_heard.any(axis=1).sum() > len(terminals):
-        silent_terminals += " in some slot"
-    labels = (silent_terminals, "slots that are all zero", "subcarriers that are all zero")
-    for kept, total, label in zip((terminals, slots, subbands), is_live.shape, labels, strict=True):
-        if len(kept) < total:
-            notes.append(f"dropped {total - len(kept)} of {total} {label}")
-    return terminals, slots, subbands
-
-
-def scaled(raw: Complex, normalize: Normalize, notes: list[str]) -> tuple[Complex, float]:
-    """Drop a grid's zeros, and scale the rest to unit power in single precision.
-
-    Args:
-        raw: a grid, at any scale and precision.
-        normalize: scale the whole `dataset` by one factor, or each `sample` by its own.
-        notes: gets a line for what is dropped, and for path loss.
-
-    Returns:
-        The grid, and its mean |h|^2 before scaling.
-    """
-    powers = _checked_powers(raw)
-    weakest = _SINGLE_PRECISION_SPAN * powers.max() if normalize == "dataset" else 0
-    terminals, slots, subbands = _live_parts(powers > weakest, notes)
-    terminal_powers = powers[np.ix_(terminals, slots, subbands)].mean(axis=(1, 2))
-    if normalize == "dataset" and has_path_loss(terminal_powers):
-        notes.append(
-            f"the samples' powers span {10 * np.ptp(np.log10(terminal_powers)):.0f} dB, as if path "
-            "loss were left in. Studies, and fits for the median SNR or for link=nr, serve each "
-            "terminal at its own SNR; in another fit the strongest dominate, unless you pass "
-            "normalize=sample"
-        )
-
-    # Dividing first keeps the sum from overflowing.
-    mean_power = float((terminal_powers / len(terminals)).sum())
-    references = terminal_powers if normalize == "sample" else np.full(len(terminals), mean_power)
-    scales = (references**-0.5).reshape(-1, 1, 1, 1, 1)
-    grid = np.empty((len(terminals), len(slots), len(subbands), *raw.shape[3:]), np.complex64)
-    for block in blocks(len(terminals), _BLOCK_ELEMENTS // raw[0].size):
-        grid[block] = raw[np.ix_(terminals[block], slots, subbands)] * scales[block]
-    return grid, mean_power

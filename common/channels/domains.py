@@ -1,17 +1,20 @@
 """Sets that are not plain channels over antennas and subcarriers: how to tell, and the way back."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
+from numpy.typing import NDArray
 
 from common.channels.axes import Axes
 from common.channels.grids import evenly_spaced
+from common.channels.variables import Variable
 from common.errors import ChannelFileError
 from common.mimo.antennas import NR_ORDER, Panel
 from common.types import Complex
 
+IMAGE_CENTRE = 0.5
 _MOST_TERMINALS = 256  # That a check looks at,
 _MOST_VALUES = 2**20  # and values in all.
 _SHORTEST_AXIS = 4  # A shorter one shows nothing of its domain.
@@ -22,7 +25,7 @@ _FEWEST_ROWS = 16
 _LAYER_STEP = 0.5  # Each further eigenvector is scaled by this, which keeps the layers' order.
 
 
-def _some_terminals(values: Complex) -> Complex:
+def some_terminals(values: Complex) -> Complex:
     """Return a few finite, non-zero entries of the first axis, each scaled to a peak of 1."""
     count = min(len(values), _MOST_TERMINALS, max(_MOST_VALUES // values[0].size, 1))
     picked = values[evenly_spaced(len(values), count)]
@@ -37,7 +40,7 @@ def _is_turned_around(values: Complex, axis: int) -> bool:
     Neighbours on an array or in a band are related alike everywhere, but the two ends are not
     neighbours. So the break shows where the ends are.
     """
-    along = np.moveaxis(_some_terminals(values), axis, 1)
+    along = np.moveaxis(some_terminals(values), axis, 1)
     if along.shape[1] < _SHORTEST_AXIS or not len(along):
         return False
     along = along.reshape(*along.shape[:2], -1)
@@ -53,7 +56,7 @@ def _transformed(values: Complex, axes: Sequence[int], name: str, notes: list[st
     """Undo the DFT that gave angles, or the inverse DFT that gave delays, along some axes."""
     usual, other = (scipy.fft.ifft, scipy.fft.fft)[:: 1 if name == "angle" else -1]
     for axis in axes:
-        few = _some_terminals(values)
+        few = some_terminals(values)
         is_turned = len(few) and _is_turned_around(usual(few, axis=axis), axis)
         if is_turned:
             made_by = "an inverse DFT" if name == "angle" else "a forward DFT"
@@ -105,7 +108,7 @@ def is_peaky(values: Complex, axis: int) -> bool:
 
     The first axis is that of the terminals, each of which may have its peaks elsewhere.
     """
-    few = _some_terminals(values)
+    few = some_terminals(values)
     if not len(few):
         return False
     along = np.moveaxis(few, axis, 1).reshape(len(few), few.shape[axis], -1)
@@ -128,6 +131,15 @@ def has_equal_rows(grid: Complex) -> bool:
         norms = np.linalg.norm(grid[evenly_spaced(len(grid), count)].astype(complex), axis=-1)
         has_rows = norms.size >= _FEWEST_ROWS and norms[0].size > 1 and grid.shape[4] > 1
         return bool(has_rows and norms.std() < _EQUAL_NORMS * norms.mean())
+
+
+def is_image(stored: NDArray[Any], variable: Variable) -> bool:
+    """Tell CsiNet's images, which lie around 0.5 where channels lie around 0."""
+    parts = (stored.real, stored.imag) if variable.is_complex else (stored,)
+    return all(
+        part.min() >= 0 and part.max() <= 1 and abs(part.mean() - IMAGE_CENTRE) < 0.1
+        for part in parts
+    )
 
 
 class DomainDoubt(NamedTuple):

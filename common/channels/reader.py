@@ -1,21 +1,19 @@
 """The one reader behind uploads, commands and the library. It knows formats by their content."""
 
-import os
-import re
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 from numpy.typing import NDArray
 
 from common.channels import cleaning, domains, readings
 from common.channels.axes import LAYOUTS, Axes, AxesError, infer_axes, layout_axes, parse_axes
-from common.channels.cleaning import Normalize
-from common.channels.formats.detect import list_variables
-from common.channels.grids import as_grid, by_terminal, evenly_spaced, folded, thinned
-from common.channels.variables import Limits, Variable, choose
+from common.channels.cleaning import Cleaner, Normalize
+from common.channels.containers import GENERATED_MARK, Paths, find_channels
+from common.channels.doubts import doubts_about, doubts_about_parts
+from common.channels.grids import as_grid, by_terminal, folded
+from common.channels.variables import Limits, Variable
 from common.errors import (
     ChannelFileError,
     GmmFeedbackError,
@@ -27,8 +25,7 @@ from common.errors import (
 from common.mimo.antennas import Panel, Sizes, parse_order
 from common.types import Complex
 
-GENERATED_MARK = "generated_by_gmmfb"
-"""A variable in the files of `gmmfb generate`."""
+__all__ = ["GENERATED_MARK", "ChannelSet", "ReadOptions", "read_channels", "read_quietly"]
 _GENERATED_FRONTS = {
     3: ["sample"],
     4: ["sample", "subcarrier"],
@@ -54,6 +51,8 @@ class ReadOptions:
     array: Sizes | None = None
     drop_nan: bool = False
     all_cells: bool = False
+    slots: int | None = None
+    slot_step: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +115,17 @@ class ChannelSet:
 
 def _axes(variable: Variable, options: ReadOptions, generated: bool) -> tuple[Axes, bool]:
     """Return the axes, and whether they were inferred and not named."""
+    if variable.is_joined:  # The axes may be those of each part, or of them all.
+        part = replace(variable, shape=variable.shape[1:], is_joined=False)
+        with suppress(AxesError):
+            own, is_inferred = _axes(part, options, generated)
+            # A part may be one terminal's band, whose longest axis is not that of samples.
+            if (
+                not is_inferred
+                or part.axes
+                or (own.names[0] == "sample" and own.shape[0] > variable.shape[0])
+            ):
+                return parse_axes(f"sample,{own.text}", variable), is_inferred
     is_inferred = False
     if options.axes:
         axes = parse_axes(options.axes, variable)
@@ -152,11 +162,16 @@ def _check_options(options: ReadOptions) -> None:
         raise ChannelFileError(unknown_name("normalize", options.normalize, ["dataset", "sample"]))
     if options.layout and options.layout not in LAYOUTS:
         raise ChannelFileError(unknown_name("layout", options.layout, LAYOUTS))
+    for name in ("slots", "slot_step"):
+        if (value := getattr(options, name)) is not None and value < 1:
+            raise ChannelFileError(f"{name} is {value}; give 1 or more")
     parse_order(options.element_order)
 
 
 def _check_sizes(variable: Variable, axes: Axes, options: ReadOptions, limits: Limits) -> None:
     *_, subcarriers, n_rx, n_tx = axes.grid_shape
+    if variable.uneven and axes.text.split(",")[variable.uneven.axis] not in ("sample", "time"):
+        raise ChannelFileError(f"{variable.name!r} {variable.uneven.refusal}")
     if limits.antennas is not None and max(n_rx, n_tx) > limits.antennas:
         raise LimitError(
             f"axes={axes.text} gives {variable} {max(n_rx, n_tx)} antennas at one end, over the "
@@ -175,10 +190,10 @@ def _values(variable: Variable, options: ReadOptions) -> NDArray[Any]:
     is_pair = "," in variable.name
     if variable.is_complex and not is_pair:
         return stored
-    centre = cleaning.IMAGE_CENTRE * (1 + 1j if is_pair else 1)
+    centre = domains.IMAGE_CENTRE * (1 + 1j if is_pair else 1)
     if options.layout == "csinet":
         return stored - centre if abs(stored.mean() - centre) < abs(stored.mean()) else stored
-    if cleaning.is_image(stored, variable):
+    if domains.is_image(stored, variable):
         raise ChannelFileError(
             f"{variable} holds real values in [0, 1] centred on 0.5, not complex channels; if they "
             "are CsiNet's images of angle by delay, pass layout=csinet"
@@ -189,56 +204,36 @@ def _values(variable: Variable, options: ReadOptions) -> NDArray[Any]:
 def _with_guess(error: AxesError, variable: Variable, options: ReadOptions) -> ChannelFileError:
     """Add the likeliest reading to a refusal."""
     guess = readings.suggestion(_values(variable, options), variable)
-    return ChannelFileError(f"{error}. {guess}" if guess else str(error))
+    uneven = variable.uneven and f"It {variable.uneven.refusal}"
+    return ChannelFileError(". ".join(filter(None, [str(error), uneven, guess])))
 
 
-def _renamed(axes: Axes, doubts: list[domains.DomainDoubt]) -> str:
-    """Return `axes` with each doubted axis named for the other domain."""
-    swaps = {doubt.role: doubt.other for doubt in doubts if doubt.other}
-    swaps |= {other: role for role, other in swaps.items()}
-    return re.sub(r"[a-z]+", lambda name: swaps.get(name[0], name[0]), axes.text)
-
-
-def _raw_grid(
-    stored: NDArray[Any], axes: Axes, panel: Panel | None, options: ReadOptions, notes: list[str]
-) -> Complex:
+def _raw_grid(stored: NDArray[Any], panel: Panel | None, cleaner: Cleaner) -> Complex:
     """Return a stored array as a grid of antennas and subbands, before it is scaled."""
-    subcarriers = axes.grid_shape[2]
-    subbands = options.subbands or subcarriers
-    if subbands < subcarriers and "subcarrier" in axes.names:  # Thinning first saves a whole copy.
-        axis = axes.names.index("subcarrier")
-        stored = stored.reshape(axes.shape).take(evenly_spaced(subcarriers, subbands), axis)
-        axes = replace(axes, shape=stored.shape)
-    grid = axes.to_grid(stored)
-    if options.drop_nan:
-        grid = cleaning.without_nan(grid, notes)
-    return thinned(domains.from_domains(grid, axes, panel, notes), subbands)
+    axes = cleaner.axes
+    if "delay" not in axes.names:
+        return domains.from_domains(cleaner.chosen_grid(stored, axes), axes, panel, cleaner.notes)
+    # Subcarriers can only be chosen once there are some.
+    grid = domains.from_domains(axes.to_grid(stored), axes, panel, cleaner.notes)
+    return cleaner.chosen_grid(grid, Axes.plain(_GENERATED_FRONTS[5] + ["mt", "bs"], grid.shape))
 
 
-def _doubts(raw: Complex, axes: Axes, options: ReadOptions) -> list[str]:
-    """Return the reasons to think that a grid does not hold channels as it was read."""
-    doubts = []
-    if options.layout != "eigenvectors" and domains.has_equal_rows(raw):
-        doubts.append(
-            "all rows have equal norm, as eigenvectors do, and rates mean nothing for those; if "
-            "that is what they are, pass layout=eigenvectors"
+def _cleaned(
+    raw: Complex, cleaner: Cleaner, all_cells: bool
+) -> tuple[Complex, float, Complex | None]:
+    """Return the grid of each terminal's strongest cell, its mean power, and all cells' links."""
+    cells = cleaner.axes.cells
+    kept = cleaner.kept(raw)
+    links = cleaning.by_cell(cleaner.scaled(raw, kept)[0], cells) if all_cells else None
+    if cells > 1:
+        raw = cleaning.strongest_cells(kept.of(raw), cells)
+        kept = cleaner.kept(raw)
+        cleaner.notes.append(
+            f"each terminal belongs to the strongest of its {cells} cells; to study one base "
+            "station alone, cut the others from the file"
         )
-    in_other_domains = domains.doubts_about_domains(raw)
-    for doubt in in_other_domains:
-        remedy = ""
-        if doubt.other in axes.names:
-            remedy = f". It may not have been in that domain: try axes={_renamed(axes, [doubt])}"
-        elif doubt.other:
-            remedy = f". For the {doubt.other} domain, pass axes={_renamed(axes, in_other_domains)}"
-            remedy += " and the array" if doubt.other == "angle" and not options.array else ""
-        doubts.append(doubt.cause + remedy)
-    n_rx, n_tx = raw.shape[3:]
-    if n_rx > n_tx:
-        doubts.append(
-            f"the terminal has more antennas ({n_rx}) than the base station ({n_tx}); check "
-            "the axes"
-        )
-    return doubts
+    cleaner.note_path_loss(kept)
+    return *cleaner.scaled(raw, kept), links
 
 
 def _read(
@@ -255,37 +250,35 @@ def _read(
         raise _with_guess(error, variable, options) from error
     _check_sizes(variable, axes, options, limits)
     element_order = _element_order(options, axes.names)
+    eigenvectors = options.layout == "eigenvectors"
+    if options.slot_step and "time" not in axes.names:
+        notes.append(f"slot_step={options.slot_step} does nothing here, as no axis is named time")
 
     # Only now that the shape has passed is the array loaded.
     stored = _values(variable, options)
-    other_reading = None
+    choices = options.subbands, options.slots, options.slot_step or 1
+    cleaner = Cleaner(axes, options.normalize, options.drop_nan, *choices, notes)
+    doubts = cleaner.doubts
     if not generated and axes.cells == 1:
-        other_reading = readings.doubt_about_axes(stored, variable, axes, inferred)
+        doubts += filter(None, [readings.doubt_about_axes(stored, variable, axes, inferred)])
     panel = None
     try:
         if options.array:
             panel = Panel.of(options.array, element_order, axes.grid_shape[4])
-        raw = _raw_grid(stored, axes, panel, options, notes)
+        raw = _raw_grid(stored, panel, cleaner)
     except InvalidInputError as error:
-        raise ChannelFileError(". ".join(filter(None, [str(error), other_reading]))) from error
+        raise ChannelFileError(". ".join([str(error), *doubts])) from error
     del stored
-    links = None
-    if options.all_cells:  # They are cleaned first, so that the grid has the same terminals.
-        raw, _ = cleaning.scaled(raw, options.normalize, notes)
-        links = cleaning.by_cell(raw, axes.cells)
-    if axes.cells > 1:
-        raw = cleaning.strongest_cells(raw, axes.cells)
-        notes.append(f"each terminal belongs to the strongest of its {axes.cells} cells")
-    doubts = [other_reading] if other_reading else []
-    if not generated:
-        doubts += _doubts(raw, axes, options)
-    if options.layout == "eigenvectors":
+    if eigenvectors:
         raw = domains.from_eigenvectors(raw)
     try:
-        grid, mean_power = cleaning.scaled(raw, options.normalize, notes)
+        grid, mean_power, links = _cleaned(raw, cleaner, options.all_cells)
     except ChannelFileError as error:  # A wrong reading may be the cause.
+        doubts += doubts_about(raw, axes, eigenvectors, bool(panel))
         raise ChannelFileError(". Also, ".join([str(error), *doubts])) from error
-    doubts += cleaning.doubts_about_parts(grid)
+    if not generated:
+        doubts += doubts_about(grid, axes, eigenvectors, bool(panel))
+    doubts += doubts_about_parts(grid)
 
     channels = folded(grid)
     # Once samples are dropped, the stored axes do not apply.
@@ -305,26 +298,18 @@ def _read(
         generated=generated,
         doubts=tuple(doubts),
         array=panel.sizes if panel else None,
-        eigenvectors=options.layout == "eigenvectors",
+        eigenvectors=eigenvectors,
         links=links,
     )
 
 
-def read_quietly(path: str | os.PathLike[str], options: ReadOptions, limits: Limits) -> ChannelSet:
+def read_quietly(path: Paths, options: ReadOptions, limits: Limits) -> ChannelSet:
     """Do what `read_channels` does, but leave it to the caller to show the set's warnings."""
     _check_options(options)
-    source = Path(path)
-    if not source.is_file():
-        raise ChannelFileError(f"there is no file {source}; check the path")
     try:
         with ExitStack() as files:
-            found = list_variables(source, files, limits)
-            listed = [entry for entry in found if entry.name != GENERATED_MARK]
-            chosen, notes = choose(listed, options.variable, options.prefer)
-            generated = len(listed) < len(found) and chosen.name in _GENERATED_ENDS
-            if generated:  # Its other variables are known, and need no note.
-                notes = []
-            return _read(chosen, options, limits, generated, [*notes, *chosen.notes])
+            chosen, generated = find_channels(path, files, options.variable, options.prefer, limits)
+            return _read(chosen, options, limits, generated, list(chosen.notes))
     except (GmmFeedbackError, PermissionError):
         raise
     except MemoryError as error:
@@ -337,7 +322,7 @@ def read_quietly(path: str | os.PathLike[str], options: ReadOptions, limits: Lim
 
 
 def read_channels(
-    path: str | os.PathLike[str],
+    path: Paths,
     variable: str | None = None,
     axes: str | Sequence[str] | None = None,
     normalize: Normalize = "dataset",
@@ -349,15 +334,18 @@ def read_channels(
     prefer: str | None = None,
     array: Sizes | None = None,
     drop_nan: bool = False,
+    slots: int | None = None,
+    slot_step: int | None = None,
 ) -> ChannelSet:
-    """Read channels from .npy, .npz, MAT v5 to v7.3, Octave's text, HDF5 or CSV.
+    """Read channels from .npy, .npz, .pt, MAT v5 to v7.3, Octave's text, HDF5 or CSV.
 
     A doubtful reading also raises a `GmmFeedbackWarning`. `docs/files.md` has the rules.
 
     Args:
-        path: the file. Its format is known by its content.
-        variable: the array's name, or `"real,imaginary"` for two arrays. By default it is the only
-            one that can hold channels.
+        path: a file, whose format is known by its content. A folder, a pattern such as `ue_*.npy`
+            or a list of files is joined.
+        variable: the array's name, or `"real,imaginary"` for two arrays, or a pattern such as
+            `drop_*`. By default it is the only one that can hold channels.
         axes: `sample`, `time`, `subcarrier`, `delay`, `cell`, `mt`, `pol`, `bs`, `angle` or `reim`
             for each stored axis, or a product such as `reim*bs`. A plain case is inferred.
         normalize: scale the whole `dataset`, or each `sample` with all its slots and subbands, to
@@ -365,12 +353,14 @@ def read_channels(
         layout: the tool that wrote the file, in place of `axes` and `element_order`: `deepmimo`,
             `quadriga`, `sionna-downlink`, `sionna-uplink`, `sionna-rt`, `matlab-5g`, `neoradium`,
             `csinet` or `eigenvectors`.
-        subbands: keep this many evenly spaced subcarriers.
+        subbands: keep this many evenly spaced subcarriers, of those that are in use.
         element_order: to keep with the set, for `fit`. The antennas stay in the file's order.
         limits: the largest array to accept.
         prefer: the variable to take if the file has it and `variable` is not given.
         array: the base station's, such as `8x2x2`. An `angle` axis needs it.
         drop_nan: leave out the terminals that hold NaN, in place of refusing the file.
+        slots: keep so many slots of each track. By default unequal tracks are cut to the shortest.
+        slot_step: take only every nth step of the time axis, such as 14 for OFDM symbols.
 
     Returns:
         The channels in the downlink orientation, and how they were read.
@@ -391,7 +381,17 @@ def read_channels(
         '100 samples x 2 terminal antennas x 32 base-station antennas'
     """
     options = ReadOptions(
-        variable, axes, normalize, layout, subbands, element_order, prefer, array, drop_nan
+        variable,
+        axes,
+        normalize,
+        layout,
+        subbands,
+        element_order,
+        prefer,
+        array,
+        drop_nan,
+        slots=slots,
+        slot_step=slot_step,
     )
     found = read_quietly(path, options, limits)
     for doubt in found.doubts:

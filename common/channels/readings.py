@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from common.channels.axes import DOMAINS, LAYOUTS, Axes, AxesError, layout_axes
 from common.channels.domains import is_peaky
 from common.channels.variables import Variable
-from common.types import Complex
+from common.types import Booleans, Complex
 
 _LONGEST_CROP = 64  # Entries of each axis that are looked at,
 _MOST_VALUES = 2**17  # and values in all.
@@ -30,8 +30,15 @@ _COST_OF_OTHER_TERMINAL_ANTENNAS = 4
 _MARGIN_INFERRED = 0.4
 _MARGIN_NAMED = 3.5
 _SINGLE_AXIS_CREDIT = 1  # A layout that explains an axis of length 1 is so much likelier.
-_TOOLS = [name for name in LAYOUTS if name not in ("csinet", "eigenvectors")]
-"""The layouts of plain channels. The other two show in an array's values."""
+_RESOURCE_GRID_CREDIT = 5  # One terminal's phases alone say little about its axes.
+_LONG_AXIS = 16
+_UNRELATED = 0.1  # A correlation.
+_GUARD_SHARE = 0.1  # Of the usual power.
+# So many antennas that are so smooth are subcarriers, unless the terminals share one direction.
+_MANY_ANTENNAS = 48
+_SURELY_SMOOTH = 0.9
+_TOOLS = [name for name in LAYOUTS if name not in ("csinet", "eigenvectors", "neoradium")]
+"""The layouts that a shape can point to. NeoRadium's axes are the plain ones, and tell nothing."""
 
 
 class _Trait(NamedTuple):
@@ -43,6 +50,7 @@ class _Trait(NamedTuple):
         regular: from 0 to 1, how evenly the phase advances along it.
         slope: the size of the mean phase step, in radians. Delays give one, and motion does not.
         peaky: whether it seems to hold angles or delays.
+        scattered: its peaks stand alone, as those of near terminals among far ones do.
     """
 
     size: int
@@ -50,6 +58,7 @@ class _Trait(NamedTuple):
     regular: float = 0
     slope: float = 0
     peaky: bool = False
+    scattered: bool = False
 
 
 class _Guess(NamedTuple):
@@ -99,20 +108,51 @@ def _trait(phases: Complex, axis: int, size: int) -> _Trait:
     return _Trait(size, smooth / 2 if size == 2 else smooth, regular, slope)
 
 
+def _in_use(block: Complex, axis: int) -> Booleans:
+    """Mark a long axis's places that are not guards or DC, which would break its smoothness."""
+    others = tuple(other for other in range(block.ndim) if other != axis)
+    powers = np.median(np.abs(block), axis=others, keepdims=True) ** 2
+    varies = np.ptp(np.abs(block), axis=others, keepdims=True) > 0
+    is_used = varies & (powers > _GUARD_SHARE * np.median(powers))
+    return (
+        is_used
+        if block.shape[axis] >= _LONG_AXIS and is_used.mean() > 0.5
+        else np.ones_like(is_used)
+    )
+
+
+def _is_scattered(by_terminal: Complex) -> bool:
+    """Tell whether places on the second axis have unrelated powers, unlike angles or delays."""
+    powers = (np.abs(by_terminal) ** 2).reshape(*by_terminal.shape[:2], -1).sum(axis=2)
+    levels = np.log(powers[powers.all(axis=1)])
+    if len(levels) < _LONG_AXIS or by_terminal.shape[1] < _LONG_AXIS:
+        return False
+    levels -= levels.mean(axis=1, keepdims=True)
+    # A panel's related angles may lie a column or a polarisation apart, so try every lag.
+    by_lag = np.fft.ifft((np.abs(np.fft.fft(levels)) ** 2).mean(axis=0)).real
+    return bool(by_lag[1:].max() < _UNRELATED * by_lag[0])
+
+
 def _traits(stored: NDArray[Any], shape: Sequence[int], parts_axis: int | None) -> list[_Trait]:
     block = _middle(stored, shape, parts_axis)
     with np.errstate(all="ignore"):
         phases = np.nan_to_num(block / np.abs(block))
-    traits = [_trait(phases, axis, size) for axis, size in enumerate(shape)]
+    in_use = [_in_use(block, axis) for axis in range(len(shape))]
+    traits = [_trait(phases * in_use[axis], axis, size) for axis, size in enumerate(shape)]
     longest = int(np.argmax(shape))  # It most likely holds the terminals.
     for axis in set(range(len(shape))) - {longest}:
-        by_terminal = np.moveaxis(block, (longest, axis), (0, 1))
-        traits[axis] = traits[axis]._replace(peaky=is_peaky(by_terminal, 1))
+        by_terminal = np.moveaxis(
+            block.compress(in_use[axis].ravel(), axis), (longest, axis), (0, 1)
+        )
+        if is_peaky(by_terminal, 1):
+            traits[axis] = traits[axis]._replace(peaky=True, scattered=_is_scattered(by_terminal))
     return traits
 
 
 def _axis_cost(name: str, trait: _Trait) -> float:
-    size, smooth, regular, slope, peaky = trait
+    size, smooth, regular, slope, peaky, scattered = trait
+    if scattered and name != "sample":
+        return 8
     if name == "bs":
         oddness: float = 0 if size in _USUAL_ARRAYS else 2 if size < max(_USUAL_ARRAYS) else 8
         return oddness + 1 - regular + 2 * smooth
@@ -229,6 +269,13 @@ def _parts_axis(axes: Axes) -> int | None:
     return axes.names.index("reim") if "reim" in axes.names else None
 
 
+def _is_resource_grid(traits: Sequence[_Trait]) -> bool:
+    """Tell whether the first axes are resource blocks of related subcarriers, then OFDM symbols."""
+    band, symbols, *_ = traits
+    has_sizes = band.size % 12 == 0 and symbols.size % 14 == 0
+    return has_sizes and band.regular > _UNRELATED and symbols.smooth > _SURELY_SMOOTH
+
+
 def _fitting_tools(stored: NDArray[Any], variable: Variable, best: _Guess) -> dict[str, Axes]:
     """Return the layouts that read an array about as well as the best guess, the best first."""
     guesses = {}
@@ -237,6 +284,11 @@ def _fitting_tools(stored: NDArray[Any], variable: Variable, best: _Guess) -> di
             axes = layout_axes(layout, variable)
             traits = _traits(stored, axes.shape, _parts_axis(axes))
             cost = _cost(axes.names, traits)
+            # MATLAB drops the last axis for a single terminal.
+            if set(LAYOUTS[layout].axes.split(",")) - set(axes.names) == {"sample"}:
+                cost = _cost(["sample", *axes.names], [_Trait(1), *traits])
+            if layout == "matlab-5g" and _is_resource_grid(traits[variable.cell_axes :]):
+                cost -= _RESOURCE_GRID_CREDIT
             if layout == "quadriga":  # Its snapshots may be far apart, and then are like samples.
                 cost = min(
                     cost, _cost([name.replace("time", "sample") for name in axes.names], traits)
@@ -255,10 +307,21 @@ def _offer(stored: NDArray[Any], variable: Variable, guess: _Guess) -> str:
     axes = guess.axes
     layouts = " or ".join(f"layout={layout}" for layout in tools)
     of_tool = next(iter(tools.values()), axes)
-    if of_tool.grid_shape[2:] != axes.grid_shape[2:]:
-        return f"if it is {of_tool.in_words()}, pass {layouts}"
+    if of_tool.grid_shape[2:] != axes.grid_shape[2:] or of_tool.cells > 1:
+        axes = of_tool
     offer = f"if it is {axes.in_words()}, pass axes={axes.text}"
-    return f"{offer}, or {layouts} for that tool" if tools else offer
+    # A layout also sets the element order, so it is right only for the tool's own files.
+    return f"{offer}, or {layouts} if that tool wrote it" if tools else offer
+
+
+def _smooth_antennas(names: Sequence[str], traits: Sequence[_Trait]) -> int | None:
+    """Return the length of an axis that is named for antennas, and behaves like subcarriers."""
+    sizes = (
+        trait.size
+        for name, trait in zip(names, traits, strict=True)
+        if name in ("bs", "mt") and trait.size >= _MANY_ANTENNAS and trait.smooth > _SURELY_SMOOTH
+    )
+    return next(sizes, None)
 
 
 def _best_guess(stored: NDArray[Any], variable: Variable) -> _Guess | None:
@@ -273,7 +336,12 @@ def _best_guess(stored: NDArray[Any], variable: Variable) -> _Guess | None:
 def suggestion(stored: NDArray[Any], variable: Variable) -> str | None:
     """Word the likeliest reading of an array whose axes are unknown."""
     guess = _best_guess(stored, variable)
-    return guess and f"As a guess from its values: {_offer(stored, variable, guess)}"
+    if guess is None:
+        return None
+    traits = _traits(stored, guess.axes.shape, _parts_axis(guess.axes))
+    if _smooth_antennas(guess.axes.names, traits):
+        return None
+    return f"As a guess from its values: {_offer(stored, variable, guess)}"
 
 
 def doubt_about_axes(
@@ -288,8 +356,17 @@ def doubt_about_axes(
     samples = {axis: name for axis, name in enumerate(axes.names) if name == "sample"}
     best = _best(frame, traits, {} if inferred else samples)
     margin = _MARGIN_INFERRED if inferred else _MARGIN_NAMED
+    # There may be no better reading, as for the subcarriers of a single antenna.
+    smooth = _smooth_antennas(axes.names, traits)
+    unexplained = None
+    if smooth and (inferred or smooth > 2 * _MANY_ANTENNAS):
+        unexplained = (
+            f"{variable} was read as {axes.in_words()}, but those {smooth} antennas change as "
+            "little from one to the next as subcarriers do. If they are subcarriers, name them so "
+            "in axes; a set needs an axis of several base-station antennas too"
+        )
     if best is None or _cost(axes.names, traits) - best.cost < margin:
-        return None
+        return unexplained
     # Only the antennas matter. Where a user named them, the fault must lie in them alone.
     wrong_antennas = [
         _axis_cost(name, trait)
@@ -297,7 +374,7 @@ def doubt_about_axes(
         if name in ("bs", "mt") and name != other and trait.size > 1
     ]
     if not wrong_antennas or (not inferred and sum(wrong_antennas) < margin):
-        return None
+        return unexplained
     return (
         f"{variable} was read as {axes.in_words()}. Another reading is likelier, though a guess: "
         f"{_offer(stored, variable, best)}"

@@ -138,8 +138,9 @@ def _on_its_side(panel: Panel) -> Panel:
     return Panel((n_v, n_h, *polarisations), panel.order.translate(str.maketrans("hv", "vh")))
 
 
-def _as_options(panel: Panel) -> str:
-    if panel.order == NR_ORDER:
+def _as_options(panel: Panel, given_order: str = NR_ORDER) -> str:
+    # A tool's layout may have set another order, which only naming NR's undoes.
+    if panel.order == given_order == NR_ORDER:
         return f"array={panel}"
     order = panel.order if panel.shape[0] > 1 else panel.order.replace("p", "")
     return f"array={panel} with element_order={order}"
@@ -194,7 +195,7 @@ def doubt_about_layout(grid: Complex, panel: Panel) -> str | None:
     if best.layout.sizes[1] > 1:
         options.append(_on_its_side(best.layout))
     options.sort(key=lambda layout: layout.sizes != panel.sizes)
-    return f"{fault}; it fits {', or '.join(map(_as_options, options))}"
+    return f"{fault}; it fits {', or '.join(_as_options(one, panel.order) for one in options)}"
 
 
 def doubt_about_links(uplink: Complex, downlink: Complex) -> str | None:

@@ -5,7 +5,8 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from fnmatch import fnmatchcase
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,7 @@ _PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 # How many variables, and how many shapes of cells, an error lists.
 _LISTED = 30
 _LISTED_SHAPES = 8
+_FEWEST_NUMBERED = 3  # `H1` and `H2` may be two links, but more are drops of one.
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,13 @@ class Limits:
             )
 
 
+class Uneven(NamedTuple):
+    """The axis along which joined arrays differ, and the refusal if it is not time or samples."""
+
+    axis: int
+    refusal: str
+
+
 @dataclass(frozen=True)
 class Variable:
     """A numeric array that has not been loaded yet.
@@ -56,6 +65,8 @@ class Variable:
         notes: what the format's reader inferred.
         cell_axes: how many of the first axes run over MATLAB cells.
         buried: it is a field of structs in cells, and so the last choice for the channels.
+        is_joined: its first axis runs over files or arrays, each of which could be read alone.
+        uneven: set if its parts are of unequal length. Zeros then pad the shorter ones.
     """
 
     name: str
@@ -67,6 +78,8 @@ class Variable:
     notes: tuple[str, ...] = ()
     cell_axes: int = 0
     buried: bool = False
+    is_joined: bool = False
+    uneven: Uneven | None = None
 
     @property
     def size(self) -> int:
@@ -110,20 +123,64 @@ def _stacked(name: str, found: Sequence[Variable | Unusable], cells: int) -> Var
         return found[0] if len(found) == cells == 1 else mixed
     if cells == 1 and arrays[0].cell_axes:  # A wrapper, such as DeepMIMO's one base station.
         return arrays[0]
-    shapes = [cell.shape for cell in arrays]
-    if len(set(shapes)) > 1:
-        distinct = list(dict.fromkeys(shapes))[:_LISTED_SHAPES]
-        kinds = ", ".join(f"{shapes.count(shape)} of {shape}" for shape in distinct)
-        return Unusable(name, f"has cells of different shapes ({kinds}); keep those of one shape")
-    return Variable(
-        name,
-        (len(arrays), *shapes[0]),
-        any(cell.is_complex for cell in arrays),
-        max(cell.item_size for cell in arrays),
-        lambda: np.stack([cell.load() for cell in arrays]),
-        notes=(f"the {len(arrays)} cells of {name!r} are its first axis",),
-        cell_axes=arrays[0].cell_axes + 1,
+    stack = _stack(name, arrays, "cells")
+    if isinstance(stack, Unusable):
+        return stack
+    note = f"the {len(arrays)} cells of {name!r} are its first axis"
+    return replace(stack, notes=(note,), cell_axes=arrays[0].cell_axes + 1)
+
+
+def _stack(name: str, arrays: Sequence[Variable], kind: str) -> Variable | Unusable:
+    """Put arrays along a new first axis. If they differ in one length, zeros pad the shorter."""
+    shapes = [array.shape for array in arrays]
+    distinct = list(dict.fromkeys(shapes))
+    kinds = ", ".join(f"{shapes.count(shape)} of {shape}" for shape in distinct[:_LISTED_SHAPES])
+    refusal = (
+        f"has {kind} of different shapes ({kinds}); keep those of one shape, or let them differ "
+        "only in an axis that is named time or sample"
     )
+    lengths = list(zip(*distinct, strict=False))
+    differing = [axis for axis, sizes in enumerate(lengths) if len(set(sizes)) > 1]
+    is_nested = any(array.uneven for array in arrays)
+    if len(set(map(len, distinct))) > 1 or len(differing) > 1 or (is_nested and len(arrays) > 1):
+        return Unusable(name, refusal)
+    shape = (len(arrays), *map(max, lengths))
+
+    def load() -> NDArray[Any]:
+        stack: Any = None
+        for number, array in enumerate(arrays):
+            values = array.load()
+            if stack is None:
+                stack = np.zeros(shape, values.dtype)
+            stack = stack.astype(np.result_type(stack, values), copy=False)
+            stack[number, *map(slice, values.shape)] = values
+        return stack
+
+    is_complex = any(array.is_complex for array in arrays)
+    item_size = max(array.item_size for array in arrays)
+    uneven = Uneven(differing[0] + 1, refusal) if differing else None
+    if inner := arrays[0].uneven:
+        uneven = inner._replace(axis=inner.axis + 1)
+    return Variable(name, shape, is_complex, item_size, load, buried=bool(uneven), uneven=uneven)
+
+
+def natural_order(name: str) -> list[tuple[int, str]]:
+    """Return the key that sorts `ue_2` before `ue_10`."""
+    parts = re.findall(r"\d+|\D+", name)
+    return [
+        (len(part.lstrip("0")), part.lstrip("0")) if part.isdigit() else (0, part) for part in parts
+    ]
+
+
+def joined(name: str, parts: Sequence[Variable], kind: str) -> Variable:
+    """Join `arrays` or `files`, which is their `kind`, along a new first axis."""
+    stack = _stack(name, parts, kind)
+    if isinstance(stack, Unusable):
+        raise ChannelFileError(f"{name!r} {stack.reason}")
+    note = f"joined {len(parts)} {kind}, from {parts[0].name} to {parts[-1].name}"
+    note += ", and padded the shorter ones with zeros" if stack.uneven else ""
+    first = parts[0]
+    return replace(stack, axes=first.axes, notes=(note,), cell_axes=first.cell_axes, is_joined=True)
 
 
 def _pair(real: Variable, imag: Variable) -> Variable:
@@ -185,17 +242,26 @@ def _named(found: Sequence[Variable | Unusable], name: str) -> Variable:
         if isinstance(match, Unusable):
             raise ChannelFileError(f"{match.name!r} {match.reason}")
         return match
+    arrays = _with_pairs_joined([variable for variable in found if isinstance(variable, Variable)])
+    if "*" in name and (parts := [one for one in arrays if fnmatchcase(one.name, name)]):
+        return joined(name, sorted(parts, key=lambda part: natural_order(part.name)), "arrays")
     if name.count(",") == 1:
         real_name, imag_name = name.split(",")
         return _pair(_named(found, real_name), _named(found, imag_name))
     # `H` may stand for the pair `H_r,H_i`.
-    arrays = _with_pairs_joined([variable for variable in found if isinstance(variable, Variable)])
     for pair in arrays:
         if "," in pair.name and re.fullmatch(rf"{re.escape(name)}[\W_]?\w{{1,4}},.*", pair.name):
             return pair
     raise ChannelFileError(
         f"the file has no variable {name!r}; pass variable as one of: {_listing(arrays) or 'none'}"
     )
+
+
+def _numbered(arrays: Sequence[Variable]) -> str | None:
+    """Return the pattern of arrays that differ only in their number and in one length."""
+    patterns = {re.sub(r"\d+", "*", array.name) for array in arrays}
+    is_joinable = isinstance(_stack("", arrays, "arrays"), Variable)
+    return patterns.pop() if len(patterns) == 1 and is_joinable else None
 
 
 def choose(
@@ -229,6 +295,11 @@ def choose(
         raise ChannelFileError(f"the file holds no usable array: {reasons}")
     if len(candidates) > 1:
         example = max(candidates, key=lambda variable: (variable.is_complex, variable.size)).name
+        if pattern := _numbered(candidates):
+            if len(candidates) >= _FEWEST_NUMBERED:
+                candidates.sort(key=lambda part: natural_order(part.name))
+                return joined(pattern, candidates, "arrays"), []
+            example += f", or join them with variable={pattern}"
         raise ChannelFileError(
             f"the file holds several arrays that could be the channels: {_listing(candidates)}; "
             f"pass variable, e.g. variable={example}"

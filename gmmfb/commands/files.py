@@ -26,7 +26,7 @@ def show_reading(description: dict[str, Any], as_json: bool) -> None:
 
 
 def inspect(
-    file: options.ChannelFile,
+    files: options.ChannelFiles,
     variable: options.Variable = None,
     axes: options.Axes = None,
     normalize: options.Normalize = "dataset",
@@ -35,18 +35,34 @@ def inspect(
     element_order: options.ElementOrder = None,
     array: options.Array = None,
     drop_nan: options.DropNan = False,
+    slots: options.Slots = None,
+    slot_step: options.SlotStep = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Show how a channel file is read."""
     from bs_server.settings import ReadLimits
     from common.channels.reader import ReadOptions, read_quietly
+    from common.channels.structure import doubt_about_layout
+    from common.mimo.antennas import Panel
 
     scaling: Any = normalize  # The reader checks it.
     reading = ReadOptions(
-        variable, axes, scaling, layout, subbands, element_order, array=array, drop_nan=drop_nan
+        variable,
+        axes,
+        scaling,
+        layout,
+        subbands,
+        element_order,
+        array=array,
+        drop_nan=drop_nan,
+        slots=slots,
+        slot_step=slot_step,
     )
-    found = read_quietly(file, reading, ReadLimits().limits)
-    show_reading({"name": None, "estimation_snr_db": None} | found.describe(), as_json)
+    found = read_quietly(files, reading, ReadLimits().limits)
+    description: dict[str, Any] = {"name": None, "estimation_snr_db": None} | found.describe()
+    if array and (doubt := doubt_about_layout(found.grid, Panel.of(array, found.element_order))):
+        description["warnings"].append(doubt)
+    show_reading(description, as_json)
 
 
 def generate(

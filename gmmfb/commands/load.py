@@ -37,7 +37,7 @@ def _warn_of_unused(context: Context) -> None:
     if given["channels"]:
         options.warn_if_given(context, ("sector", "speeds", "scenario"), "with --channels")
     else:
-        reading = (*options.FILE_KEYS, "normalize", "drop_nan")
+        reading = (*options.FILE_KEYS, "normalize", "drop_nan", "slot_step")
         options.warn_if_given(context, reading, "without --channels FILE")
     if not given["schedule_rate"]:
         options.warn_if_given(context, ("delay", "caution"), "without --schedule-rate")
@@ -72,6 +72,7 @@ def fleet(
     normalize: options.Normalize = "dataset",
     layout: options.Layout = None,
     drop_nan: options.DropNan = False,
+    slot_step: options.SlotStep = None,
     scenario: options.Scenario = None,
     array: options.Array = None,
     element_order: options.ElementOrder = None,
@@ -145,7 +146,9 @@ def fleet(
         )
     _warn_of_unused(context)
     source = (
-        options.source(channels, variable, axes, normalize, layout, drop_nan) if channels else None
+        options.source(channels, variable, axes, normalize, layout, drop_nan, slot_step)
+        if channels
+        else None
     )
     wanted = Channels.model_validate(
         {

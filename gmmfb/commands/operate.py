@@ -38,7 +38,7 @@ _COLUMNS = {
 
 
 def upload(
-    file: options.ChannelFile,
+    files: options.ChannelFiles,
     variable: options.Variable = None,
     axes: options.Axes = None,
     normalize: options.Normalize = "dataset",
@@ -47,6 +47,8 @@ def upload(
     element_order: options.ElementOrder = None,
     array: options.Array = None,
     drop_nan: options.DropNan = False,
+    slots: options.Slots = None,
+    slot_step: options.SlotStep = None,
     estimation_snr_db: EstimationSnr = None,
     url: options.Url = LOCAL_URL,
     as_json: options.AsJson = False,
@@ -57,7 +59,7 @@ def upload(
 
     with Operator(url) as operator, progress_bar("Uploading") as progress:
         dataset = operator.upload(
-            file,
+            files,
             progress=progress,
             variable=variable,
             axes=axes,
@@ -67,6 +69,8 @@ def upload(
             element_order=element_order,
             array=array,
             drop_nan=drop_nan or None,
+            slots=slots,
+            slot_step=slot_step,
             estimation_snr_db=estimation_snr_db,
         )
     show_reading(dataset, as_json)
@@ -130,6 +134,7 @@ def fit(
     normalize: options.Normalize = "dataset",
     layout: options.Layout = None,
     drop_nan: options.DropNan = False,
+    slot_step: options.SlotStep = None,
     subbands: options.Subbands = None,
     estimation_snr_db: EstimationSnr = None,
     wait: Annotated[bool, Option(help="Wait for the fit to end.")] = True,
@@ -161,18 +166,21 @@ def fit(
     if out:
         from gmmfb.offline import fit_file
 
-        source = options.source(Path(dataset), variable, axes, normalize, layout, drop_nan)
+        source = options.source(
+            Path(dataset), variable, axes, normalize, layout, drop_nan, slot_step
+        )
         fitted = fit_file(
             source, subbands, out, settings | {"estimation_snr_db": estimation_snr_db}
         )
         description = fitted.description.model_dump(mode="json")
         model = {"id": str(out), "status": "ready", "description": description}
     elif (
-        Path(dataset).is_file()
+        Path(dataset).exists()
         or variable
         or axes
         or layout
         or drop_nan
+        or slot_step
         or subbands
         or normalize != "dataset"
         or estimation_snr_db is not None

@@ -25,7 +25,9 @@ Cell = Annotated[str, Option(envvar="GMMFB_CELL", help="The cell's name.")]
 ModelId = Annotated[str, Argument(help="The model's id.")]
 
 # How to read a channel file.
-ChannelFile = Annotated[Path, Argument(help="A .npy, .npz, .mat, HDF5 or CSV file.")]
+ChannelFiles = Annotated[
+    list[Path], Argument(help="A .npy, .npz, .pt, .mat, HDF5 or CSV file; or several, or a folder.")
+]
 VARIABLE_HELP = "The array in the file, or REAL,IMAG for two."
 AXES_HELP = (
     "A name for each axis, with commas: sample, time, subcarrier, delay, cell, mt, pol, bs, "
@@ -41,6 +43,9 @@ Layout = Annotated[
     ),
 ]
 DropNan = Annotated[bool, Option("--drop-nan", help="Leave out a file's terminals that hold NaN.")]
+SlotStep = Annotated[
+    int | None, Option(min=1, help="Take every nth step of a file's time axis, such as 14 symbols.")
+]
 ElementOrder = Annotated[
     str | None, Option(help="The order of a file's antennas, slowest first: phv (NR's), vh or hvp.")
 ]
@@ -154,12 +159,15 @@ def source(
     normalize: str,
     layout: str | None,
     drop_nan: bool,
+    slot_step: int | None,
 ) -> "Source":
     """Gather a channel file and the flags on how to read it."""
     from gmmfb.study.spec import Source
 
     reading = {"variable": variable, "axes": axes, "normalize": normalize, "layout": layout}
-    return Source.model_validate({"file": file, "drop_nan": drop_nan} | reading)
+    return Source.model_validate(
+        {"file": file, "drop_nan": drop_nan, "slot_step": slot_step} | reading
+    )
 
 
 def warn_if_given(context: Context, names: Collection[str], reason: str) -> None:
@@ -189,11 +197,12 @@ def channels_from(flags: dict[str, Any]) -> "Channels":
                 "layout": flags[f"{role}_layout"] or flags["layout"],
                 "normalize": flags["normalize"],
                 "drop_nan": flags["drop_nan"],
+                "slot_step": flags["slot_step"],
             }
         else:
             unused |= {name: flag for key in FILE_KEYS if flags.get(name := f"{role}_{key}")}
     if not flags["train_file"]:
-        unused |= dict.fromkeys(("layout", "normalize", "drop_nan"), "--train")
+        unused |= dict.fromkeys(("layout", "normalize", "drop_nan", "slot_step"), "--train")
     for name, flag in unused.items():
         warn_if_given(flags["context"], [name], f"without {flag} FILE")
     # As part of a whole study, a fault gets the same plain words as in a file.

@@ -55,6 +55,7 @@ def _channel_flags(
     layout: options.Layout = None,
     normalize: options.Normalize = "dataset",
     drop_nan: options.DropNan = False,
+    slot_step: options.SlotStep = None,
 ) -> None:
     """Which channels to use."""
 

@@ -26,6 +26,7 @@ def score(
     layout: options.Layout = None,
     normalize: options.Normalize = "dataset",
     drop_nan: options.DropNan = False,
+    slot_step: options.SlotStep = None,
     subbands: options.Subbands = None,
     seed: options.Seed = 0,
     as_json: options.AsJson = False,
@@ -38,7 +39,7 @@ def score(
 
     fitted = load_model(model)
     notes: list[str] = []
-    source = options.source(eval_file, variable, axes, normalize, layout, drop_nan)
+    source = options.source(eval_file, variable, axes, normalize, layout, drop_nan, slot_step)
     antennas = fitted.description.model_dump(include={"array", "element_order"})
     found = read_source(source, "H_dl", notes, subbands=subbands, **antennas)
     settings = {

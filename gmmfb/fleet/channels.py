@@ -103,6 +103,7 @@ def file_grid(target: Target, source: Source, wanted: Channels) -> Complex:
         "H_dl",
         notes,
         subbands=wanted.subbands,
+        slots=wanted.slots,
         array=wanted.array or cell.array,
         element_order=wanted.element_order or cell.element_order,
     )

@@ -26,6 +26,7 @@ def read_source(
     notes: list[str],
     *,
     subbands: int | None = None,
+    slots: int | None = None,
     array: Sizes | None = None,
     element_order: str | None = None,
     role: str | None = None,
@@ -39,6 +40,7 @@ def read_source(
     options = ReadOptions(
         **source.model_dump(exclude={"file"}),
         subbands=subbands,
+        slots=slots,
         prefer=prefer,
         array=array,
         element_order=element_order,
@@ -163,7 +165,7 @@ def read_files(
     notes: list[str] = []
     sets: list[ChannelSet] = []
 
-    def read(source: Source, prefer: str, role: str) -> Complex:
+    def read(source: Source, prefer: str, role: str, slots: int | None = None) -> Complex:
         path = folder / source.file
         if path.is_file() and path.stat().st_size > _SLOW_FILE_BYTES:
             announce(f"Reading {path.name}")
@@ -172,6 +174,7 @@ def read_files(
             prefer,
             notes,
             subbands=spec.subbands,
+            slots=slots,
             array=array,
             element_order=spec.element_order,
             role=role,
@@ -188,11 +191,12 @@ def read_files(
     train = read(spec.train, "H_ul", "train")
     eval_uplink = None
     if spec.eval:
-        evaluation = read(spec.eval, "H_dl", "eval")
+        # Beside their uplink, tracks are cut later, since the two end together.
+        evaluation = read(spec.eval, "H_dl", "eval", None if spec.eval_uplink else spec.slots)
         if spec.eval_uplink:
             eval_uplink = read(spec.eval_uplink, "H_ul", "eval-uplink")
             check_own_uplink(evaluation, eval_uplink)
-        is_one_file = (folder / spec.train.file).samefile(folder / spec.eval.file)
+        is_one_file = (folder / spec.train.file).resolve() == (folder / spec.eval.file).resolve()
         if is_one_file and {found.variable for found in sets} == {"H_ul", "H_dl"}:
             warn(
                 "training and evaluation are the two links of one file. If those are of the same "

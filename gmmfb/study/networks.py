@@ -102,6 +102,7 @@ def _recorded(spec: Channels, folder: Path, neighbours: int) -> StudyData:
             prefer,
             notes,
             subbands=spec.subbands,
+            slots=spec.slots if all_cells else None,
             array=array,
             element_order=spec.element_order,
             role=role,

@@ -86,6 +86,7 @@ class Source(_Table):
     normalize: Literal["dataset", "sample"] = "dataset"
     layout: str | None = None
     drop_nan: bool = False
+    slot_step: PositiveInt | None = None
 
 
 _File: TypeAlias = Annotated[

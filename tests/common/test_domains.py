@@ -162,8 +162,9 @@ def test_ray_tracer_and_neoradium(read, layout, stored, order):
     found = read(stored, layout=layout)
     assert_allclose(found.grid[:, 0], BANDS, atol=1e-5)
     assert (found.element_order, found.doubts) == (order, ())
-    with pytest.raises(ChannelFileError, match=f"layout={layout}"):
+    with pytest.raises(ChannelFileError) as refusal:
         read(stored)
+    assert (f"layout={layout}" in str(refusal.value)) == (order == "phv")
 
 
 def test_terminals_padded_with_nan_can_be_dropped(read):

@@ -57,7 +57,7 @@ def test_guard_subcarriers_and_blocked_terminals_are_dropped(read):
     stored[:, :, 0] = stored[4] = 0
     found = read(stored, axes="sample,time,subcarrier,mt,bs", normalize="sample")
     assert found.grid.shape == (19, 3, 11, 2, 8)
-    assert [note[:15] for note in found.warnings] == ["dropped 1 of 20", "dropped 1 of 12"]
+    assert [note[:15] for note in found.warnings] == ["dropped 1 of 12", "dropped 1 of 20"]
     assert_allclose(np.mean(np.abs(found.grid) ** 2, axis=(1, 2, 3, 4)), 1, rtol=1e-5)
 
 

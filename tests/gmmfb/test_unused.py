@@ -34,7 +34,7 @@ OTHERS = {
     **{"uplink_snr_db": 5, "baseline": "tuned", "plugin": ROOT / "examples/pca.py"},
     **{"scenario": "nr", "array": "8x1", "element_order": "hv", "subbands": 2, "slots": 2},
     **{"speeds": 30, "seed": 1, "rx": 1, "train_samples": 400, "eval_samples": 50},
-    **{"layout": "sionna", "normalize": "sample", "drop_nan": ""},
+    **{"layout": "sionna", "normalize": "sample", "drop_nan": "", "slot_step": 2},
     **{f"{role}_file": "none.npy" for role in ("train", "eval", "eval_uplink")},
     **{
         f"{role}_{key}": "x"

@@ -1,15 +1,17 @@
 """Know a file's format by its content."""
 
+import zipfile
 from contextlib import ExitStack
 from pathlib import Path
 
-from common.channels.formats import hdf5, mat5, npy, octave, text
+from common.channels.formats import hdf5, mat5, npy, octave, pytorch, text
 from common.channels.variables import Limits, Unusable, Variable
 from common.errors import ChannelFileError
 
 _HEAD_BYTES = 128
 _MAT5_ENDINGS = (b"\x00\x01IM", b"\x01\x00MI")  # The header's version, in either byte order.
 _GZIP = b"\x1f\x8b"
+_OLD_PYTORCH = bytes.fromhex("6cfc9c46f9206aa85019")
 _ZIP = b"PK\x03\x04"
 
 
@@ -24,7 +26,15 @@ def list_variables(path: Path, files: ExitStack, limits: Limits) -> list[Variabl
     if head.startswith(b"\x93NUMPY"):
         return npy.npy_variables(path)
     if head.startswith(_ZIP):
-        return npy.npz_variables(path, files)
+        archive = files.enter_context(zipfile.ZipFile(path))
+        for name in archive.namelist():
+            if name.endswith("/data.pkl"):
+                return pytorch.variables(archive, name, limits)
+        return npy.npz_variables(archive)
+    if head[4:].startswith(_OLD_PYTORCH):
+        raise ChannelFileError(
+            f"this is the format of PyTorch before 1.6; convert it with {pytorch.CONVERSION}"
+        )
     if hdf5.is_hdf5(file):
         return hdf5.variables(path, files, limits, matlab=head.startswith(b"MATLAB"))
     if head[_HEAD_BYTES - 4 :] in _MAT5_ENDINGS:

@@ -2,7 +2,6 @@
 
 import zipfile
 from collections.abc import Callable
-from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -66,13 +65,12 @@ def npy_variables(path: Path) -> list[Variable | Unusable]:
     return [_describe("array", lambda: path.open("rb"))]
 
 
-def npz_variables(path: Path, files: ExitStack) -> list[Variable | Unusable]:
-    """List the arrays of a .npz file, which stays open until `files` closes."""
-    archive = files.enter_context(zipfile.ZipFile(path))
+def npz_variables(archive: zipfile.ZipFile) -> list[Variable | Unusable]:
+    """List the arrays of a .npz file."""
     members = [name for name in archive.namelist() if name.endswith(".npy")]
     if not members:
         raise ChannelFileError(
-            "this is a zip archive without NumPy arrays, such as a spreadsheet or a PyTorch file; "
-            "unpack it, or save the channels as .npy, .npz, .mat, HDF5 or CSV"
+            "this is a zip archive without NumPy arrays, such as a spreadsheet; "
+            "unpack it and give the folder, or save the channels as .npy, .npz, .mat, HDF5 or CSV"
         )
     return [_describe(name.removesuffix(".npy"), partial(archive.open, name)) for name in members]

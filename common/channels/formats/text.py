@@ -18,8 +18,10 @@ _DELIMITERS = (";", "\t", "|", ",", " ")
 _LOOK_AHEAD = 60  # The lines from which the delimiter, the header and the labels are judged.
 _LONGEST_LINE = 2**20  # A longer one is binary data.
 _UNKNOWN = (
-    "the file is not in a known format; save the channels as .npy, .npz, .mat (v5 to v7.3), HDF5, "
-    "or CSV with one row of complex numbers such as 0.08+2.92i per channel"
+    "the file is not in a known format; save the channels as .npy, .npz, .pt, .mat (v5 to v7.3), "
+    "HDF5, or CSV with one row of complex numbers such as 0.08+2.92i per channel. If it is raw "
+    "binary, convert it with its own type and sizes: np.save('channels.npy', np.fromfile(path, "
+    "np.complex64).reshape(-1, subcarriers, n_rx, n_tx))"
 )
 # A spreadsheet's #N/A or #DIV/0! is a faulty value, not a comment.
 _COMMENT = re.compile(r"\s*(%|#(?!N/?[AV]\b|[A-Z/0]+[!?]))")

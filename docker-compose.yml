@@ -5,10 +5,13 @@
 
 x-service: &service
   image: gmm-feedback
+  pull_policy: never
   init: true
+  restart: unless-stopped
 
 x-client: &client
   <<: *service
+  restart: on-failure:5  # These end by themselves.
   environment:
     GMMFB_URL: http://base-station:8000
     GMMFB_TOKEN_FILE: /secrets/token
@@ -28,6 +31,7 @@ services:
   base-station:
     <<: *service
     build: .  # The other services run this image.
+    pull_policy: build
     command: [gmmfb, serve, --host, 0.0.0.0, --port, "8000", --data-dir, /data]
     environment:
       # The server makes the token on its first start.
@@ -35,6 +39,15 @@ services:
       GMMFB_PUBLIC_URL: http://127.0.0.1:${GMMFB_PORT:-8000}
       GMMFB_SCHEDULER: ${GMMFB_SCHEDULER:-}
       GMMFB_SCHEDULER_WAIT_SECONDS: "50"
+      GMMFB_MAX_ANTENNAS: ${GMMFB_MAX_ANTENNAS:-}
+      GMMFB_MAX_BITS: ${GMMFB_MAX_BITS:-}
+      GMMFB_MAX_CACHED_BYTES: ${GMMFB_MAX_CACHED_BYTES:-}
+      GMMFB_MAX_DECODED_BYTES: ${GMMFB_MAX_DECODED_BYTES:-}
+      GMMFB_MAX_QUEUED_FITS: ${GMMFB_MAX_QUEUED_FITS:-}
+      GMMFB_MAX_QUEUED_JOBS: ${GMMFB_MAX_QUEUED_JOBS:-}
+      GMMFB_MAX_QUEUED_SLOTS: ${GMMFB_MAX_QUEUED_SLOTS:-}
+      GMMFB_MAX_TERMINALS: ${GMMFB_MAX_TERMINALS:-}
+      GMMFB_MAX_UPLOAD_BYTES: ${GMMFB_MAX_UPLOAD_BYTES:-}
     ports:
       - 127.0.0.1:${GMMFB_PORT:-8000}:8000
     volumes:
@@ -50,7 +63,6 @@ services:
       timeout: 5s
       retries: 5
       start_period: 60s
-    restart: unless-stopped
 
   setup:
     <<: *client
@@ -69,7 +81,8 @@ services:
   worker:
     <<: *service
     profiles: [cluster]
-    command: [dask, worker, "tcp://scheduler:8786", --nthreads, "1", --no-dashboard]
+    # By default, one thread would get only one core's share of the memory.
+    command: [dask, worker, "tcp://scheduler:8786", --nthreads, "1", --memory-limit, "0.8", --no-dashboard]
     depends_on: [scheduler]
 
 volumes:

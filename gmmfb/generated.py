@@ -1,4 +1,4 @@
-"""Generated channels as a file, marked so that the reader knows its axes and its origin."""
+"""Generated channels as a file, marked so that the reader knows its axes and its array."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,7 +11,7 @@ from common import ChannelPairs, InvalidInputError, generate_channels
 from common.atomic import atomic_write
 from common.channels.generator import SPEEDS_KMH, find_scenario
 from common.channels.reader import GENERATED_MARK
-from common.mimo.antennas import parse_array
+from common.mimo.antennas import Panel, parse_array
 
 _LARGEST_MAT_ARRAY = 2**31  # Bytes, in the formats up to v7.
 
@@ -58,5 +58,7 @@ def save_generated(
             arrays = {only: arrays[only]}
         if kind == "mat" and max(array.nbytes for array in arrays.values()) >= _LARGEST_MAT_ARRAY:
             raise InvalidInputError("a MAT file holds no array of 2 GiB or more; write a .npz")
-        write_arrays(file, arrays | {GENERATED_MARK: np.array(1)}, kind)
+        write_arrays(
+            file, arrays | {GENERATED_MARK: np.array(Panel.of(layout["array"]).sizes)}, kind
+        )
     return {name: array.shape for name, array in arrays.items() if name.startswith("H_")}

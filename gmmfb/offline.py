@@ -43,7 +43,7 @@ def fit_file(
     found = read_source(source, "H_ul", notes, subbands=subbands, **antennas)
     note("\n".join(notes))
 
-    settings = settings | {"element_order": settings["element_order"] or found.element_order}
+    settings = settings | {"array": found.array, "element_order": found.element_order}
     if split := settings.pop("pilot_split"):
         if not isinstance(settings["pilots"], int | None):
             raise InvalidInputError("--pilot-file replaces the DFT pilots; drop --pilot-split")

@@ -1,5 +1,6 @@
 """HTTP to the base station, with retries and errors that carry the server's own words."""
 
+import email.utils
 import os
 import random
 import ssl
@@ -16,6 +17,8 @@ DEFAULT_URL = "http://127.0.0.1:8000"
 # In seconds. The pause between attempts doubles from the first to the longest.
 _FIRST_PAUSE = 0.05
 _LONGEST_PAUSE = 2.0
+_IDLE_SECONDS = 70  # The base station closes an idle connection after 75.
+_BUSY = 429
 _GATEWAY_TROUBLE = (502, 503, 504)  # A proxy's answers while the base station is away.
 
 
@@ -55,6 +58,15 @@ def _refusal(response: httpx.Response, url: str) -> RefusedError:
     except (ValueError, KeyError, TypeError):
         detail = f"{url} did not answer like a base station; check the URL"
         return RefusedError(response.status_code, detail)
+
+
+def _retry_after(response: httpx.Response) -> float:
+    """Return the seconds that an answer asks us to wait, as a number or as a date; or else 0."""
+    text = response.headers.get("retry-after", "")
+    if text.isascii() and text.isdigit():
+        return float(text)
+    date = email.utils.parsedate_tz(text)
+    return max(email.utils.mktime_tz(date) - time.time(), 0) if date else 0
 
 
 def _certificate_remedy(cause: str) -> str:
@@ -105,6 +117,9 @@ class Connection:
         self._http = httpx.Client(
             base_url=_checked_url(url),
             timeout=httpx.Timeout(30, connect=5),
+            limits=httpx.Limits(
+                max_connections=100, max_keepalive_connections=20, keepalive_expiry=_IDLE_SECONDS
+            ),
             verify=self._trust,
             trust_env=False,
         )
@@ -136,13 +151,15 @@ class Connection:
     ) -> httpx.Response:
         """Send, and try again with growing, jittered pauses for up to `retry_seconds`.
 
-        A request that is not `repeatable` is only sent again if it cannot have arrived.
+        A request that is not `repeatable` is only sent again if it cannot have arrived, or was
+        turned away as busy. No pause is shorter than an answer's `Retry-After`.
         """
         headers = (headers or {}) | ({"Authorization": f"Bearer {secret}"} if secret else {})
         patience = self.retry_seconds if retry_seconds is None else retry_seconds
         deadline = time.monotonic() + patience
         pause = _FIRST_PAUSE
         while True:
+            asked = 0.0
             try:
                 response = self._send(method, path, headers, **options)
             except httpx.TransportError as error:
@@ -156,16 +173,18 @@ class Connection:
             else:
                 if response.is_success or response.status_code == 304:
                     return response
-                if response.status_code not in _GATEWAY_TROUBLE:
+                asked = _retry_after(response)
+                can_wait = asked > 0 and time.monotonic() + asked + pause <= deadline
+                unsent = response.status_code == _BUSY and can_wait
+                if not (unsent or response.status_code in _GATEWAY_TROUBLE):
                     raise _refusal(response, self.url)
                 cause = f"HTTP {response.status_code}"
-                unsent = False
-            if not (repeatable or unsent) or time.monotonic() + pause > deadline:
+            if not (repeatable or unsent) or time.monotonic() + asked + pause > deadline:
                 raise UnreachableError(
                     f"no answer from {self.url} ({cause}); check the URL, and that `gmmfb serve` "
                     "is running there"
                 )
-            time.sleep(random.uniform(pause / 2, pause))
+            time.sleep(asked + random.uniform(pause / 2, pause))
             pause = min(2 * pause, _LONGEST_PAUSE)
 
     def close(self) -> None:

@@ -9,5 +9,5 @@ def _provokes(words):
 
 far_snr = _provokes("is far from the model's")
 no_array = _provokes("covariance does not fit")
-poor_model = _provokes("barely beats no feedback|are too few")
+poor_model = _provokes("(barely beats|worse than) no feedback|are too few")
 odd_values = _provokes("never negative|terminal antennas and only|equal norm|power sits in")

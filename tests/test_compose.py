@@ -9,7 +9,8 @@ import subprocess
 import pytest
 import yaml
 
-from mt_client import Operator
+from bs_server.settings import Settings
+from mt_client import Operator, RefusedError
 from tests.servers import ROOT, eventually, free_port
 
 COMPOSE = ["docker-compose"] if shutil.which("docker-compose") else ["docker", "compose"]
@@ -27,6 +28,16 @@ def test_the_defaults_expose_nothing_and_build_once():
     assert re.search(r"^USER (?!root)", (ROOT / "Dockerfile").read_text(), re.MULTILINE)
 
 
+def test_services_restart_get_the_limits_and_ask_no_registry():
+    services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
+    for one in services.values():
+        assert one["restart"].startswith(("unless-stopped", "on-failure"))
+        assert one["pull_policy"] == ("build" if "build" in one else "never")
+    limits = {f"GMMFB_{name.upper()}" for name in Settings.model_fields if name.startswith("max_")}
+    assert limits <= services["base-station"]["environment"].keys()
+    assert "--memory-limit" in services["worker"]["command"]
+
+
 @pytest.mark.compose
 @pytest.mark.parametrize("cluster", [False, True], ids=["local", "dask"])
 def test_compose_up_gives_a_live_cell(cluster):
@@ -40,7 +51,7 @@ def test_compose_up_gives_a_live_cell(cluster):
         return subprocess.check_output(command, cwd=ROOT, env=variables, text=True)
 
     try:
-        compose("up", "--build", "--detach", "--scale", "fleet=2")
+        compose("up", "--detach", "--scale", "fleet=2")
         token = compose("exec", "-T", "base-station", "cat", "/secrets/token").strip()
         with Operator(f"http://127.0.0.1:{port}", token, retry_seconds=60) as operator:
 
@@ -53,6 +64,32 @@ def test_compose_up_gives_a_live_cell(cluster):
             compose("restart", "base-station")
             assert "exists" in compose("run", "--rm", "-T", "setup")
             assert (reports(), len(operator.list("models"))) == (40, 1)
+    finally:
+        print(compose("logs", "--no-color"))
+        compose("down", "--volumes")
+
+
+@pytest.mark.compose
+def test_the_5g_preset_schedules_its_cell():
+    port, project = free_port(), f"gmmfb-test-{secrets.token_hex(3)}"
+    variables = os.environ | {"GMMFB_PORT": str(port), "GMMFB_PRESET": "5g", "GMMFB_MAX_BITS": "7"}
+
+    def compose(*arguments):
+        command = [*COMPOSE, "-p", project, *arguments]
+        return subprocess.check_output(command, cwd=ROOT, env=variables, text=True)
+
+    try:
+        compose("up", "--detach")
+        token = compose("exec", "-T", "base-station", "cat", "/secrets/token").strip()
+        with Operator(f"http://127.0.0.1:{port}", token, retry_seconds=60) as operator:
+
+            def delivered():
+                means = [cell["recent"] or {} for cell in operator.list("cells")]
+                return any((one.get("delivered_sum_rate") or 0) > 5 for one in means)
+
+            eventually(delivered, seconds=900)
+            with pytest.raises(RefusedError, match="7"):
+                operator.fit(operator.list("datasets")[0]["id"], bits=8)
     finally:
         print(compose("logs", "--no-color"))
         compose("down", "--volumes")

@@ -95,7 +95,7 @@ def test_an_snr_far_from_the_models(model, server, stock):
 
 
 def test_a_model_that_barely_beats_no_feedback(rng):
-    with warns("barely beats no feedback.*tuned"):
+    with warns("(barely beats|is worse than) no feedback.*tuned"):
         fit(gaussian(rng, 2000, 4, 4), bits=1, pilots=1, snr_db=10)
 
 

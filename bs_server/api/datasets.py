@@ -49,6 +49,7 @@ async def upload_dataset(
         layout,
         subbands,
         element_order,
+        prefer="H_ul",
         array=array,
         drop_nan=drop_nan,
         slots=slots,

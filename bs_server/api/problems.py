@@ -22,6 +22,12 @@ DOCUMENTED: dict[int | str, dict[str, Any]] = {
 # An error's text stays short, however faulty the request.
 _MOST_FAULTS = 5
 _LONGEST_PLACE = 80
+_BOUNDS = {
+    "greater_than": "more than",
+    "greater_than_equal": "at least",
+    "less_than": "less than",
+    "less_than_equal": "at most",
+}
 _REMEDIES = {404: "/docs lists the routes", 405: "/docs lists each route's methods"}
 
 
@@ -31,6 +37,10 @@ def _invalid_request(error: RequestValidationError) -> str:
         place = ".".join(str(part) for part in fault["loc"][1:3]) or fault["loc"][0]
         if fault["type"] == "json_invalid":
             place = "body"
+        if fault["type"] in _BOUNDS:  # The other faults may only be a union's other forms.
+            [bound] = fault["ctx"].values()
+            name = str(fault["loc"][:2][-1])[:_LONGEST_PLACE]
+            return f"{name} is out of range; give {_BOUNDS[fault['type']]} {bound:.10g}"
         faults.append(f"{place[:_LONGEST_PLACE]}: {fault['msg']}")
     return f"{'; '.join(faults)}. Correct the request; /docs shows its form"
 

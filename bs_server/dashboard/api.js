@@ -6,15 +6,19 @@ export const token = {
   forget: () => sessionStorage.removeItem("token"),
 };
 
-// XMLHttpRequest, because fetch cannot report the progress of an upload.
-export function call(method, path, body = null, onProgress = null, type = "json") {
+const POLL_TIMEOUT_MS = 4000;
+const silence = () => Object.assign(new Error("The base station does not answer."), { isSilence: true });
+
+// XMLHttpRequest, because fetch cannot report the progress of an upload. A timeout of 0 is none.
+export function call(method, path, body = null, { onProgress, type = "json", timeout = 60000 } = {}) {
   return new Promise((resolve, reject) => {
     const request = new XMLHttpRequest();
     request.open(method, `v1/${path}`);
     request.responseType = type;
+    request.timeout = timeout;
     if (token.get()) request.setRequestHeader("Authorization", `Bearer ${token.get()}`);
     if (onProgress) request.upload.onprogress = (event) => onProgress(event.loaded / event.total);
-    request.onerror = () => reject(new Error("The base station does not answer."));
+    request.onerror = request.ontimeout = () => reject(silence());
     request.onload = async () => {
       const { status, response } = request;
       if (status < 400) return resolve(response);
@@ -27,7 +31,7 @@ export function call(method, path, body = null, onProgress = null, type = "json"
 
 // A plain link could not carry the token.
 export async function download(path, name) {
-  const href = URL.createObjectURL(await call("GET", path, null, null, "blob"));
+  const href = URL.createObjectURL(await call("GET", path, null, { type: "blob", timeout: 0 }));
   Object.assign(document.createElement("a"), { href, download: name }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60000);
 }
@@ -35,7 +39,7 @@ export async function download(path, name) {
 export async function list(kind) {
   const items = [];
   for (;;) {
-    const page = await call("GET", `${kind}?limit=1000&offset=${items.length}`);
+    const page = await call("GET", `${kind}?limit=1000&offset=${items.length}`, null, { timeout: POLL_TIMEOUT_MS });
     items.push(...page.items);
     if (items.length >= page.total) return items;
   }

@@ -2,16 +2,21 @@
 
 import { call } from "./api.js";
 import { beamChart, lobe, useChart } from "./charts.js";
-import { action, byId, figure, html, offer, render, svg, warnings } from "./dom.js";
+import { byId, figure, html, offer, render, svg } from "./dom.js";
+import { action, warnings } from "./messages.js";
 import { title } from "./models.js";
 import { showOverview } from "./overview.js";
 import { showSlots } from "./slots.js";
 
 let beams = null;
-let justActivated = null;
+// The address keeps the chosen cell over a reload.
+let wanted = location.hash.slice(1);
+let shown = null;
+let isLoading = false;
 
-document.addEventListener("activated", ({ detail }) => (justActivated = detail.name));
+document.addEventListener("activated", ({ detail }) => (wanted = detail.name));
 byId("entry").addEventListener("input", showEntry);
+byId("cell").addEventListener("change", () => (wanted = null));
 for (const id of ["cell", "beam-snr"]) {
   byId(id).addEventListener("change", () => document.dispatchEvent(new Event("changed")));
 }
@@ -34,11 +39,12 @@ function showEntry() {
   [...byId("beams").children].forEach((button, at) => button.setAttribute("aria-pressed", at === chosen));
 }
 
-async function showBeams(model) {
+async function showBeams(model, isCurrent) {
   offer(byId("beam-snr"), model.description.operating_points.map(({ snr_db }) => [snr_db, `${snr_db} dB`]));
   const path = `models/${model.id}/beams?snr_db=${byId("beam-snr").value}`;
   if (beams?.path === path) return;
   const { azimuth_deg, gain_db } = await call("GET", path);
+  if (!isCurrent()) return;
   const peak = Math.ceil(Math.max(...gain_db.map((gains) => Math.max(...gains))));
   beams = { path, azimuth_deg, gain_db, peak };
   byId("entry").max = gain_db.length - 1;
@@ -49,29 +55,56 @@ async function showBeams(model) {
   pick(Math.min(Number(byId("entry").value), gain_db.length - 1));
 }
 
-export async function showCell(cells, models) {
+// These take requests of their own. Until those are answered, another cell's must not show.
+async function showDetails(cell, model) {
+  const subject = `${cell.name} ${model.id} ${model.status}`;
+  if (subject !== shown) {
+    for (const part of document.querySelectorAll(".detail")) part.toggleAttribute("hidden", true);
+    for (const id of ["cell-rate", "cell-bits"]) byId(id).textContent = "–";
+    byId("cell-fault").textContent = "";
+  }
+  shown = subject;
+  if (model.status !== "ready") {
+    byId("cell-fault").textContent = `This cell cannot serve its terminals: ${model.error}`;
+    return;
+  }
+  if (isLoading) return;
+  isLoading = true;
+  const isCurrent = () => subject === shown && !document.body.classList.contains("stale");
+  const results = await Promise.allSettled([showBeams(model, isCurrent), showSlots(cell, isCurrent)]);
+  isLoading = false;
+  if (!isCurrent()) return;
+  byId("cell-fault").textContent = results.find(({ reason }) => reason)?.reason.message ?? "";
+  for (const part of document.querySelectorAll(".beams")) part.hidden = Boolean(results[0].reason);
+}
+
+export function showCell(cells, models) {
   const select = byId("cell");
   offer(select, cells.map(({ name }) => [name, name]));
-  if (cells.some(({ name }) => name === justActivated)) [select.value, justActivated] = [justActivated, null];
-  showOverview(cells);
+  if (cells.some(({ name }) => name === wanted)) [select.value, wanted] = [wanted, null];
+  if (select.value && location.hash !== `#${select.value}`) history.replaceState(null, "", `#${select.value}`);
+  const modelOf = (cell) => models.find(({ id, description }) => id === cell?.model && description);
+  showOverview(cells, (cell) => modelOf(cell)?.status === "damaged");
   const cell = cells.find(({ name }) => name === select.value);
-  const model = models.find(({ id, description }) => id === cell?.model && description);
+  const model = modelOf(cell);
   byId("no-cell").hidden = Boolean(model);
   byId("cell-view").hidden = byId("cell-actions").hidden = select.hidden = !model;
   byId("cell-model").textContent = model ? `${title(model)} · ${model.id}` : "";
   if (!model) return;
 
   byId("attach-key").textContent = cell.attach_key;
+  byId("no-terminal").hidden = cell.terminals > 0;
+  byId("fleet-command").textContent = `gmmfb fleet --url ${location.origin} --cell ${cell.name}`;
   render(byId("cell-warnings"), cell.warnings, () => warnings(cell.warnings));
   const figures = { terminals: cell.terminals, rate: cell.reports_per_second, reports: cell.reports };
   for (const [id, value] of Object.entries(figures)) byId(id).textContent = figure(value);
   const { state, distance, threshold } = cell.drift;
   byId("drift").className = state;
   byId("drift").textContent = state === "collecting" ? state : `${state} (${distance.toFixed(2)})`;
-  byId("drift").title = `Fit again when the distance stays above ${threshold}`;
+  byId("drift-threshold").textContent = threshold;
   const shares = [cell.index_use, cell.expected_index_use];
   const width = Math.round(byId("use").getBoundingClientRect().width);
   byId("use").setAttribute("viewBox", `0 0 ${width} 240`);
   render(byId("use"), [shares, width], () => useChart(...shares, width, pick));
-  if (model.status === "ready") await Promise.all([showBeams(model), showSlots(cell)]);
+  showDetails(cell, model);
 }

@@ -1,33 +1,50 @@
 // Upload a file, and show how each dataset was read.
 
 import { call } from "./api.js";
-import { action, byId, count, html, render, warnings } from "./dom.js";
+import { byId, count, html, render } from "./dom.js";
+import { action, warnings } from "./messages.js";
 
 const errors = byId("upload-error");
 const drop = byId("drop");
+const form = byId("upload");
+const edited = new Set();
 let file = null;
 
+form.addEventListener("input", ({ target }) => edited.add(target));
+
+// Options describe one file. Only those that were set since the last one apply to the next.
+function choose(files) {
+  if (files.length > 1) throw new Error("Choose one file. `gmmfb upload FOLDER` joins several");
+  if (!files.length) return false;
+  [file] = files;
+  const kept = [...edited].map((field) => [field, field.value]);
+  form.reset();
+  for (const [field, value] of kept) field.value = value;
+  return upload();
+}
+
 async function upload() {
-  if (!file) return;
-  const given = [...new FormData(byId("upload"))].filter(([, value]) => value.trim());
+  edited.clear();
+  const given = [...new FormData(form)].filter(([, value]) => value.trim());
   const query = new URLSearchParams([...given, ["name", file.name]]);
   const bar = byId("upload-progress");
   // Once everything is sent, the bar has no value while the server reads the file.
   const show = (share) => (share < 1 ? (bar.value = share) : bar.removeAttribute("value"));
   bar.hidden = byId("upload-again").disabled = false;
   try {
-    const dataset = await call("POST", `datasets?${query}`, file, show);
+    const dataset = await call("POST", `datasets?${query}`, file, { onProgress: show, timeout: 0 });
+    if (!edited.size) form.reset();
     document.dispatchEvent(new CustomEvent("uploaded", { detail: dataset }));
   } finally {
     bar.hidden = true;
   }
 }
 
-byId("upload").addEventListener("submit", action(errors, upload));
+form.addEventListener("submit", action(errors, upload));
 byId("file").addEventListener("change", action(errors, ({ target }) => {
-  [file] = target.files;
+  const files = [...target.files];
   target.value = "";
-  return upload();
+  return choose(files);
 }));
 drop.addEventListener("dragover", (event) => {
   event.preventDefault();
@@ -36,23 +53,32 @@ drop.addEventListener("dragover", (event) => {
 drop.addEventListener("dragleave", () => drop.classList.remove("over"));
 drop.addEventListener("drop", action(errors, ({ dataTransfer }) => {
   drop.classList.remove("over");
-  [file] = dataTransfer.files;
-  return upload();
+  return choose([...dataTransfer.files]);
 }));
+
+// One file may be read several times, so the start of its id is a part of a dataset's name.
+export const label = (id, name) => (name ? `${name} (${id.slice(0, 4)})` : id);
+
+function choices({ normalize, array, element_order, estimation_snr_db }) {
+  return [array && `array ${array.join("x")}`, element_order && `element order ${element_order}`,
+    normalize === "sample" && "each terminal at unit power",
+    estimation_snr_db != null && `estimates at ${estimation_snr_db} dB`].filter(Boolean);
+}
 
 function row(dataset) {
   const { id, name, terminals, slots, subbands, n_rx, n_tx, variable, axes, mean_power } = dataset;
   const each = `${count(slots, "slot")}, ${count(subbands, "subband")} and ${n_rx} × ${n_tx} antennas`;
-  const remove = action(errors, () => confirm(`Delete ${name ?? id}?`) && call("DELETE", `datasets/${id}`));
-  return html("li", {},
+  const remove = action(errors, () => confirm(`Delete ${label(id, name)}?`) && call("DELETE", `datasets/${id}`));
+  return html("li", { id: `dataset-${id}` },
     html("div", {},
-      html("strong", {}, name ?? id),
+      html("strong", {}, name ?? id), name && html("span", { class: "hint" }, ` (${id.slice(0, 4)})`),
       html("div", {}, `${count(terminals, "terminal")}, each with ${each}`),
-      html("div", { class: "hint" }, `${variable} read as ${axes}; mean power ${mean_power.toPrecision(4)}`),
-      ...warnings(dataset.warnings)),
-    html("button", { class: "quiet", onclick: remove }, "Delete"));
+      html("div", { class: "hint" }, [`${variable} read as ${axes}`, `mean power ${mean_power.toPrecision(4)}`, ...choices(dataset)].join("; ")),
+      ...warnings(dataset.warnings),
+      html("div", { class: "buttons" }, html("button", { class: "quiet", onclick: remove }, "Delete"))));
 }
 
 export function showDatasets(datasets) {
+  byId("no-dataset").hidden = datasets.length > 0;
   render(byId("datasets"), datasets, () => datasets.toReversed().map(row));
 }

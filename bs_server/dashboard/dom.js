@@ -21,15 +21,26 @@ export const figure = (value) => value?.toLocaleString("en", { maximumFractionDi
 
 export const count = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
 
-export const warnings = (texts) => texts.map((text) => html("div", { class: "warning" }, text));
+// Move the keyboard's focus to the same control of a rebuilt list, or else to its row or the list.
+function keepingFocus(parent, rebuild) {
+  const focused = document.activeElement;
+  if (focused === parent || !parent.contains(focused)) return rebuild();
+  const nameOf = (control) => control.getAttribute("aria-label") ?? control.textContent;
+  const home = focused.closest("[id]").id;
+  rebuild();
+  const row = byId(home) ?? parent;
+  const target = [...row.querySelectorAll("button")].find((one) => nameOf(one) === nameOf(focused)) ?? row;
+  if (target === row) row.tabIndex = -1;
+  target.focus({ preventScroll: true });
+}
 
-// Rebuild only when `data` has changed, so that polling takes away neither focus nor a click.
+// Rebuild only when `data` has changed, so that polling takes away no click.
 const shown = new WeakMap();
 export function render(parent, data, build) {
   const state = JSON.stringify(data);
   if (shown.get(parent) === state) return;
   shown.set(parent, state);
-  parent.replaceChildren(...build());
+  keepingFocus(parent, () => parent.replaceChildren(...build()));
 }
 
 // Fill a <select> from [value, label] pairs, and keep the choice if it still exists.
@@ -38,15 +49,3 @@ export function offer(select, choices) {
   render(select, choices, () => choices.map(([value, label]) => html("option", { value }, label)));
   if (choices.some(([value]) => String(value) === chosen)) select.value = chosen;
 }
-
-// An event handler that shows its failure in `box`, then asks for a refresh.
-export const action = (box, work) => async (event) => {
-  event.preventDefault();
-  box.textContent = "";
-  try {
-    await work(event);
-  } catch (error) {
-    box.textContent = error.message;
-  }
-  document.dispatchEvent(new Event("changed"));
-};

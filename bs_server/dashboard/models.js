@@ -1,7 +1,9 @@
 // Start fits, watch them, and activate their models.
 
 import { call, download } from "./api.js";
-import { action, byId, count, html, offer, render, warnings } from "./dom.js";
+import { label } from "./datasets.js";
+import { byId, count, html, offer, render } from "./dom.js";
+import { action, clear, inPageWords, warnings } from "./messages.js";
 
 const errors = byId("model-error");
 const form = byId("fit");
@@ -10,6 +12,7 @@ let isFirstView = true;
 
 document.addEventListener("uploaded", ({ detail }) => (justUploaded = detail.id));
 
+form.addEventListener("input", () => clear(errors));
 byId("cell-name").addEventListener("input", () => document.dispatchEvent(new Event("changed")));
 
 // A name such as "a/b" or ".." would change the request's path before the server could refuse it.
@@ -19,6 +22,15 @@ function checked(name) {
     "underscores, starting with a letter or digit");
 }
 
+async function mayReplaceModel(name) {
+  const cell = await call("GET", `cells/${checked(name)}`).catch((error) => {
+    if (error.status !== 404) throw error;
+  });
+  return !cell?.terminals || confirm(`Replace the model of cell ${name}, which has ${count(cell.terminals, "terminal")}?`);
+}
+
+const sizes = (text) => (text ? text.split("x").map(Number).concat(text.includes("x") ? [] : [1]) : null);
+
 const announce = (name) => document.dispatchEvent(new CustomEvent("activated", { detail: { name } }));
 
 form.addEventListener("submit", action(errors, async () => {
@@ -26,6 +38,7 @@ form.addEventListener("submit", action(errors, async () => {
   const cell = byId("cell-name").value.trim();
   const snrs = snr_db.split(",").map(Number);
   if (rest.snr_of === "median" && snrs.length > 1) throw new Error("The median terminal has one SNR; give only one");
+  if (cell && !(await mayReplaceModel(cell))) return false;
   await call("POST", "models", {
     dataset,
     scheme,
@@ -33,12 +46,14 @@ form.addEventListener("submit", action(errors, async () => {
     pilots: Number(rest.pilots) || null,
     ...(rest.snr_of === "median" ? { median_snr_db: snrs[0] } : { snr_db: snrs }),
     link: rest.link,
-    array: array ? array.split("x").map(Number).concat(array.includes("x") ? [] : [1]) : null,
+    array: sizes(array),
+    pilot_split: sizes(rest.pilot_split),
     element_order: rest.element_order.trim() || null,
     refine: rest.refine || null,
     layers: Number(rest.layers) || null,
-    cell: cell ? checked(cell) : null,
+    cell: cell || null,
   });
+  byId("cell-name").value = ""; // The next fit may be only a trial.
   if (cell) announce(cell);
 }));
 
@@ -66,12 +81,14 @@ function figures(description) {
 }
 
 function buttons({ id, status }, target) {
-  const button = (label, style, work) => html("button", { class: style, onclick: action(errors, work) }, label);
-  const save = (label, path, name) => button(label, "quiet", () => download(`models/${id}/${path}`, name));
-  if (["queued", "fitting"].includes(status)) return [button("Cancel", "quiet", () => call("POST", `models/${id}/cancel`))];
+  const button = (text, style, work) => html("button", { class: style, onclick: action(errors, work) }, text);
+  const save = (text, path, name) => button(text, "quiet", () => download(`models/${id}/${path}`, name));
+  const cancel = () => confirm(`Cancel the fit of model ${id}?`) && call("POST", `models/${id}/cancel`);
+  if (["queued", "fitting"].includes(status)) return [button("Cancel", "quiet", cancel)];
   const remove = button("Delete", "quiet", () => confirm(`Delete model ${id}?`) && call("DELETE", `models/${id}`));
   if (status !== "ready") return [remove];
-  const activate = async () => announce((await call("PUT", `cells/${checked(target)}`, { model: id })).name);
+  const activate = async () =>
+    (await mayReplaceModel(target)) && announce((await call("PUT", `cells/${target}`, { model: id })).name);
   return [
     button(`Activate in ${target}`, "", activate),
     save("Codebook .mat", "codebook?format=mat", `codebook-${id}.mat`),
@@ -87,8 +104,8 @@ function row(model, cells, datasets, target) {
   const source = description?.dataset_name ?? datasets.find((one) => one.id === request.dataset)?.name;
   return html("li", { id: `model-${id}` }, html("div", {},
     html("strong", {}, title(model)),
-    html("div", { class: "hint" }, `${id} · ${state} · from ${source ?? request.dataset}`),
-    error && html("div", { class: "error" }, error),
+    html("div", { class: "hint" }, `${id} · ${state} · from ${request.dataset ? label(request.dataset, source) : source ?? "an import"}`),
+    error && html("div", { class: "error" }, inPageWords(error)),
     status === "fitting" ? html("progress", {}) : null,
     ...(description ? figures(description) : []),
     html("div", { class: "buttons" }, ...buttons(model, target))));
@@ -96,7 +113,7 @@ function row(model, cells, datasets, target) {
 
 export function showModels(models, datasets, cells) {
   const select = form.elements.dataset;
-  offer(select, datasets.toReversed().map(({ id, name }) => [id, name ?? id]));
+  offer(select, datasets.toReversed().map(({ id, name }) => [id, label(id, name)]));
   if (datasets.some(({ id }) => id === justUploaded)) [select.value, justUploaded] = [justUploaded, null];
 
   // A first fit goes live by itself. Replacing the model of a running cell takes typing its name.

@@ -4,7 +4,7 @@ import { byId, figure, html, render } from "./dom.js";
 
 function open(name) {
   byId("cell").value = name;
-  document.dispatchEvent(new Event("changed"));
+  byId("cell").dispatchEvent(new Event("change"));
 }
 
 function row(name) {
@@ -13,16 +13,18 @@ function row(name) {
   return html("tr", {}, html("th", { scope: "row" }, button), ...cells);
 }
 
-export function showOverview(cells) {
+export function showOverview(cells, isDamaged) {
   const body = byId("cells");
   byId("overview").hidden = cells.length < 2;
   // The rows stay while only their figures change, so that polling takes away no click.
   render(body, cells.map(({ name }) => name), () => cells.map(({ name }) => row(name)));
-  cells.forEach(({ name, terminals, reports_per_second, recent, drift }, at) => {
+  cells.forEach((cell, at) => {
+    const { name, terminals, reports_per_second, recent, drift } = cell;
+    const state = isDamaged(cell) ? "damaged" : drift.state;
     const line = body.children[at];
     const texts = [terminals, reports_per_second, recent?.expected_sum_rate, recent?.feedback_bits].map(figure);
-    [...texts, drift.state].forEach((text, column) => (line.children[column + 1].textContent = text));
-    line.lastChild.className = drift.state;
+    [...texts, state].forEach((text, column) => (line.children[column + 1].textContent = text));
+    line.lastChild.className = state;
     line.setAttribute("aria-current", name === byId("cell").value);
   });
 }

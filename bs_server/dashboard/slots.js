@@ -6,32 +6,41 @@ import { byId, count, figure, html, render, svg } from "./dom.js";
 const PREVIEW_MS = 3000;
 const MOST_ROWS = 16;
 const [LEFT, ROW, BARS] = [40, 14, 56];
+const PAUSE_SECONDS = 3;
 const NARROWEST_SLOT = 9;
 let preview = {};
 
 const sum = (values) => values.reduce((total, value) => total + value, 0);
 
-// A row for each of the terminals that were served most, and a column for each slot.
+const shade = (share) => 0.2 + 0.8 * share;
+
+function scale(best, top) {
+  const steps = [0, 0.25, 0.5, 0.75, 1];
+  return [
+    svg("text", { x: LEFT - 8, y: top + 10 }, "0"),
+    ...steps.map((share, at) =>
+      svg("rect", { class: "bar", x: LEFT + 16 * at, y: top, width: 16, height: ROW - 2, "fill-opacity": shade(share) })),
+    svg("text", { class: "caption", x: LEFT + 16 * steps.length + 5, y: top + 10 }, `${best} bit/s/Hz expected`),
+  ];
+}
+
+// A row for each of the terminals that were served last, and a column for each slot.
 function servedRows(slots, x, step, top) {
-  const totals = new Map();
-  for (const { names, expected_rates } of slots) {
-    names.forEach((name, at) => totals.set(name, (totals.get(name) ?? 0) + expected_rates[at]));
-  }
-  const rows = [...totals.keys()].sort((a, b) => totals.get(b) - totals.get(a)).slice(0, MOST_ROWS)
-    .sort((a, b) => a.localeCompare(b, "en", { numeric: true }));
-  const best = Math.max(...slots.flatMap((slot) => slot.expected_rates), 1e-9);
-  const more = totals.size > rows.length ? ` (the busiest ${rows.length} of ${totals.size})` : "";
-  const parts = [svg("text", { class: "caption", x: 0, y: top + 11 }, `Served terminals${more}, coloured by rate`)];
+  const names = [...new Set(slots.toReversed().flatMap((slot) => slot.names))];
+  const rows = names.slice(0, MOST_ROWS).sort((a, b) => a.localeCompare(b, "en", { numeric: true }));
+  const best = Math.ceil(Math.max(...slots.flatMap((slot) => slot.expected_rates), 1));
+  const more = names.length > rows.length ? ` (the latest ${rows.length} of ${names.length})` : "";
+  const parts = [svg("text", { class: "caption", x: 0, y: top + 11 }, `Served terminals${more}`)];
   const y = (row) => top + 18 + row * ROW;
   rows.forEach((name, row) => parts.push(svg("text", { x: LEFT / 2, y: y(row) + 10 }, name)));
   slots.forEach((slot, column) => slot.names.forEach((name, at) => {
     if (!rows.includes(name)) return;
     const rate = slot.expected_rates[at];
     const box = { class: "bar", x: x(column), y: y(rows.indexOf(name)), width: step - 2, height: ROW - 2 };
-    parts.push(svg("rect", { ...box, "fill-opacity": 0.25 + (0.75 * rate) / best },
+    parts.push(svg("rect", { ...box, "fill-opacity": shade(rate / best) },
       svg("title", {}, `${name} (${slot.terminals[at]}): ${count(slot.layers[at], "layer")}, ${rate.toFixed(1)} bit/s/Hz`)));
   }));
-  return [parts, y(rows.length) + 6];
+  return [[...parts, ...scale(best, y(rows.length) + 4)], y(rows.length + 1) + 10];
 }
 
 function bars(values, caption, style, x, step, top) {
@@ -64,36 +73,49 @@ function drawHistory(all) {
     const bits = slots.map((slot) => slot.feedback_bits ?? 0);
     const [cost, bottom] = bars(bits, "Feedback from all terminals, bits", "cost", x, step, belowGain);
     chart.setAttribute("viewBox", `0 0 ${width} ${bottom + 10}`);
-    const span = `slots ${slots[0].number} to ${slots.at(-1).number}, the newest on the right`;
+    const ended = new Date(1000 * slots.at(-1).time).toLocaleTimeString();
+    const span = `slots ${slots[0].number} to ${slots.at(-1).number}, the last at ${ended}`;
     return [...served, ...gain, ...cost, svg("text", { x: (LEFT + width) / 2, y: bottom + 6 }, span)];
   });
 }
 
+// The slots since the last pause, under the cell's present model.
+function unbroken(slots, model) {
+  const isBreak = (slot, at) => slot.model !== model || slots[at + 1]?.time - slot.time > PAUSE_SECONDS;
+  return slots.slice(slots.findLastIndex(isBreak) + 1);
+}
+
 // While nobody schedules the cell, show whom the next slot would serve.
-async function nextSlot({ name, terminals, reports }) {
+async function nextSlot({ name, model, terminals, reports }) {
   if (!terminals || !reports) return [];
-  if (preview.name !== name || Date.now() - preview.time > PREVIEW_MS || !preview.served.length) {
+  if (preview.name !== name || preview.model !== model || Date.now() - preview.time > PREVIEW_MS || !preview.served.length) {
     const slot = await call("POST", `cells/${name}/schedule?format=json`, { preview: true });
     const named = (id) => call("GET", `terminals/${id}`).then((terminal) => terminal.name, () => "gone");
     const names = await Promise.all(slot.terminals.map(named));
     const served = names.map((short, at) => [short, slot.terminals[at], slot.layers[at], slot.expected_rates[at]]);
-    preview = { name, served, time: Date.now() };
+    preview = { name, model, served, time: Date.now() };
   }
   return preview.served;
 }
 
-export async function showSlots(cell) {
+export async function showSlots(cell, isCurrent) {
   const { recent } = cell;
-  const { items } = await call("GET", `cells/${cell.name}/slots`);
-  byId("history").toggleAttribute("hidden", !items.length);
-  if (items.length) drawHistory(items);
-
+  const slots = unbroken((await call("GET", `cells/${cell.name}/slots`)).items, cell.model);
   const served = recent ? [] : await nextSlot(cell);
+  if (!isCurrent()) return;
+  byId("history").toggleAttribute("hidden", !slots.length);
+  if (slots.length) drawHistory(slots);
+
   const rate = recent?.expected_sum_rate ?? (served.length ? sum(served.map((one) => one.at(-1))) : null);
   byId("cell-rate").textContent = rate?.toFixed(1) ?? "–";
+  byId("delivered").hidden = recent?.delivered_sum_rate == null;
+  byId("delivered-rate").textContent = recent?.delivered_sum_rate?.toFixed(1) ?? "–";
   byId("cell-bits").textContent = figure(recent?.feedback_bits);
-  const idle = served.length ? "The next slot would serve:" : "No terminal has a recent report.";
-  byId("slot-title").textContent = recent ? "" : `Nobody is asking for this cell's schedule. ${idle}`;
+  const idle = served.length ? "The throughput is that of the next slot, which would serve:" : "No terminal has a recent report.";
+  byId("slot-title").textContent = recent
+    ? `Throughput and feedback are means over the last ${recent.seconds} s under this model: ${count(recent.slots, "slot")}.`
+    : `Nobody is asking for this cell's schedule. ${idle}`;
+  byId("slots").hidden = false;
   render(byId("served"), served, () => served.map(([name, id, layers, its]) =>
     html("li", { title: id }, html("strong", {}, name), ` ${count(layers, "layer")}, ${its.toFixed(1)} bit/s/Hz`)));
 }

@@ -70,10 +70,22 @@ def doubts_about_result(model: ModelDescription) -> list[str]:
             f"expected_nse may be far off; give {_ENOUGH_TERMINALS} terminals or more"
         )
     best = max(model.operating_points, key=lambda point: point.expected_nse - point.no_feedback_nse)
-    if best.expected_nse - best.no_feedback_nse < _WORTHWHILE_GAIN:
-        remedy = "scheme=tuned" if model.scheme == "gmm" else "tuned with more pilots or bits"
+    gain = best.expected_nse - best.no_feedback_nse
+    if gain < _WORTHWHILE_GAIN:
+        verdict = "is worse than" if gain < 0 else "barely beats"
+        cause = (
+            "Its pilots and bits tell a terminal's channel too roughly to improve on one precoder"
+        )
+        remedy = "more pilots or bits"
+        if model.scheme == "gmm":
+            cause = (
+                "The paper's entries suit their components, but with few bits or noisy pilots "
+                "many terminals choose one that suits them less than one precoder"
+            )
+            remedy = f"scheme=tuned, or {remedy}"
         doubts.append(
-            f"the model barely beats no feedback, with an nSE of {best.expected_nse:.3f} against "
-            f"{best.no_feedback_nse:.3f} at {best.snr_db:g} dB; try {remedy}, and check the axes"
+            f"the model {verdict} no feedback, with an nSE of {best.expected_nse:.3f} against "
+            f"{best.no_feedback_nse:.3f} at {best.snr_db:g} dB. {cause} for the whole cell; try "
+            f"{remedy}, and check the axes and the array"
         )
     return doubts

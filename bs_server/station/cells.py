@@ -150,6 +150,7 @@ class Cells:
         if cell.model != model:
             cell.window = IndexWindow(new)
             cell.state = CellState()
+            cell.past.start_anew()
         cell.model = model
         cell.served = served
         cell.attach_key = key
@@ -164,7 +165,9 @@ class Cells:
                 f"cell {name} has {count} terminal(s); let them expire, or delete them with the "
                 "cell by passing force=true"
             )
-        await self._database.write(schema.cells.delete().where(schema.cells.c.id == name))
+        await self._database.write(
+            schema.cells.delete().where(schema.cells.c.id == name), may_wait=True
+        )
         del self.all[name]
         log_event("cell deleted", cell=name)
 

@@ -78,7 +78,9 @@ class Datasets:
     async def delete(self, dataset: str) -> None:
         """Delete a dataset's record, then its file."""
         path = self.file(dataset).path
-        await self._database.write(schema.datasets.delete().where(schema.datasets.c.id == dataset))
+        await self._database.write(
+            schema.datasets.delete().where(schema.datasets.c.id == dataset), may_wait=True
+        )
         del self.all[dataset], self._checksums[dataset]
         await asyncio.to_thread(path.unlink, missing_ok=True)
         log_event("dataset deleted", dataset=dataset)

@@ -276,7 +276,9 @@ class Models:
         """Delete a finished model's record, then its file."""
         if (record := self.get(model)).status in ("queued", "fitting"):
             raise ConflictError(f"model {model} is {record.status}; cancel its fit first")
-        await self._database.write(schema.models.delete().where(schema.models.c.id == model))
+        await self._database.write(
+            schema.models.delete().where(schema.models.c.id == model), may_wait=True
+        )
         del self.all[model]
         self._checksums.pop(model, None)
         self._stamps.pop(model, None)

@@ -46,16 +46,14 @@ def _ready_terminals(cell: Cell, max_age: float) -> tuple[dict[str, Terminal], d
     return ready, left_out
 
 
-def _note_served(cell: Cell, slot: Slot, ready: dict[str, Terminal], bits: int | None) -> None:
-    cell.last_slot = slot.model_copy(update={"left_out": {}})
-    cell.past.add(
-        PastSlot(
-            number=cell.slots,
-            time=time.time(),
-            names=[ready[terminal].name for terminal in slot.terminals],
-            feedback_bits=bits,
-            **slot.model_dump(include={"terminals", "layers", "expected_rates"}),
-        )
+def _past_slot(cell: Cell, slot: Slot, ready: dict[str, Terminal], bits: int | None) -> PastSlot:
+    return PastSlot(
+        number=cell.slots,
+        time=time.time(),
+        model=cell.model,
+        names=[ready[terminal].name for terminal in slot.terminals],
+        feedback_bits=bits,
+        **slot.model_dump(include={"terminals", "layers", "expected_rates"}),
     )
 
 
@@ -122,7 +120,7 @@ class Precoding:
 
         # A preview must teach the cell nothing.
         state = copy.deepcopy(cell.state) if request.preview else cell.state
-        state.acknowledge(request.acks)
+        acknowledged = state.acknowledge(request.acks)
         state.keep_only(ready)
         reports = {
             name: ready[name].last_report(ready[name].age(request.slot, request.delay))
@@ -143,8 +141,8 @@ class Precoding:
             mcs=schedule.mcs,
             left_out=left_out | dict.fromkeys(state.out_of_coverage, _OUT_OF_COVERAGE),
         )
-        if not request.preview:
-            _note_served(cell, slot, ready, feedback_bits)
-            if cell.model == model:  # A new model starts anew.
-                cell.state = state
+        if not request.preview and cell.model == model:  # A new model starts anew.
+            cell.last_slot = slot.model_copy(update={"left_out": {}})
+            cell.past.add(_past_slot(cell, slot, ready, feedback_bits), acknowledged)
+            cell.state = state
         return slot, schedule.precoders

@@ -99,7 +99,7 @@ class Station:
             )
         for cell in self.cells.all.values():  # From here on, no report can move a terminal to it.
             cell.served = [served for served in cell.served if served != model]
-        await self.terminals.flush()
+        await self.terminals.flush(may_wait=True)
         await self.models.delete(model)
 
     async def delete_cell(self, name: str, with_terminals: bool) -> None:
@@ -121,6 +121,10 @@ class Station:
                 self._drifting.add(cell.id)
                 log_event("cell drifting", logging.WARNING, cell=cell.id, distance=drift.distance)
 
+    async def _save(self) -> None:
+        await self._database.catch_up()
+        await self.terminals.flush()
+
     async def _keep_up(self) -> None:
         """Flush reports and review the station, for as long as it runs."""
         last_review = time.monotonic()
@@ -130,7 +134,7 @@ class Station:
             await asyncio.sleep(_FLUSH_SECONDS)
             self.cells.sample_rates()
             try:
-                await self.terminals.flush()
+                await self._save()
                 if time.monotonic() - last_review > review_every:
                     last_review = time.monotonic()
                     await self._review()
@@ -154,7 +158,7 @@ class Station:
             for task in tasks:
                 task.cancel()
             try:
-                await self.terminals.flush()
+                await self._save()
             finally:
                 await asyncio.gather(self.models.stop(), self.queues.stop())
                 self._database.close()

@@ -31,10 +31,15 @@ _REPORTED = (
     "last_chain",
     "reports",
     "last_seen",
+    "reported_at",
 )
 _BROKEN_CHAIN = (
     "its chain of differential reports is broken, so it is served from its last good report or its "
     "index; it must send a fresh report"
+)
+_LATE_REPORT = (
+    "its last report was a fresh one that is older than its chain, and was ignored; if it has "
+    "restarted, its next fresh report will be taken"
 )
 
 
@@ -53,6 +58,7 @@ class Terminal:
         reported_at: the time of the report that it is served from.
         reported_in: its cell's slot at that time.
         slot: the number of the slot that this report was made in, if it gave one.
+        late_number: that of its last report, if this was a fresh one that came too late.
     """
 
     id: str
@@ -76,6 +82,7 @@ class Terminal:
     reported_at: float = 0
     reported_in: int = 0
     slot: int | None = None
+    late_number: int | None = None
 
     @property
     def name(self) -> str:
@@ -103,10 +110,12 @@ class Terminal:
 
     @property
     def warnings(self) -> list[str]:
-        """Its `doubt`, and that of a broken chain."""
+        """Its `doubt`, and those about its chain."""
         warnings = [self.doubt] if self.doubt else []
         if self.chain is not None and not self.chain.is_open:
             warnings.append(_BROKEN_CHAIN)
+        if self.late_number is not None:
+            warnings.append(_LATE_REPORT)
         return warnings
 
     def age(self, slot: int | None, delay: int) -> int:
@@ -165,7 +174,7 @@ class Terminals:
         row["cell"] = cell
         record = row.pop("last_chain", None)
         cell.attached += 1
-        terminal = Terminal(**row, number=cell.attached, reported_at=row["last_seen"])
+        terminal = Terminal(**row, number=cell.attached)
         self._pin(terminal, terminal.model)
         if record is not None:
             terminal.chain = Chain.restored(terminal.bits, record)
@@ -217,6 +226,7 @@ class Terminals:
             "token_sha256": digest(token),
             "snr_db": snr_db,
             "last_seen": now,
+            "reported_at": now,
             "last_index": None,
             "last_further": None,
             "last_gain": None,
@@ -257,12 +267,17 @@ class Terminals:
         index, further = split_report(body, bits, refinable)
         chain = None
         if further and terminal.differential:
+            if terminal.chain and terminal.chain.is_ahead_of(body, bits, terminal.late_number):
+                terminal.late_number = further[0]
+                terminal.last_seen = time.time()
+                return
             # A chain belongs to one model, and a plain report ends it.
             chain = (Chain(bits) if moves or terminal.chain is None else terminal.chain).after(body)
 
         if moves:
             self._pin(terminal, str(model))
         terminal.chain = chain
+        terminal.late_number = None
         terminal.last_index = index
         terminal.last_further = further or None
         terminal.last_gain = gain
@@ -288,7 +303,7 @@ class Terminals:
         terminal.last_seen = time.time()
         self._pin(terminal, terminal.model)
 
-    async def flush(self) -> None:
+    async def flush(self, may_wait: bool = False) -> None:
         """Write the reports that came since the last flush."""
         changed = self._unsaved
         self._unsaved = set()
@@ -300,6 +315,7 @@ class Terminals:
             await self._database.write_rows(
                 bulk.updates(schema.terminals, _REPORTED, rows),
                 bulk.updates(schema.cells, ["reports"], counts),
+                may_wait=may_wait,
             )
         except BaseException:  # A full disk, or a shutdown, whose last flush takes these too.
             self._unsaved |= changed
@@ -308,7 +324,7 @@ class Terminals:
     async def delete(self, *terminals: Terminal) -> None:
         """Detach terminals."""
         await self._database.write_rows(
-            bulk.deletions(schema.terminals, [terminal.id for terminal in terminals])
+            bulk.deletions(schema.terminals, [terminal.id for terminal in terminals]), may_wait=True
         )
         for terminal in terminals:
             del self.all[terminal.id], self.by_digest[terminal.token_sha256]

@@ -1,6 +1,7 @@
 """SQLite behind one thread, so that writes keep their order and never block the event loop."""
 
 import asyncio
+import sqlite3
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +19,24 @@ from bs_server.errors import DamagedError, StationError, StorageError
 from bs_server.store.bulk import Statements
 
 _PAUSE_SECONDS = 0.0005  # Enough for the event loop to take the GIL between two statements.
+_LOCKED = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED)
+_UNWRITABLE = (
+    *(sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR),
+    *(sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY),
+)
+_Work = Callable[[Connection], object]
+
+
+def _obstacle(error: Exception) -> StorageError | None:
+    """Return what keeps SQLite from a sound database: a lock or the disk. Else return None."""
+    cause = getattr(error, "orig", error)
+    code = getattr(cause, "sqlite_errorcode", 0) & 0xFF  # The higher bits give only details.
+    if code in _LOCKED:
+        return StorageError(
+            "another program has locked the data folder's database, so nothing was stored; close "
+            "that program and try again"
+        )
+    return StorageError.of(cause) if code in _UNWRITABLE else None
 
 
 def _configure(connection: Any, record: object) -> None:
@@ -69,6 +88,7 @@ class Database:
         self._path = path
         self._engine = open_engine(path)
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="database")
+        self._waiting: list[_Work] = []
         if has_files and not (path.exists() and path.stat().st_size):
             raise self.damaged("it is gone or empty, but the folder holds datasets or models")
         path.touch(mode=0o600)  # It holds the attach keys.
@@ -86,7 +106,12 @@ class Database:
                 f"{path} was written by a newer release ({error}); upgrade gmm-feedback"
             ) from error
         except DatabaseError as error:
-            raise self.damaged(error.orig) from error
+            raise self._unopened(error) from error
+
+    def _unopened(self, error: Exception) -> StationError:
+        """Close the database, and make the error for a failure at start-up."""
+        damage = self.damaged(getattr(error, "orig", error))
+        return _obstacle(error) or damage
 
     def damaged(self, cause: object) -> DamagedError:
         """Close the database, and make the error that says how to mend it."""
@@ -103,33 +128,48 @@ class Database:
                 found = connection.execute(select(table).order_by(table.c.created))
                 return [dict(row) for row in found.mappings()]
         except (DatabaseError, TypeError, ValueError) as error:
-            raise self.damaged(getattr(error, "orig", error)) from error
+            raise self._unopened(error) from error
 
-    async def _transact(self, work: Callable[[Connection], object]) -> None:
+    async def _transact(self, work: _Work, may_wait: bool) -> None:
         def run() -> None:
             try:
                 with self._engine.begin() as connection:
-                    work(connection)
+                    for step in (*self._waiting, work):
+                        step(connection)
+                self._waiting.clear()
             except OperationalError as error:
-                raise StorageError.of(error.orig) from error
+                if not may_wait:
+                    raise _obstacle(error) or StorageError.of(error.orig) from error
+                self._waiting.append(work)
 
         await asyncio.get_running_loop().run_in_executor(self._thread, run)
 
-    async def write(self, *statements: Executable) -> None:
-        """Run `statements` as one transaction. It is on disk when this returns."""
+    async def write(self, *statements: Executable, may_wait: bool = False) -> None:
+        """Run `statements` as one transaction. It is on disk when this returns.
+
+        With `may_wait`, a write that fails goes ahead of the next one. So deleting can make room on
+        a full disk, although its own record needs some.
+        """
         await self._transact(
-            lambda connection: [connection.execute(statement) for statement in statements]
+            lambda connection: [connection.execute(statement) for statement in statements], may_wait
         )
 
-    async def write_rows(self, *batches: Statements) -> None:
+    async def write_rows(self, *batches: Statements, may_wait: bool = False) -> None:
         """Like `write`, for statements of `bulk`. A pause after each leaves the core to others."""
+        # A write that waits is run more than once.
+        statements = list(chain(*batches)) if may_wait else chain(*batches)
 
         def work(connection: Connection) -> None:
-            for sql, parameters in chain(*batches):
+            for sql, parameters in statements:
                 connection.exec_driver_sql(sql, parameters)
                 time.sleep(_PAUSE_SECONDS)
 
-        await self._transact(work)
+        await self._transact(work, may_wait)
+
+    async def catch_up(self) -> None:
+        """Try the writes that are waiting."""
+        if self._waiting:
+            await self.write()
 
     def close(self) -> None:
         """Finish the queued writes, and let go of the file."""

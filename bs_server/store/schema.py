@@ -65,4 +65,5 @@ terminals = Table(
     Column("last_chain", LargeBinary),
     Column("reports", Integer, nullable=False),
     Column("last_seen", Float, nullable=False),
+    Column("reported_at", Float, nullable=False, server_default="0"),
 )

@@ -19,7 +19,7 @@ from common.errors import ChannelFileError, GmmFeedbackError, LimitError
 
 Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 GENERATED_MARK = "generated_by_gmmfb"
-"""A variable in the files of `gmmfb generate`."""
+"""A variable in the files of `gmmfb generate`. It holds the array's sizes, or in older ones a 1."""
 _SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".csv", ".pt", ".pth")
 _BYTES_PER_FILE = 1024  # What it costs to list a file, however little it holds.
 
@@ -55,6 +55,9 @@ def _in_file(
     generated = len(listed) < len(found) and chosen.name in ("H_ul", "H_dl")
     if generated:  # Its other variables are known, and need no note.
         notes = []
+        mark = next(entry for entry in found if entry.name == GENERATED_MARK)
+        if isinstance(mark, Variable) and mark.size in (2, 3):
+            chosen = replace(chosen, array=tuple(map(int, mark.load().ravel())))
     return replace(chosen, notes=(*notes, *chosen.notes)), generated
 
 

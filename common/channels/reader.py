@@ -1,5 +1,6 @@
 """The one reader behind uploads, commands and the library. It knows formats by their content."""
 
+import math
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
@@ -38,7 +39,8 @@ _GENERATED_ENDS = {"H_ul": ["bs", "mt"], "H_dl": ["mt", "bs"]}
 class ReadOptions:
     """How to read a file: the arguments of `read_channels`, which explains them.
 
-    `all_cells` also keeps the set's `links`.
+    `all_cells` also keeps the set's `links`. With `rx`, the caller uses only so many of the
+    terminal's antennas, so the others raise no doubt.
     """
 
     variable: str | None = None
@@ -53,6 +55,7 @@ class ReadOptions:
     all_cells: bool = False
     slots: int | None = None
     slot_step: int | None = None
+    rx: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +74,7 @@ class ChannelSet:
         element_order: that of the base station's antennas, as given or as the layout has it.
         generated: whether `gmmfb generate` wrote the file.
         doubts: the reasons to think that the reading is wrong.
-        array: the base station's, if it was given.
+        array: the base station's, if it was given or `gmmfb generate` wrote the file.
         eigenvectors: whether the file holds eigenvectors. Each row is then a conjugated one, which
             as a channel has the right direction but no gain.
         links: for a network, (terminals, cells, slots, subbands, n_rx, n_tx), at a scale of their
@@ -263,8 +266,10 @@ def _read(
         doubts += filter(None, [readings.doubt_about_axes(stored, variable, axes, inferred)])
     panel = None
     try:
-        if options.array:
-            panel = Panel.of(options.array, element_order, axes.grid_shape[4])
+        n_tx = axes.grid_shape[4]
+        own_array = variable.array if math.prod(variable.array or [0]) == n_tx else None
+        if array := options.array or own_array:
+            panel = Panel.of(array, element_order, n_tx)
         raw = _raw_grid(stored, panel, cleaner)
     except InvalidInputError as error:
         raise ChannelFileError(". ".join([str(error), *doubts])) from error
@@ -277,7 +282,7 @@ def _read(
         doubts += doubts_about(raw, axes, eigenvectors, bool(panel))
         raise ChannelFileError(". Also, ".join([str(error), *doubts])) from error
     if not generated:
-        doubts += doubts_about(grid, axes, eigenvectors, bool(panel))
+        doubts += doubts_about(grid[..., : options.rx, :], axes, eigenvectors, bool(panel))
     doubts += doubts_about_parts(grid)
 
     channels = folded(grid)

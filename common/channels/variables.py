@@ -65,6 +65,7 @@ class Variable:
         notes: what the format's reader inferred.
         cell_axes: how many of the first axes run over MATLAB cells.
         buried: it is a field of structs in cells, and so the last choice for the channels.
+        array: the base station's sizes, if the file gives them.
         is_joined: its first axis runs over files or arrays, each of which could be read alone.
         uneven: set if its parts are of unequal length. Zeros then pad the shorter ones.
     """
@@ -78,6 +79,7 @@ class Variable:
     notes: tuple[str, ...] = ()
     cell_axes: int = 0
     buried: bool = False
+    array: tuple[int, ...] | None = None
     is_joined: bool = False
     uneven: Uneven | None = None
 
@@ -180,7 +182,14 @@ def joined(name: str, parts: Sequence[Variable], kind: str) -> Variable:
     note = f"joined {len(parts)} {kind}, from {parts[0].name} to {parts[-1].name}"
     note += ", and padded the shorter ones with zeros" if stack.uneven else ""
     first = parts[0]
-    return replace(stack, axes=first.axes, notes=(note,), cell_axes=first.cell_axes, is_joined=True)
+    return replace(
+        stack,
+        axes=first.axes,
+        notes=(note,),
+        cell_axes=first.cell_axes,
+        array=first.array,
+        is_joined=True,
+    )
 
 
 def _pair(real: Variable, imag: Variable) -> Variable:

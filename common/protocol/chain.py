@@ -142,6 +142,29 @@ class Chain(NamedTuple):
         # Closing keeps a later report from fitting by chance, once the numbers have wrapped round.
         return self.closed()
 
+    def is_ahead_of(self, body: bytes, bits: int, last_late: int | None = None) -> bool:
+        """Tell whether a report is a fresh one that comes late, and would replace newer ones.
+
+        A terminal that has restarted also sends a number that lies behind. But it goes on counting
+        from there, so its second fresh report is not taken for late.
+
+        Args:
+            body: the whole report, index included.
+            bits: those of its index, which may be another model's.
+            last_late: the number of the report before, if that was late.
+
+        Returns:
+            Whether to ignore it.
+        """
+        _, further = split_report(body, bits, refinable=True)
+        if len(further) < _FEWEST_FURTHER or further[1] >= GAP_STARTS[1] or not self.record:
+            return False
+        if self.length == 1 and self.last_body() == body:  # Its answer was lost.
+            return False
+        number = further[0]
+        counts_on = last_late is not None and 0 < (number - last_late) % NUMBERS < len(GAP_STARTS)
+        return (self.number - number) % NUMBERS < NUMBERS // 2 and not counts_on
+
     def after_loss(self) -> "Chain":
         """Return a terminal's chain after a report that is not known to have arrived."""
         return self._replace(unanswered=self.unanswered + 1)

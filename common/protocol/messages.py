@@ -238,6 +238,7 @@ class PastSlot(BaseModel):
 
     number: int = Field(description="Counted from the server's start.")
     time: float
+    model: str = ""
     terminals: list[str]
     names: list[str] = Field(description="The short names of `terminals`.")
     layers: list[int]
@@ -248,10 +249,12 @@ class PastSlot(BaseModel):
 
 
 class RecentSlots(BaseModel):
-    """Means over a cell's last slots."""
+    """Means over a cell's slots of the last `seconds`, under its present model."""
 
     slots: int
+    seconds: float = 0
     expected_sum_rate: float
+    delivered_sum_rate: float | None = Field(None, description="If blocks were acknowledged.")
     feedback_bits: float | None
 
 

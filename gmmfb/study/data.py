@@ -319,7 +319,7 @@ def load_data(
     data = StudyData.of(
         files.train,
         files.evaluation,
-        array,
+        files.array,
         files.downlink,
         files.element_order,
         eval_uplink=files.eval_uplink,

@@ -27,6 +27,7 @@ def read_source(
     *,
     subbands: int | None = None,
     slots: int | None = None,
+    rx: int | None = None,
     array: Sizes | None = None,
     element_order: str | None = None,
     role: str | None = None,
@@ -41,6 +42,7 @@ def read_source(
         **source.model_dump(exclude={"file"}),
         subbands=subbands,
         slots=slots,
+        rx=rx,
         prefer=prefer,
         array=array,
         element_order=element_order,
@@ -124,6 +126,7 @@ class FileGrids(NamedTuple):
     element_order: str | None
     eigenvectors: bool
     notes: list[str]
+    array: Sizes | None
 
 
 def agreed(spec: Channels, sets: list[ChannelSet]) -> tuple[str | None, bool]:
@@ -175,6 +178,7 @@ def read_files(
             notes,
             subbands=spec.subbands,
             slots=slots,
+            rx=spec.rx,
             array=array,
             element_order=spec.element_order,
             role=role,
@@ -229,4 +233,6 @@ def read_files(
     if with_downlink and spec.train_downlink:
         train_downlink = read(spec.train_downlink, "H_dl", "train")
         train_downlink = spread(train_downlink, spec.train_samples, spec.seed)
-    return FileGrids(train, evaluation, train_downlink, eval_uplink, *agreed(spec, sets), notes)
+    return FileGrids(
+        train, evaluation, train_downlink, eval_uplink, *agreed(spec, sets), notes, sets[0].array
+    )

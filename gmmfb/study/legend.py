@@ -34,8 +34,10 @@ def saturation_of(sweep: Sweep, outcomes: list[Outcome]) -> str | None:
 def _on_leads(sweep: Sweep, outcomes: list[Outcome], baselines: Baselines) -> Iterator[str]:
     main = METRICS[shown_metrics(sweep, outcomes)[0]].title(sweep.threshold)
     baseline = "NR's best row of no more bits" if baselines.is_nr_best else "the baseline"
-    if len(outcomes) > 1:
+    if any(baselines.of(one) not in (None, one) for one in outcomes):
         yield f"Lead: the difference to {baseline} in the column {main}, on the same terminals."
+    if not all(map(baselines.of, outcomes)):
+        yield "A row has no lead if all of NR's rows send more bits."
     if any(map(baselines.sgcs_gain, outcomes)):
         *lower, highest = PAYLOAD_RANGES
         yield (

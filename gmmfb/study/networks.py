@@ -103,6 +103,7 @@ def _recorded(spec: Channels, folder: Path, neighbours: int) -> StudyData:
             notes,
             subbands=spec.subbands,
             slots=spec.slots if all_cells else None,
+            rx=spec.rx,
             array=array,
             element_order=spec.element_order,
             role=role,
@@ -142,7 +143,7 @@ def _recorded(spec: Channels, folder: Path, neighbours: int) -> StudyData:
     own = scaled_terminals(network.links[np.arange(len(links)), cells], usual**-0.5)
 
     train = spread(train, spec.train_samples, spec.seed)
-    data = StudyData.of(train, own, array, element_order=element_order, from_files=True)
+    data = StudyData.of(train, own, sets[0].array, element_order=element_order, from_files=True)
     return replace(data, scored=Recorded(own), network=network, notes=notes)
 
 

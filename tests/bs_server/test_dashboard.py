@@ -1,11 +1,15 @@
 """The page in real Chromium."""
 
+import os
+import re
 import shutil
+import signal
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.servers import TOKEN
+from tests.servers import TOKEN, gmmfb
 
 BROWSER = (
     shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
@@ -93,7 +97,7 @@ def test_what_an_operator_looks_for_on_a_phone(page, start, stock):
     page.fill("#cell-name", "")
     page.fill("[name=bits]", "1")
     page.get_by_role("button", name="Fit", exact=True).click()
-    expect(page.locator("#models .warning").first).to_contain_text("it fits array=4x2")
+    expect(page.locator("#models .warning").first).to_contain_text("it fits “Array”: 4x2")
     assert server.operator.list("cells") == []
 
 
@@ -133,3 +137,160 @@ def test_cells_at_a_glance_and_one_over_time(page, start, stock):
 def test_the_api_page_renders_offline(page, server):
     page.goto(f"{server.url}/docs")
     expect(page.get_by_text("Report an index")).to_be_visible()
+
+
+PHONE = {"width": 380, "height": 700}
+
+
+def button(scope, name):
+    return scope.get_by_role("button", name=name, exact=True)
+
+
+@pytest.mark.slow
+def test_a_newcomers_first_model(page, start, tmp_path):
+    server = start(empty=True, token=None)
+    page.set_viewport_size(PHONE)
+    page.goto(server.url)
+    expect(page.locator("#no-dataset")).to_contain_text("gmmfb generate --samples 2000")
+    gmmfb("generate", "--samples", 2000, "--out", tmp_path / "channels.npz")
+    page.set_input_files("#file", tmp_path / "channels.npz")
+    expect(page.locator("#datasets")).to_contain_text("array 8x4")
+
+    page.fill("[name=snr_db]", "500")
+    button(page, "Fit").click()
+    expect(page.locator("#model-error")).to_have_text(re.compile(r"“SNRs \(dB\)” is out of range"))
+    expect(page.locator("#model-error")).to_be_in_viewport()
+    page.fill("[name=snr_db]", "0")
+    expect(page.locator("#model-error")).to_be_hidden()
+
+    page.fill("[name=bits]", "3")
+    page.fill("#fit [name=array]", "32x1")
+    button(page, "Fit").dblclick(delay=80)
+    expect(page.locator("#models .warning").last).to_contain_text("is worse than no feedback")
+    expect(page.locator("#models .warning").last).to_contain_text("“Scheme”: trained for rate")
+    expect(page.locator("#models li")).to_have_count(1)
+    expect(page.locator("#cell-name")).to_have_value("")
+    expect(page.locator("#no-terminal")).to_contain_text("gmmfb fleet --url")
+
+
+@pytest.mark.slow
+def test_options_belong_to_one_file_and_readings_differ(page, start, uplink, tmp_path):
+    page.goto(start(empty=True, token=None).url)
+    np.save(tmp_path / "a.npy", uplink.swapaxes(1, 2))
+    np.save(tmp_path / "b.npy", uplink)
+    page.fill("[name=axes]", "sample,bs,mt")
+    page.set_input_files("#file", tmp_path / "a.npy")
+    expect(page.locator("#datasets li")).to_have_count(1)
+    page.fill("[name=axes]", "sample,bs")
+    page.click("#upload-again")
+    expect(page.locator("#upload-error")).to_contain_text("set “Axes”: sample,bs,mt")
+    page.set_input_files("#file", tmp_path / "b.npy")
+    expect(page.locator("#datasets li").first).to_contain_text("read as sample,mt,bs")
+    expect(page.locator("#upload-error")).to_be_hidden()
+
+    page.select_option("[name=normalize]", "sample")
+    page.dblclick("#upload-again", delay=80)
+    expect(page.locator("#datasets li").first).to_contain_text("each terminal at unit power")
+    page.wait_for_timeout(1500)
+    assert len(set(page.locator("[name=dataset] option").all_inner_texts())) == 3
+
+
+@pytest.mark.slow
+def test_it_asks_before_harm_and_refuses_beside_the_control(page, start, stock):
+    server = start(token=None)
+    server.attach()
+    questions = []
+
+    def answer(dialog):
+        questions.append(dialog.message)
+        dialog.accept() if dialog.message.startswith("Delete") else dialog.dismiss()
+
+    page.on("dialog", answer)
+    page.set_viewport_size(PHONE)
+    page.goto(server.url)
+    button(page.locator(f"#model-{stock.tuned}"), "Activate in main").click()
+    page.fill("#cell-name", "main")
+    button(page, "Fit").click()
+    row = page.locator(f"#model-{stock.gmm}")
+    button(row, "Delete").click()
+    expect(row.locator("#model-error")).to_contain_text("in use by cell main")
+    expect(row.locator("#model-error")).to_be_in_viewport()
+    assert sum("which has 1 terminal" in question for question in questions) == 2
+    assert server.operator.get("cells", "main")["model"] == stock.gmm
+
+    # The list changes under the keyboard's focus, and the refusal is no longer true.
+    button(row, "GMM .mat").focus()
+    server.operator.activate("main", stock.tuned)
+    expect(page.locator("#model-error")).to_be_hidden()
+    fit = server.running_fit(stock.dataset)
+    expect(button(page, "Cancel")).to_be_visible()
+    expect(button(row, "GMM .mat")).to_be_focused()
+    with page.expect_event("dialog"):
+        button(page, "Cancel").click()
+    assert server.operator.get("models", fit)["status"] != "cancelled"
+
+
+@pytest.mark.slow
+def test_a_hung_server_and_a_damaged_model_do_not_look_live(page, start, stock):
+    server = start(token=None)
+    name = "x" * 64
+    server.operator.activate(name, stock.tuned)
+    server.report(server.attach(), b"\x01")
+    page.set_viewport_size(PHONE)
+    page.goto(server.url)
+    expect(page.locator("#served")).to_contain_text("T1")
+    expect(page.get_by_text("Fit again if it stays above 0.12")).to_be_visible()
+
+    os.kill(server.process.pid, signal.SIGSTOP)
+    try:
+        expect(page.locator("#connection")).to_contain_text("does not answer")
+        expect(page.locator("#terminals")).to_have_text("–")  # noqa: RUF001
+    finally:
+        os.kill(server.process.pid, signal.SIGCONT)
+    expect(page.locator("#terminals")).to_have_text("1")
+    expect(page.locator("#connection")).to_be_hidden()
+
+    (server.data / f"models/{stock.tuned}.npz").write_bytes(b"gone")
+    expect(page.locator("#cells")).to_contain_text("damaged")
+    page.select_option("#cell", name)
+    expect(page.locator("#cell-fault")).to_contain_text("is damaged")
+    expect(page.locator("#served")).to_be_hidden()
+    expect(page.locator("#beams")).to_be_hidden()
+    expect(page.locator("#cell-rate")).not_to_contain_text(".")
+    assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
+    page.reload()
+    expect(page.locator("#cell")).to_have_value(name)
+
+
+@pytest.mark.slow
+def test_the_figures_are_of_the_last_seconds_and_of_live_terminals(page, start, nr_model, tmp_path):
+    server = start(empty=True, token=None)
+    nr_model.save(tmp_path / "nr.npz")
+    first, second = (server.operator.import_model(tmp_path / "nr.npz")["id"] for _ in range(2))
+    server.operator.activate("main", first)
+    page.goto(server.url)
+
+    def serve(terminals, slots):
+        acks = {}
+        for _ in range(slots):
+            for index, terminal in enumerate(terminals):
+                server.report(terminal, bytes([index % 8]))
+            slot = server.http.post("/v1/cells/main/schedule?format=json", json={"acks": acks})
+            acks = dict.fromkeys(slot.json()["terminals"], True)
+
+    crowd = [server.attach(snr_db=10) for _ in range(20)]
+    serve(crowd, 30)
+    for terminal in crowd:
+        server.operator.delete("terminals", terminal["id"])
+    late = server.attach(snr_db=10)
+    serve([late], 2)
+    while not page.locator("#delivered").is_visible():
+        serve([late], 2)
+        page.wait_for_timeout(300)
+    expect(page.locator("#slot-title")).to_contain_text("means over the last 3 s under this model")
+    expect(page.locator("#history")).to_contain_text("T21")
+    expect(page.locator("#history")).to_contain_text("bit/s/Hz expected")
+
+    server.operator.activate("main", second)
+    expect(page.locator("#history")).to_be_hidden()
+    expect(page.locator("#delivered")).to_be_hidden()

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import shutil
 import subprocess
 import sys
 import weakref
@@ -13,9 +14,12 @@ import psutil
 import pytest
 
 from bs_server import Report, Scheduler
+from bs_server.design.scheduling.state import Acknowledged
 from bs_server.station import jobs
+from bs_server.station.history import SlotHistory
 from bs_server.store.folder import StoredFile, checksum
 from common.caches import ByteCache, array_bytes
+from common.protocol.messages import PastSlot
 from tests.servers import ROOT, eventually, linux_only, refusal
 
 
@@ -207,3 +211,47 @@ def test_a_warm_start_gets_ready_before_any_slot(start):
     server = start(warm_start="1")
     eventually(lambda: any(event["event"] == "ready to schedule" for event in server.events()))
     assert len(server.workers()) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("write_fails", [False, True])
+def test_machine_code_does_not_outlive_a_constant_of_another_file(tmp_path, write_fails):
+    shutil.copytree(ROOT / "common", tmp_path / "common", ignore=shutil.ignore_patterns("__py*"))
+    (tmp_path / "common/kernel.py").write_text(
+        "import numba\nfrom common.compiled import SafeCache\nfrom common.level import LEVEL\n"
+        "@numba.njit\ndef level():\n    return LEVEL\nlevel._cache = SafeCache(level.py_func)\n"
+    )
+
+    def run(level, before=""):
+        (tmp_path / "common/level.py").write_text(f"LEVEL = {level}")
+        code = (
+            f"{before}from common.kernel import level; print(level(), len(level.stats.cache_hits))"
+        )
+        return subprocess.check_output(
+            [sys.executable, "-Bc", code], cwd=tmp_path, text=True
+        ).split()
+
+    assert (run(1), run(1)) == (["1", "0"], ["1", "1"])
+    # The index is small enough to be written, and the code is not.
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000)); "
+    assert run(2, full * write_fails) == ["2", "0"]
+    assert run(2) == ["2", "0" if write_fails else "1"]
+
+
+def test_means_are_of_the_last_seconds_under_the_present_model(monkeypatch):
+    history, now = SlotHistory(), [0]
+    monkeypatch.setattr("bs_server.station.history.time.monotonic", lambda: now[0])
+
+    def serve(rate, acknowledged=()):
+        names = {"terminals": ["a"], "names": ["T1"], "layers": [1]}
+        slot = PastSlot(number=1, time=0, expected_rates=[rate], feedback_bits=8, **names)
+        history.add(slot, Acknowledged(*acknowledged))
+        now[0] += 1
+        return history.summary()
+
+    for rate in (5, 5, 5, 28, 28, 28):
+        recent = serve(rate)
+    assert (recent.expected_sum_rate, recent.delivered_sum_rate) == (28, None)
+    history.start_anew()
+    assert serve(16).expected_sum_rate == 16
+    assert serve(16, (16, 8)).delivered_sum_rate == 8

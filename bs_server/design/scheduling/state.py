@@ -35,6 +35,13 @@ class _Block(NamedTuple):
     expected_rate: float
 
 
+class Acknowledged(NamedTuple):
+    """What some acknowledged blocks should have given together, and what they gave."""
+
+    expected_rate: float = 0
+    received_rate: float = 0
+
+
 class CellState:
     """The fairness, the link adaptation and the blocks under way of one cell.
 
@@ -53,8 +60,9 @@ class CellState:
         self._blocks: dict[Any, _Block] = {}
         self._last_served: dict[Any, int] = {}
 
-    def acknowledge(self, acks: Mapping[Any, bool]) -> None:
+    def acknowledge(self, acks: Mapping[Any, bool]) -> Acknowledged:
         """Learn the fate of terminals' last blocks. Only a block's first acknowledgement counts."""
+        expected = received = 0.0
         for name, is_received in acks.items():
             if (block := self._blocks.pop(name, None)) is None:
                 continue
@@ -63,6 +71,9 @@ class CellState:
             self.fairness.correct(
                 name, received_rate - block.expected_rate, slots_ago=self._slots - block.slot
             )
+            expected += block.expected_rate
+            received += received_rate
+        return Acknowledged(expected, received)
 
     def keep_only(self, names: Collection[Any]) -> None:
         """Forget the terminals that have left. Their link adaptation waits a while for them."""

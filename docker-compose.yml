@@ -16,7 +16,7 @@ x-client: &client
     GMMFB_URL: http://base-station:8000
     GMMFB_TOKEN_FILE: /secrets/token
     GMMFB_SCENARIO: ${GMMFB_SCENARIO:-}
-    GMMFB_PRESET: ${GMMFB_PRESET:-}
+    GMMFB_PRESET: ${GMMFB_PRESET:-churn}
     GMMFB_LINK: ${GMMFB_LINK:-}
     GMMFB_SETUP_SAMPLES: ${GMMFB_SETUP_SAMPLES:-}
     GMMFB_FLEET_TERMINALS: ${GMMFB_FLEET_TERMINALS:-}
@@ -70,7 +70,7 @@ services:
 
   fleet:
     <<: *client
-    command: [gmmfb, fleet, --wait, "900", --lifetime, "300", --snr-db, "0:10"]
+    command: [gmmfb, fleet, --wait, "900", --snr-db, "0:10"]
 
   # Dask has no authentication, so its port is not published.
   scheduler:

@@ -62,7 +62,8 @@ def _root(
         str | None,
         typer.Option(
             envvar="GMMFB_PRESET",
-            help="`5g` lets `setup` and `fleet` run the 5G cell, with differential reports.",
+            help="`5g` lets `setup` and `fleet` run the 5G cell, with differential reports. With "
+            "`churn`, a fleet's terminals come and go.",
         ),
     ] = None,
 ) -> None:

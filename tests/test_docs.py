@@ -46,7 +46,7 @@ def test_the_library_page(start, tmp_path, monkeypatch, capsys):
 
 
 def test_the_studies_page(tmp_path):
-    assert len(run_study(tomllib.loads(blocks("studies.md", "toml")), tmp_path)) == 3 * 4 * 2
+    assert len(run_study(tomllib.loads(blocks("studies.md", "toml")), tmp_path)) == (2 * 4 + 1) * 2
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("benchmarks/studies/*")), ids=lambda p: p.name)

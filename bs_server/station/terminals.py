@@ -118,6 +118,13 @@ class Terminal:
             warnings.append(_LATE_REPORT)
         return warnings
 
+    def is_late(self, body: bytes, bits: int, slot: int | None) -> bool:
+        """Tell whether a report is a fresh one that is older than its chain."""
+        is_of_later_slot = slot is not None and self.slot is not None and slot > self.slot
+        if self.chain is None or is_of_later_slot:
+            return False
+        return self.chain.is_ahead_of(body, bits, self.late_number)
+
     def age(self, slot: int | None, delay: int) -> int:
         """Return how many slots old its report is.
 
@@ -267,7 +274,7 @@ class Terminals:
         index, further = split_report(body, bits, refinable)
         chain = None
         if further and terminal.differential:
-            if terminal.chain and terminal.chain.is_ahead_of(body, bits, terminal.late_number):
+            if terminal.is_late(body, bits, slot):
                 terminal.late_number = further[0]
                 terminal.last_seen = time.time()
                 return

@@ -146,7 +146,7 @@ class Chain(NamedTuple):
         """Tell whether a report is a fresh one that comes late, and would replace newer ones.
 
         A terminal that has restarted also sends a number that lies behind. But it goes on counting
-        from there, so its second fresh report is not taken for late.
+        from there, so at most its first fresh report is taken for late.
 
         Args:
             body: the whole report, index included.
@@ -162,6 +162,10 @@ class Chain(NamedTuple):
         if self.length == 1 and self.last_body() == body:  # Its answer was lost.
             return False
         number = further[0]
+        # The chain has another report under this number, so the terminal has restarted.
+        first = next(self.bodies())
+        if number == first[index_size(self.bits)] and body != first:
+            return False
         counts_on = last_late is not None and 0 < (number - last_late) % NUMBERS < len(GAP_STARTS)
         return (self.number - number) % NUMBERS < NUMBERS // 2 and not counts_on
 

@@ -3,6 +3,8 @@
 from typing import Any
 
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
+    # Compose's default. A fleet with a lifetime cannot keep step with a schedule, which 5g's must.
+    "churn": {"fleet": {"lifetime": 300}},
     "5g": {
         # A cell of its own, since the data folder may have a `default` one of another kind.
         "setup": {
@@ -21,5 +23,5 @@ PRESETS: dict[str, dict[str, dict[str, Any]]] = {
             "report_gain": True,
             "schedule_rate": 5,
         },
-    }
+    },
 }

@@ -53,6 +53,9 @@ def test_a_late_fresh_report_leaves_the_chain_and_a_restart_recovers(chained):
     # The terminal restarts, and counts from 0 again.
     assert send(fresh(0)) == (True, 21, True)
     assert send(fresh(1)) == send(fresh(1)) == (False, 1, False)
+    # Another report under the number that started the chain is no copy.
+    assert send(building(2)) == (False, 2, False)
+    assert send(fresh(1) + b"\x09") == (False, 1, False)
 
 
 @pytest.mark.slow

@@ -194,6 +194,7 @@ def test_a_base_stations_cells_give_the_same_result(start, kept, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*highest MCS")
 def test_a_study_chooses_within_a_budget_and_port_selection_pays_for_its_pilots(tmp_path):
     sweep = {"files_per_second": 3, "seconds": 0.5, "drops": 1, "budget": 8, "max_rank": 1}
     study = {"channels": CHANNELS, "bits": 2, "warm_up": 0, "combination": 2, **sweep}

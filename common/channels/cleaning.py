@@ -210,7 +210,7 @@ class Cleaner:
         grid = np.empty((*kept.slots.shape, *raw.shape[2:]), np.complex64)
         for block in blocks(count, _BLOCK_ELEMENTS // raw[0].size):
             part = raw[block] if grid.shape == raw.shape else kept.of(raw, block)
-            np.multiply(part, scales[block], out=grid[block], casting="same_kind")
+            grid[block] = part * scales[block]
         return grid, mean_power
 
     def note_path_loss(self, kept: Kept) -> None:

@@ -111,7 +111,7 @@ async def report(
     terminals.report(terminal, sent, gain, encoded_with, slot)
     answer_headers = [(_MODEL, terminal.cell.model.encode())]
     if (chain := terminal.chain) is not None:
-        may_build = chain.is_open and terminal.late_number is None
+        may_build = chain.is_open and terminal.late is None
         answer_headers.append((_CHAIN, (chain.check if may_build else FRESH_WANTED).encode()))
     await send({"type": "http.response.start", "status": 204, "headers": answer_headers})
     await send({"type": "http.response.body"})

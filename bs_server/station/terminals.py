@@ -58,7 +58,7 @@ class Terminal:
         reported_at: the time of the report that it is served from.
         reported_in: its cell's slot at that time.
         slot: the number of the slot that this report was made in, if it gave one.
-        late_number: that of its last report, if this was a fresh one that came too late.
+        late: its last report, as a chain, if that was a fresh one that came too late.
     """
 
     id: str
@@ -82,7 +82,7 @@ class Terminal:
     reported_at: float = 0
     reported_in: int = 0
     slot: int | None = None
-    late_number: int | None = None
+    late: Chain | None = None
 
     @property
     def name(self) -> str:
@@ -114,7 +114,7 @@ class Terminal:
         warnings = [self.doubt] if self.doubt else []
         if self.chain is not None and not self.chain.is_open:
             warnings.append(_BROKEN_CHAIN)
-        if self.late_number is not None:
+        if self.late is not None:
             warnings.append(_LATE_REPORT)
         return warnings
 
@@ -123,7 +123,14 @@ class Terminal:
         is_of_later_slot = slot is not None and self.slot is not None and slot > self.slot
         if self.chain is None or is_of_later_slot:
             return False
-        return self.chain.is_ahead_of(body, bits, self.late_number)
+        return self.chain.is_ahead_of(body, bits, self.late.number if self.late else None)
+
+    def chain_after(self, body: bytes) -> Chain:
+        """Return its chain after a report. One that builds on a late report shows a restart."""
+        chain = (self.chain or Chain(self.bits)).after(body)
+        if not chain.is_open and self.late and (restarted := self.late.after(body)).is_open:
+            return restarted
+        return chain
 
     def age(self, slot: int | None, delay: int) -> int:
         """Return how many slots old its report is.
@@ -275,16 +282,17 @@ class Terminals:
         chain = None
         if further and terminal.differential:
             if terminal.is_late(body, bits, slot):
-                terminal.late_number = further[0]
+                late = Chain(bits).after(body)
+                terminal.late = late.closed() if moves else late
                 terminal.last_seen = time.time()
                 return
             # A chain belongs to one model, and a plain report ends it.
-            chain = (Chain(bits) if moves or terminal.chain is None else terminal.chain).after(body)
+            chain = Chain(bits).after(body) if moves else terminal.chain_after(body)
 
         if moves:
             self._pin(terminal, str(model))
         terminal.chain = chain
-        terminal.late_number = None
+        terminal.late = None
         terminal.last_index = index
         terminal.last_further = further or None
         terminal.last_gain = gain

@@ -58,6 +58,13 @@ def test_a_late_fresh_report_leaves_the_chain_and_a_restart_recovers(chained):
     assert send(fresh(1) + b"\x09") == (False, 1, False)
 
 
+def test_a_terminal_that_plays_its_reports_again_gets_its_chain_back(chained):
+    server, terminal = chained
+    for body in (fresh(0), building(1), building(2)):
+        server.report(terminal, body)
+    assert server.operator.get("terminals", terminal["id"])["chain_length"] == 3
+
+
 @pytest.mark.slow
 def test_a_report_that_was_too_old_stays_so_after_a_crash(chained):
     server, terminal = chained

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bs_server.settings import ReadLimits
+from common.channels.containers import files_of
 from common.channels.grids import evenly_spaced, has_alike_neighbours, whole_terminals
 from common.channels.reader import ChannelSet, ReadOptions, read_quietly
 from common.errors import InvalidInputError, warn
@@ -200,7 +201,8 @@ def read_files(
         if spec.eval_uplink:
             eval_uplink = read(spec.eval_uplink, "H_ul", "eval-uplink")
             check_own_uplink(evaluation, eval_uplink)
-        is_one_file = (folder / spec.train.file).resolve() == (folder / spec.eval.file).resolve()
+        first_files = (files_of(folder / source.file)[0] for source in (spec.train, spec.eval))
+        is_one_file = Path.samefile(*first_files)
         if is_one_file and {found.variable for found in sets} == {"H_ul", "H_dl"}:
             warn(
                 "training and evaluation are the two links of one file. If those are of the same "

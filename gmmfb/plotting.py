@@ -17,7 +17,9 @@ from common.types import Real
 # Okabe and Ito's colours stay apart for colour-blind readers, and markers do so in print.
 COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#888888")
 MARKERS = "os^vDPX*"
-COLUMN_INCHES, PAGE_INCHES = 3.5, 7.16  # The widths of IEEE's journals.
+# The widths of IEEE's journals.
+COLUMN_INCHES = 3.5
+PAGE_INCHES = 7.16
 _DOTS_PER_INCH = 220
 _CCDF_POINTS = 401
 _POINTS_PER_MARKER = 20

@@ -87,7 +87,10 @@ def find_channels(
     if len(found) == 1:
         return _in_file(found[0], files, name, prefer, limits)
 
-    parts, names, total, all_generated = [], set(), 0, True
+    parts = []
+    names = set()
+    total_bytes = 0
+    all_generated = True
     for path in found:
         # A process may not hold thousands of files open, so each is opened again to be loaded.
         try:
@@ -95,15 +98,14 @@ def find_channels(
                 part, generated = _in_file(path, opened, name, prefer, limits)
         except Exception as error:
             raise _about_one(path, error) from error
-        total += _BYTES_PER_FILE + part.size * part.item_size
-        limits.check_size("the files", total)
+        total_bytes += _BYTES_PER_FILE + part.size * part.item_size
+        limits.check_size("the files", total_bytes)
         names.add(part.name)
         all_generated &= generated
         parts.append(replace(part, name=path.name, load=partial(_load, path, name, prefer, limits)))
-    is_one_name = len(names) == 1
-    return joined(
-        names.pop() if is_one_name else "array", parts, "files"
-    ), all_generated and is_one_name
+    if len(names) > 1:
+        return joined("array", parts, "files"), False
+    return joined(names.pop(), parts, "files"), all_generated
 
 
 def pack(paths: Sequence[Path], name: str | None, target: Path) -> None:

@@ -259,8 +259,15 @@ def _read(
 
     # Only now that the shape has passed is the array loaded.
     stored = _values(variable, options)
-    choices = options.subbands, options.slots, options.slot_step or 1
-    cleaner = Cleaner(axes, options.normalize, options.drop_nan, *choices, notes)
+    cleaner = Cleaner(
+        axes,
+        normalize=options.normalize,
+        drop_nan=options.drop_nan,
+        subbands=options.subbands,
+        slots=options.slots,
+        slot_step=options.slot_step or 1,
+        notes=notes,
+    )
     doubts = cleaner.doubts
     if not generated and axes.cells == 1:
         doubts += filter(None, [readings.doubt_about_axes(stored, variable, axes, inferred)])

@@ -114,11 +114,9 @@ def _in_use(block: Complex, axis: int) -> Booleans:
     powers = np.median(np.abs(block), axis=others, keepdims=True) ** 2
     varies = np.ptp(np.abs(block), axis=others, keepdims=True) > 0
     is_used = varies & (powers > _GUARD_SHARE * np.median(powers))
-    return (
-        is_used
-        if block.shape[axis] >= _LONG_AXIS and is_used.mean() > 0.5
-        else np.ones_like(is_used)
-    )
+    if block.shape[axis] < _LONG_AXIS or is_used.mean() <= 0.5:
+        return np.ones_like(is_used)
+    return is_used
 
 
 def _is_scattered(by_terminal: Complex) -> bool:

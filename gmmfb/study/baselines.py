@@ -76,6 +76,7 @@ class Baselines:
     def __init__(self, sweep: Sweep, outcomes: list[Outcome], name: str | None) -> None:
         self._sweep = sweep
         self._of_nr = [outcome for outcome in outcomes if is_nr(outcome.point.method)]
+        self._found: dict[Outcome, Outcome | None] = {}
         self.is_nr_best = name is None and bool(self._of_nr)
         name = name or sweep.methods[0]
         self._named = [
@@ -101,6 +102,11 @@ class Baselines:
 
     def of(self, outcome: Outcome) -> Outcome | None:
         """Return an outcome's baseline, or None if all of NR's rows send more bits than it."""
+        if outcome not in self._found:  # Every metric of a row asks for it.
+            self._found[outcome] = self._search(outcome)
+        return self._found[outcome]
+
+    def _search(self, outcome: Outcome) -> Outcome | None:
         if not self.is_nr_best:
             shared = tuple(settings_of("all", "loop", "time", "network"))
             alike = (one for one in self._named if _agree(one, outcome, shared))

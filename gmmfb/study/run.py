@@ -14,12 +14,11 @@ from common.gmm.kronecker import kronecker_parameters, split_bits
 from common.types import Progress, no_progress
 from gmmfb.flags import running_command
 from gmmfb.methods.catalogue import named
-from gmmfb.study.baselines import Baselines
 from gmmfb.study.checks import needs_of
-from gmmfb.study.columns import table_of
+from gmmfb.study.comparison import Comparison
 from gmmfb.study.data import Needs, StudyData
 from gmmfb.study.engine import Engine
-from gmmfb.study.legend import legend_of, saturation_of
+from gmmfb.study.legend import saturation_of
 from gmmfb.study.markup import Table, check_table_path, save_tables
 from gmmfb.study.network_engine import engine_for
 from gmmfb.study.networks import load_channels
@@ -79,8 +78,8 @@ def _record(study: Study, by_sweep: list[StudyData]) -> dict[str, Any]:
 
 
 def _table(sweep: Sweep, outcomes: list[Outcome]) -> Table:
-    parts = sweep, outcomes, Baselines(sweep, outcomes, sweep.baseline)
-    return Table(table_of(*parts), legend_of(*parts), sweep.title or sweep.name)
+    comparison = Comparison(sweep, outcomes)
+    return Table(comparison.table(), comparison.legend(), sweep.title or sweep.name)
 
 
 def run_study(
@@ -147,7 +146,8 @@ def run_study(
             notify(note)
         by_sweep = [engines[need] for need in needs]
         results = compute(list(zip(parsed.sweeps, by_sweep, strict=True)), progress)
-    rows, origins = [], {}
+    rows = []
+    origins = {}
     for (sweep, outcomes), engine in zip(results, by_sweep, strict=True):
         origin = origin_of(sweep, engine.data.fingerprint, parsed.channels)
         rows += rows_of(sweep, outcomes, version=origin["version"], data_hash=origin["data_hash"])

@@ -79,6 +79,8 @@ def plot_sweeps(results: Results, *paths: Path, lead: bool = False, origin: str 
             legend_lines[number // columns] = max(legend_lines[number // columns], lines)
         # Legends get room of their own, or they would squeeze their panels to nothing.
         drawing.set_figheight(_PANEL_INCHES * rows + _ENTRY_INCHES * sum(legend_lines))
+        # A legend moves with its panel, so the layout needs a second pass to keep all labels in.
+        drawing.draw_without_rendering()
     return drawing
 
 

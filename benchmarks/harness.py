@@ -10,8 +10,8 @@ import numpy as np
 
 from common import normalized_se, observe
 from common.channels.grids import bands_of, folded
-from gmmfb.study.data import Needs, load_data
-from gmmfb.study.spec import Channels
+from gmmfb.channels.dataset import Needs, load_data
+from gmmfb.config.sweep import Channels
 from mt_client import Encoder
 
 ARRAY = (8, 4)

@@ -6,7 +6,7 @@ from benchmarks.harness import ARRAY, PLOTS, cell, mean_nse, report
 from bs_server import fit
 from common import noise_variance
 from common.mimo.pilots import complex_normal
-from gmmfb.plotting import COLOURS, figure
+from gmmfb.reporting.figures import COLOURS, figure
 
 LEVELS = (-10, 0, 10)  # The estimates' SNRs, in dB.
 

@@ -13,7 +13,7 @@ import numpy as np
 from common import generate_channels
 from common.types import Complex
 from gmmfb import Scheme, compare
-from gmmfb.methods.training import SchemeTraining
+from gmmfb.fitting.training import SchemeTraining
 
 
 class Tracker(Scheme):

@@ -1,10 +1,10 @@
-from .methods.case import Case, Feedback
-from .methods.catalogue import method
-from .methods.scheme import Scheme
-from .methods.training import Training
-from .study.comparison import Comparison
+from .api import compare, simulate, simulate_network
+from .fitting.training import Training
+from .reporting.comparison import Comparison
+from .schemes.catalogue import method
+from .schemes.functions import Case, Feedback
+from .schemes.scheme import Scheme
 from .study.run import run_study
-from .study.tables import compare, simulate, simulate_network
 
 __all__ = [
     "Case",

@@ -13,10 +13,10 @@ from rich.table import Table
 
 from common.types import Progress
 from gmmfb.flags import in_flags
-from gmmfb.study.watch import Watch
+from gmmfb.progress import ProgressCallbacks
 
 if TYPE_CHECKING:
-    from gmmfb.study.comparison import Comparison
+    from gmmfb.reporting.comparison import Comparison
 
 # Output that goes to a file or a pipe is not folded to a terminal's width.
 _results = Console(markup=False, highlight=False, width=None if sys.stdout.isatty() else 250)
@@ -68,7 +68,7 @@ def _time_left(seconds: float, share: float) -> str:
 
 
 @contextmanager
-def watched(label: str) -> Iterator[Watch]:
+def watched(label: str) -> Iterator[ProgressCallbacks]:
     """Show a bar beside a line on what is running. In a file or a pipe, print each new line."""
     columns = (
         progress.BarColumn(24),
@@ -101,7 +101,7 @@ def watched(label: str) -> Iterator[Watch]:
                 told_at = now
                 note(f"{share:.0%} done, {left}")
 
-        yield Watch(advance, announce)
+        yield ProgressCallbacks(advance, announce)
         bar.update(task, completed=1, description=label, left="")
 
 

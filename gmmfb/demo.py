@@ -19,12 +19,12 @@ from common.parallel import single_threaded_blas
 from common.protocol.index import further_size, index_size
 from common.protocol.messages import ModelDescription
 from common.types import Complex, Real
+from gmmfb.channels.dataset import Needs, load_data
+from gmmfb.config.sweep import DEFAULT_THRESHOLD, Channels
 from gmmfb.console import note, print_table, progress_bar
 from gmmfb.local_server import local_server
-from gmmfb.plotting import COLOURS, MARKERS, check_plot_path, draw_ccdf, figure
+from gmmfb.reporting.figures import COLOURS, MARKERS, check_plot_path, draw_ccdf, figure
 from gmmfb.scoring import Scores, recorded_scores, score
-from gmmfb.study.data import Needs, load_data
-from gmmfb.study.spec import DEFAULT_THRESHOLD, Channels
 from gmmfb.study.unused import warn_of_unused_channels
 from mt_client import Operator, Terminal
 from mt_client.connection import Connection

@@ -10,9 +10,9 @@ from common.atomic import atomic_write
 from common.errors import InvalidInputError
 from common.mimo.antennas import Panel
 from common.mimo.pilots import dft_pilots
+from gmmfb.channels.files import read_source
+from gmmfb.config.sweep import ChannelFile
 from gmmfb.console import note, progress_bar
-from gmmfb.study.files import read_source
-from gmmfb.study.spec import Source
 from mt_client.operator import check_model_path
 
 
@@ -33,7 +33,7 @@ def load_model(path: Path) -> FeedbackModel:
 
 
 def fit_file(
-    source: Source, subbands: int | None, out: Path, settings: dict[str, Any]
+    source: ChannelFile, subbands: int | None, out: Path, settings: dict[str, Any]
 ) -> FeedbackModel:
     """Fit a model to a file's uplink, and save it. `settings` are those of a fit request."""
     check_model_path(out)

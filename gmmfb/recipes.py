@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from common.errors import InvalidInputError
-from gmmfb.methods.catalogue import find_method
-from gmmfb.methods.point import Point
-from gmmfb.methods.registry import DOWNLINK_SUFFIX, TURNS_SUFFIX
-from gmmfb.study.data import StudyData, TrackGenerator
-from gmmfb.study.rows import fitted_row, timing_of
-from gmmfb.study.spec import Channels, Source
+from gmmfb.channels.dataset import Dataset, TrackGenerator
+from gmmfb.config.settings import Point
+from gmmfb.config.sweep import ChannelFile, Channels
+from gmmfb.experiments.rows import fitted_row, timing_of
+from gmmfb.schemes.catalogue import find_method
+from gmmfb.schemes.registry import DOWNLINK_SUFFIX, TURNS_SUFFIX
 
 _SLOT_RATE = 10  # A second. A fleet and a base station on two cores keep up with this.
 _SPARE_TIME = 3  # A fleet's duration over its need, so that a slow machine plays all tracks too.
@@ -25,7 +25,7 @@ def is_live(name: str) -> bool:
     return find_method(name).is_served and not is_variant
 
 
-def save_models(data: StudyData, points: dict[str, Point], out: Path) -> dict[str, Path]:
+def save_models(data: Dataset, points: dict[str, Point], out: Path) -> dict[str, Path]:
     """Save the models that rows were run with, and return each row's file.
 
     If they need different models, those are numbered.
@@ -71,7 +71,7 @@ def _command(*words: object, **flags: Any) -> str:
     return shlex.join(parts)
 
 
-def _reading(source: Source, spec: Channels) -> dict[str, Any]:
+def _reading(source: ChannelFile, spec: Channels) -> dict[str, Any]:
     flags = source.model_dump(exclude={"file"}, exclude_defaults=True)
     return flags | {"subbands": spec.subbands}
 
@@ -80,7 +80,7 @@ def _snr(point: Point) -> dict[str, float]:
     return {"median_snr_db" if point.of_median else "snr_db": point.snr_db}
 
 
-def _fit_commands(data: StudyData, spec: Channels, point: Point, model: Path) -> list[str]:
+def _fit_commands(data: Dataset, spec: Channels, point: Point, model: Path) -> list[str]:
     samples, _, subbands, n_rx, n_tx = data.train.shape
     array = "x".join(map(str, data.panel.sizes))
     commands = []
@@ -108,7 +108,7 @@ def _fit_commands(data: StudyData, spec: Channels, point: Point, model: Path) ->
     ]
 
 
-def _fleet_command(data: StudyData, spec: Channels, point: Point, cell: str, caution: Any) -> str:
+def _fleet_command(data: Dataset, spec: Channels, point: Point, cell: str, caution: Any) -> str:
     flags: dict[str, Any] = {"cell": cell, **_snr(point), "seed": spec.seed}
     if source := spec.eval or spec.train:
         flags |= {"channels": source.file, **_reading(source, spec)}
@@ -135,7 +135,7 @@ def _fleet_command(data: StudyData, spec: Channels, point: Point, cell: str, cau
 
 
 def commands_for(
-    data: StudyData, spec: Channels, point: Point, figures: dict[str, Any], saved: Path | None
+    data: Dataset, spec: Channels, point: Point, figures: dict[str, Any], saved: Path | None
 ) -> list[str]:
     """Return the commands that run a row on a base station.
 

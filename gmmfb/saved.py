@@ -10,15 +10,15 @@ from common.errors import InvalidInputError, warn
 from common.mimo.antennas import Panel
 from common.protocol.chain import coded_size
 from common.protocol.index import further_size
-from gmmfb.methods.built_in import BuiltIn
-from gmmfb.methods.registry import SchemeName
-from gmmfb.methods.service import Differential, OneByte, Refined
-from gmmfb.methods.training import TrainingData
-from gmmfb.simulator.sources import Recorded
-from gmmfb.study.comparison import Comparison
-from gmmfb.study.data import StudyData
-from gmmfb.study.tables import Workplace, tabulate
-from gmmfb.study.watch import Watch
+from gmmfb.api import Workplace, tabulate
+from gmmfb.channels.dataset import Dataset
+from gmmfb.channels.sources import Recorded
+from gmmfb.fitting.training import TrainingData
+from gmmfb.progress import ProgressCallbacks
+from gmmfb.reporting.comparison import Comparison
+from gmmfb.schemes.built_in import BuiltIn
+from gmmfb.schemes.registry import SchemeName
+from gmmfb.schemes.service import Differential, OneByte, Refined
 
 
 def _method(model: FeedbackModel, report_bytes: int | None, differential: bool) -> SchemeName:
@@ -41,7 +41,7 @@ def score_model(
     found: ChannelSet,
     differential: bool,
     settings: dict[str, Any],
-    watch: Watch,
+    watch: ProgressCallbacks,
 ) -> Comparison:
     """Let terminals on a file's downlink channels report under a model.
 
@@ -77,5 +77,5 @@ def score_model(
     }
     if not further_size(settings["report_bytes"], model.gmm.bits):  # The index has one size.
         fixed["report_bytes"] = None
-    data = StudyData(TrainingData(grid, panel), Recorded(grid), eigenvectors=found.eigenvectors)
+    data = Dataset(TrainingData(grid, panel), Recorded(grid), eigenvectors=found.eigenvectors)
     return tabulate(data, settings | fixed, Workplace(), watch)

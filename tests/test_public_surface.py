@@ -12,8 +12,8 @@ import common
 import gmmfb
 import mt_client
 from gmmfb.cli import app
-from gmmfb.methods import catalogue, registry  # noqa: F401 (importing the catalogue registers them)
-from gmmfb.methods.names import METHOD_NAMES
+from gmmfb.schemes import catalogue, registry  # noqa: F401 (importing the catalogue registers them)
+from gmmfb.schemes.names import METHOD_NAMES
 
 PUBLIC = {
     f"{package.__name__}.{name}": getattr(package, name)

@@ -8,7 +8,7 @@ import numpy as np
 
 from bs_server.design.codebook import clusters_from_scores, single_entry
 from bs_server.design.denoise import denoise
-from bs_server.design.doubts import doubts_about_cell, doubts_about_result, doubts_about_values
+from bs_server.design.diagnostics import doubts_about_cell, doubts_about_result, doubts_about_values
 from bs_server.design.model import MODEL_ID_LENGTH, FeedbackModel
 from bs_server.design.paper import design_paper_scheme
 from bs_server.design.refining import with_refinement

@@ -12,7 +12,7 @@ from common.channels import cleaning, domains, readings
 from common.channels.axes import LAYOUTS, Axes, AxesError, infer_axes, layout_axes, parse_axes
 from common.channels.cleaning import Cleaner, Normalize
 from common.channels.containers import GENERATED_MARK, Paths, find_channels
-from common.channels.doubts import doubts_about, doubts_about_parts
+from common.channels.diagnostics import doubts_about, doubts_about_parts
 from common.channels.grids import as_grid, by_terminal, folded
 from common.channels.variables import Limits, Variable
 from common.errors import (

@@ -130,10 +130,10 @@ def fleet(
     import json
 
     from common import InvalidInputError
+    from gmmfb.config.sweep import Channels
     from gmmfb.console import print_json
     from gmmfb.fleet.running import Asked, run_and_summarise
     from gmmfb.fleet.target import find_cell
-    from gmmfb.study.spec import Channels
     from mt_client import Operator
     from mt_client.fleet import Plan
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Context, Option
 
 if TYPE_CHECKING:
-    from gmmfb.study.spec import Channels, Source
+    from gmmfb.config.sweep import ChannelFile, Channels
 
 LOCAL_URL = "http://127.0.0.1:8000"
 
@@ -160,12 +160,12 @@ def source(
     layout: str | None,
     drop_nan: bool,
     slot_step: int | None,
-) -> "Source":
+) -> "ChannelFile":
     """Gather a channel file and the flags on how to read it."""
-    from gmmfb.study.spec import Source
+    from gmmfb.config.sweep import ChannelFile
 
     reading = {"variable": variable, "axes": axes, "normalize": normalize, "layout": layout}
-    return Source.model_validate(
+    return ChannelFile.model_validate(
         {"file": file, "drop_nan": drop_nan, "slot_step": slot_step} | reading
     )
 
@@ -182,7 +182,7 @@ def warn_if_given(context: Context, names: Collection[str], reason: str) -> None
 
 def channels_from(flags: dict[str, Any]) -> "Channels":
     """Turn the flags of `demo`, `compare` and their like into a study's `[channels]` table."""
-    from gmmfb.study.spec import parse_study
+    from gmmfb.config.sweep import parse_study
 
     table = {key: flags[key] for key in _CHANNEL_KEYS} | flags.get("of_network", {})
     table["speeds"] = numbers("--speeds", flags["speeds"])

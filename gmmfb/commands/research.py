@@ -25,7 +25,7 @@ _DEMO_REPORTS = 4000  # Each is an HTTP request, so the demo scores fewer channe
 def _load_plugins(paths: list[Path] | None) -> None:
     import runpy
 
-    from gmmfb.methods.catalogue import register_schemes
+    from gmmfb.schemes.catalogue import register_schemes
 
     for path in paths or ():
         register_schemes(runpy.run_path(str(path)).values())
@@ -83,7 +83,7 @@ def _hand_over(data: Any, channels: Any, results: Any, flags: dict[str, Any]) ->
 def _check_outputs(flags: dict[str, Any]) -> None:
     """Refuse a file that could not be saved, before the work that it holds."""
     from common.errors import InvalidInputError
-    from gmmfb.study.markup import check_table_path
+    from gmmfb.reporting.markup import check_table_path
 
     if flags["csv"] and not flags["csv"].parent.is_dir():
         raise InvalidInputError(
@@ -92,14 +92,14 @@ def _check_outputs(flags: dict[str, Any]) -> None:
     if flags["table"]:
         check_table_path(flags["table"])
     if flags["plot_lead"]:
-        from gmmfb.plotting import check_plot_path
+        from gmmfb.reporting.figures import check_plot_path
 
         check_plot_path(flags["plot_lead"])
 
 
 def _save_outputs(results: Any, flags: dict[str, Any]) -> None:
     from common.atomic import atomic_write
-    from gmmfb.study.results import as_csv
+    from gmmfb.reporting.records import as_csv
 
     if flags["csv"]:
         # A parameter that is named like a part of the origin keeps its column.
@@ -122,14 +122,14 @@ def _is_first_look(flags: dict[str, Any], settings: dict[str, Any]) -> bool:
 
 def _tabulate(flags: dict[str, Any], settings: dict[str, Any], url: str | None = None) -> None:
     """Run `compare`, `simulate` or `network`, whose own flags are in `settings`."""
+    from gmmfb.api import Workplace, tabulate
+    from gmmfb.channels.networks import load_channels
+    from gmmfb.config.sweep import parse_study
     from gmmfb.console import note, print_comparison, print_json, watched
-    from gmmfb.methods.catalogue import few_methods, find_method
-    from gmmfb.methods.kept import keep_folder
+    from gmmfb.fitting.disk_cache import keep_folder
     from gmmfb.recipes import check_out
+    from gmmfb.schemes.catalogue import few_methods, find_method
     from gmmfb.study.checks import needs_of
-    from gmmfb.study.networks import load_channels
-    from gmmfb.study.spec import parse_study
-    from gmmfb.study.tables import Workplace, tabulate
 
     channels = options.channels_from(flags)
     _check_outputs(flags)
@@ -319,7 +319,7 @@ def study(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Run the sweeps of a TOML file, or resume them."""
-    from gmmfb.study.spec import parse_study, read_study
+    from gmmfb.config.sweep import parse_study, read_study
 
     parse_study(read_study(file))  # Refuse a faulty file before the numerics load.
     _load_plugins(plugin)
@@ -334,7 +334,7 @@ def reproduce(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Reproduce the paper's three figures."""
-    from gmmfb.study import spec
+    from gmmfb.config import sweep as spec
 
     document = spec.read_study(Path(spec.__file__).with_name("paper.toml"))
     if quick:

@@ -32,10 +32,10 @@ def score(
     as_json: options.AsJson = False,
 ) -> None:
     """Score a saved model on downlink channels, without a base station."""
+    from gmmfb.channels.files import read_source
     from gmmfb.console import note, print_comparison, print_json, watched
     from gmmfb.offline import load_model
     from gmmfb.saved import score_model
-    from gmmfb.study.files import read_source
 
     fitted = load_model(model)
     notes: list[str] = []

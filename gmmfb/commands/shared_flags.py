@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Context, Option
 
 from gmmfb.commands import options
-from gmmfb.methods.names import METHOD_NAMES
+from gmmfb.schemes.names import METHOD_NAMES
 
 Plugin = Annotated[list[Path] | None, Option(help="A Python file that defines schemes or methods.")]
 TableFile = Annotated[Path | None, Option(help="Also save the table, as .tex or .md.")]

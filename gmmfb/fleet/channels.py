@@ -12,13 +12,13 @@ from common.channels.structure import doubt_about_layout
 from common.errors import InvalidInputError
 from common.mimo.antennas import Panel
 from common.types import Complex, Real
+from gmmfb.channels.dataset import TrackGenerator
+from gmmfb.channels.files import read_source
+from gmmfb.channels.sources import Generated
+from gmmfb.config.sweep import ChannelFile, Channels
 from gmmfb.console import note
 from gmmfb.fleet.target import Target, snr_choices
-from gmmfb.simulator.sources import Generated
-from gmmfb.simulator.streams import stream
-from gmmfb.study.data import TrackGenerator
-from gmmfb.study.files import read_source
-from gmmfb.study.spec import Channels, Source
+from gmmfb.rng import stream
 
 _GENERATED_MATRICES = 10_000  # Take about a second to generate,
 _FEWEST_TRACKS = 500  # but fewer terminals would look like drift.
@@ -94,7 +94,7 @@ def generated_tracks(
     return tracks
 
 
-def file_grid(target: Target, source: Source, wanted: Channels) -> Complex:
+def file_grid(target: Target, source: ChannelFile, wanted: Channels) -> Complex:
     """Read a downlink grid that fits the cell's model."""
     notes: list[str] = []
     cell = target.description or wanted
@@ -118,7 +118,7 @@ def file_grid(target: Target, source: Source, wanted: Channels) -> Complex:
     return grid
 
 
-def doubts_about(target: Target, source: Source | None, grid: Complex | None) -> list[str]:
+def doubts_about(target: Target, source: ChannelFile | None, grid: Complex | None) -> list[str]:
     """Return warnings about a fleet's channels: a file's `grid`, or generated ones."""
     description = target.description
     if description is None:

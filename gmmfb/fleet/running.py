@@ -11,19 +11,18 @@ from common.channels.grids import bands_of
 from common.errors import InvalidInputError
 from common.protocol.messages import MOST_CANDIDATES
 from common.types import Complex
+from gmmfb.channels.files import tracks_for_cells
+from gmmfb.channels.scene import Scene
+from gmmfb.channels.sources import Recorded, Source
+from gmmfb.config.settings import Point
+from gmmfb.config.sweep import ChannelFile, Channels
 from gmmfb.console import note, progress_bar, warning
+from gmmfb.experiments.rows import timing_of
 from gmmfb.fleet import channels
 from gmmfb.fleet.slots import scheduled
 from gmmfb.fleet.stepping import Played, Steps, run_in_step
 from gmmfb.fleet.summary import SCORED_REPORTS, summarise
 from gmmfb.fleet.target import Target
-from gmmfb.methods.point import Point
-from gmmfb.simulator.scene import Scene
-from gmmfb.simulator.sources import Recorded
-from gmmfb.simulator.sources import Source as Tracks
-from gmmfb.study.files import tracks_for_cells
-from gmmfb.study.rows import timing_of
-from gmmfb.study.spec import Channels, Source
 from mt_client import Operator
 from mt_client.fleet import Plan, run_fleet
 
@@ -36,7 +35,7 @@ _KEPT_UP = 0.95  # The share of the asked rate below which a fleet says that it 
 class Asked:
     """The flags of `gmmfb fleet` that its `Plan` does not hold. None stands for one not given."""
 
-    source: Source | None
+    source: ChannelFile | None
     channels: Channels
     sector: tuple[float, float]
     snr_db: str | None
@@ -91,7 +90,7 @@ def _scene(target: Target, plan: Plan, asked: Asked, grid: Complex | None) -> Sc
     count = asked.channels.eval_samples
     if count and count < plan.terminals:
         raise InvalidInputError(f"{count} tracks fill no cell of {plan.terminals}; raise --tracks")
-    tracks: Tracks
+    tracks: Source
     if grid is None:
         tracks = channels.generated_tracks(
             target, asked.channels, asked.sector, seed, plan.terminals

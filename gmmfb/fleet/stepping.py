@@ -12,15 +12,15 @@ from bs_server.design.scheduling.reports import Schedule
 from common.errors import GmmFeedbackError, GmmFeedbackWarning
 from common.parallel import single_threaded_blas
 from common.types import Complex, Integers, Progress
-from gmmfb.simulator.air import Rates
+from gmmfb.channels.scene import Scene
 from gmmfb.simulator.cells import Acks, Backlog
 from gmmfb.simulator.live import LiveCell, Station
 from gmmfb.simulator.loop import Trial, step
 from gmmfb.simulator.messages import Message
-from gmmfb.simulator.scene import Scene
-from gmmfb.simulator.scheduled import Scheduled
-from gmmfb.simulator.sensing import Estimator, Sensors, Sight, View
-from gmmfb.simulator.timing import Timing
+from gmmfb.simulator.multi_user import MultiUserDownlink
+from gmmfb.simulator.phy_abstraction import Rates
+from gmmfb.terminal.acquisition import ChannelAcquisition, Estimator, PilotObservation, SlotState
+from gmmfb.terminal.timing import Timing
 from mt_client.fleet import Plan, Tally, report_and_count
 
 
@@ -86,7 +86,7 @@ class _Cell(LiveCell):
 
 
 class _Terminals:
-    """Real terminals in place of the simulator's `Reporters`. They send as a report is to arrive.
+    """Real terminals in place of the simulator's `FeedbackUplink`. They send as a report is to arrive.
 
     Attributes:
         lap_start: the number of the lap's first slot.
@@ -104,19 +104,19 @@ class _Terminals:
         self._plan = plan
         self._rng = rng
         self._connection = station.connection
-        self._seen: deque[View] = deque()
+        self._seen: deque[SlotState] = deque()
 
-    def send(self, view: View) -> None:
+    def send(self, view: SlotState) -> None:
         if self.timing.has_reports(view.slot):
             self._seen.append(view)
 
-    def _report(self, view: View, place: int) -> None:
+    def _report(self, view: SlotState, place: int) -> None:
         played = self._cell.played
         number = int(view.terminals[place])
         terminal = self._cell.terminals[number]
         if view.slot == 0:
             terminal.forget()
-        sight = Sight(view, np.array([place]), terminal.snr_db, ahead=0)
+        sight = PilotObservation(view, np.array([place]), terminal.snr_db, ahead=0)
         [observation] = sight.observe(terminal.pilots)
         is_scored = self._rng.random() < self._plan.read_back
         band = len(played.bands) if is_scored else None
@@ -177,15 +177,17 @@ class _Run:
         """Play a cell to its end, or until the time is up. Tell whether it has ended."""
         steps = self._steps
         timing = steps.timing
-        downlink = Scheduled([cell], steps.scene, tracks)
+        downlink = MultiUserDownlink([cell], steps.scene, tracks)
         tally = self.played.tally
         tally.attachments += len(tracks)
         tally.downloads.update(terminal.gmm.model for terminal in cell.terminals.values())
         terminals = _Terminals(cell, steps, self._plan, self._rng, self._station)
-        sensors = Sensors(steps.scene, tracks, Estimator(np.zeros(0), prior=None))
+        acquisition = ChannelAcquisition(steps.scene, tracks, Estimator(np.zeros(0), prior=None))
         if self._start is None:  # Encode once, so that compiled code is loaded before the clock.
             first = cell.terminals[tracks[0]]
-            first.encode(Sight(sensors.look(0), np.arange(1), 0, 0).observe(first.pilots)[0])
+            first.encode(
+                PilotObservation(acquisition.look(0), np.arange(1), 0, 0).observe(first.pilots)[0]
+            )
         try:
             for lap in range(timing.laps):
                 terminals.lap_start = lap * timing.slots
@@ -193,7 +195,7 @@ class _Run:
                     if (due := self._next_due()) is None:
                         return False
                     terminals.due = due
-                    step(Trial(sensors, terminals, downlink), slot, terminals.lap_start)
+                    step(Trial(acquisition, terminals, downlink), slot, terminals.lap_start)
                     self.played.slots += 1
                     self._progress(min(self.played.slots / self._expected_slots(), 0.99))
             return True

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Protocol, TypeAlias
 
 from bs_server.design.scheduling.reports import Schedule
-from bs_server.design.scheduling.scheduler import FairShares
+from bs_server.design.scheduling.scheduler import ProportionalFairScheduler
 from gmmfb.simulator.codec import Codec
-from gmmfb.simulator.knowledge import Knowledge
+from gmmfb.simulator.csi_calibration import CsiCalibration
 from gmmfb.simulator.messages import Message
 
 Acks: TypeAlias = Mapping[int, bool]
@@ -39,19 +39,21 @@ class LocalCell:
 
     Args:
         codec: the method's.
-        knowledge: what reads its messages.
+        calibration: what reads its messages.
         band_shape: (subbands, n_rx, n_tx).
         delay: the slots from a report to its first use.
     """
 
     def __init__(
-        self, codec: Codec, knowledge: Knowledge, band_shape: tuple[int, ...], delay: int
+        self, codec: Codec, calibration: CsiCalibration, band_shape: tuple[int, ...], delay: int
     ) -> None:
         subbands, _, n_tx = band_shape
         self._codec = codec
-        self._knowledge = knowledge
+        self._calibration = calibration
         self._delay = delay
-        self._scheduler = FairShares(subbands, n_tx, knowledge.caution, knowledge.link)
+        self._scheduler = ProportionalFairScheduler(
+            subbands, n_tx, calibration.caution, calibration.link
+        )
         # Each terminal's last message and its slot, in the order in which they attached.
         self._held: dict[int, tuple[Message, int] | None] = {}
 
@@ -83,5 +85,5 @@ class LocalCell:
             message, made_in = ready[terminal]
             ages[terminal] = slot - made_in
             step = ages[terminal] - self._delay
-            beliefs[terminal] = self._knowledge.belief(self._codec, message, step)
+            beliefs[terminal] = self._calibration.belief(self._codec, message, step)
         return self._scheduler.serve(beliefs, ages)

@@ -11,9 +11,9 @@ from common.mimo.hermitian import adjoint
 from common.mimo.pilots import noise_variance
 from common.mimo.shrinkage import estimate_by_shrinkage
 from common.types import Complex
-from gmmfb.simulator.scene import Scene
-from gmmfb.simulator.sensing import Sight
-from gmmfb.simulator.timing import Timing
+from gmmfb.channels.scene import Scene
+from gmmfb.terminal.acquisition import PilotObservation
+from gmmfb.terminal.timing import Timing
 
 MOST_POWER = 1.001
 """Of a precoder or a pilot. It leaves room for single precision."""
@@ -33,7 +33,7 @@ class Sensed(NamedTuple):
     pilots: float | None = None
 
 
-def linear_estimates(sight: Sight, pilots: Complex, usual_channel: Complex) -> Complex:
+def linear_estimates(sight: PilotObservation, pilots: Complex, usual_channel: Complex) -> Complex:
     """Estimate channels from few pilots, by the LMMSE filter of the cell's mean covariance."""
     n_rx = sight.view.channels.shape[2]
     covariance = adjoint(usual_channel) @ usual_channel / n_rx
@@ -43,7 +43,7 @@ def linear_estimates(sight: Sight, pilots: Complex, usual_channel: Complex) -> C
 
 
 def through_own_pilots(
-    sight: Sight, stations: Sequence["Codec"], uplink_snr_db: float | None
+    sight: PilotObservation, stations: Sequence["Codec"], uplink_snr_db: float | None
 ) -> Sensed:
     """Let each base-station end choose pilots F from the uplink, and estimate `H F` from them."""
     assert uplink_snr_db is not None
@@ -51,13 +51,13 @@ def through_own_pilots(
     estimates = []
     all_pilots = []
     for place, station in zip(sight.places, stations, strict=True):
-        uplink = view.sensors.soundings(view.terminals[place], view.slot, uplink_snr_db)
+        uplink = view.acquisition.soundings(view.terminals[place], view.slot, uplink_snr_db)
         pilots = station.own_pilots(uplink).astype(np.complex64)
         count = pilots.shape[-1]
         observation = view.channels[place] @ pilots + view.noise(count)[place]
         noise = view.noise_variances[place]
         estimate = estimate_by_shrinkage(observation, np.eye(count), noise)
-        estimates.append(estimate * np.float32(view.disturbances[place] ** -0.5))
+        estimates.append(estimate * np.float32(view.interference_plus_noise[place] ** -0.5))
         all_pilots.append(pilots)
 
     def on_antennas() -> Complex:
@@ -106,10 +106,10 @@ class Codec:
         """Return how far its terminals predict."""
         return timing.ahead if self.on_all_ports else 0
 
-    def sense(self, sight: Sight, stations: Sequence[Self]) -> Sensed:
+    def sense(self, sight: PilotObservation, stations: Sequence[Self]) -> Sensed:
         """Observe pilots. `stations` are the base station's ends, which may choose them."""
         estimates = sight.estimates()
-        is_given = sight.view.sensors.estimator.is_given
+        is_given = sight.view.acquisition.estimator.is_given
         return Sensed(estimates, lambda: estimates, None if is_given else estimates.shape[-1])
 
     def own_pilots(self, uplink: Complex) -> Complex:

@@ -7,7 +7,7 @@ import numpy as np
 from bs_server.design.scheduling.reports import Schedule
 from common.mimo.hermitian import adjoint
 from common.types import Complex, Real
-from gmmfb.simulator.users import User
+from gmmfb.channels.users import User
 
 
 def covariances(
@@ -42,7 +42,7 @@ def whitening(covariances: Complex) -> Complex:
     return np.linalg.inv(np.linalg.cholesky(covariances))
 
 
-def disturbances(filters: Complex) -> Real:
+def interference_plus_noise(filters: Complex) -> Real:
     """Return the interference and noise that each terminal measures, from its `whitening`.
 
     It is the harmonic mean of the covariance's eigenvalues, since the receiver can turn away from

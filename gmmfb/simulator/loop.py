@@ -6,16 +6,16 @@ from typing import Protocol
 
 from common.types import Progress, no_progress
 from gmmfb.simulator.messages import Message
-from gmmfb.simulator.sensing import Sensors, View
-from gmmfb.simulator.timing import Timing
+from gmmfb.terminal.acquisition import ChannelAcquisition, SlotState
+from gmmfb.terminal.timing import Timing
 
 
 class Uplink(Protocol):
-    """The terminals, and the way of their reports. `Reporters` is the usual one."""
+    """The terminals, and the way of their reports. `FeedbackUplink` is the usual one."""
 
     timing: Timing
 
-    def send(self, view: View) -> None:
+    def send(self, view: SlotState) -> None:
         """Let the terminals whose turn it is report."""
 
     def arrivals(self, slot: int) -> list[Message]:
@@ -31,15 +31,15 @@ class Downlink(Protocol):
     def report(self, message: Message, slot: int) -> None:
         """Take a message that was made in the slot of this number."""
 
-    def serve(self, view: View, slot: int) -> None:
+    def serve(self, view: SlotState, slot: int) -> None:
         """Schedule the slot of this number, send it over the view's channels, and acknowledge."""
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """One method on some terminals. Trials that share their sensors share that work."""
+    """One method on some terminals. Trials that share their acquisition share that work."""
 
-    sensors: Sensors
+    acquisition: ChannelAcquisition
     reporters: Uplink
     downlink: Downlink
 
@@ -47,7 +47,7 @@ class Trial:
 def step(trial: Trial, slot: int, lap_start: int = 0) -> None:
     """Play one slot of the tracks. Its number is `lap_start + slot`."""
     # The terminals observe their pilots, and those whose turn it is encode and send.
-    view = trial.sensors.look(slot)
+    view = trial.acquisition.look(slot)
     trial.reporters.send(view)
 
     # The reports of `delay` slots ago reach the base station, unless they were lost.

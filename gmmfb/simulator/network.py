@@ -11,21 +11,21 @@ from bs_server.design.scheduling.reports import Schedule
 from common.channels.path_loss import own_snrs_db
 from common.link.mcs import EFFICIENCIES
 from common.types import Complex, Progress, no_progress
-from gmmfb.simulator.air import Rates, transmit
+from gmmfb.channels.scene import Scene
+from gmmfb.channels.users import Network, OwnLinks, User
+from gmmfb.rng import stream
 from gmmfb.simulator.cells import Cell
 from gmmfb.simulator.codec import Codec
+from gmmfb.simulator.csi_buffer import SgcsMeter
 from gmmfb.simulator.harq import MOST_ATTEMPTS, Block
-from gmmfb.simulator.held import SgcsMeter
-from gmmfb.simulator.interference import covariances, disturbances, whitening
+from gmmfb.simulator.interference import covariances, interference_plus_noise, whitening
 from gmmfb.simulator.loop import Trial, step
 from gmmfb.simulator.messages import Message
-from gmmfb.simulator.reporters import Reporters
-from gmmfb.simulator.scene import Scene
-from gmmfb.simulator.sensing import Estimator, Sensors, View
-from gmmfb.simulator.streams import stream
-from gmmfb.simulator.timing import Timing
+from gmmfb.simulator.phy_abstraction import Rates, transmit
 from gmmfb.simulator.traffic import FIRST_SLOT, File, Traffic
-from gmmfb.simulator.users import Network, OwnLinks, User
+from gmmfb.simulator.uplink import FeedbackUplink
+from gmmfb.terminal.acquisition import ChannelAcquisition, Estimator, SlotState
+from gmmfb.terminal.timing import Timing
 
 _BLOCK_ELEMENTS = 12 * 70  # The resource elements of a resource block in 5 ms.
 _BLOCKS_PER_SUBBAND = 4
@@ -108,13 +108,13 @@ class Drop:
         timing = replace(
             timing, lead_in=FIRST_SLOT - timing.delay, scored=traffic.end - FIRST_SLOT, laps=1
         )
-        self.reporters = Reporters(codec, timing, with_gains=True)
+        self.reporters = FeedbackUplink(codec, timing, with_gains=True)
 
         # By the numbers of the terminals that are present:
         self._users: dict[int, User] = {}
         self._files: dict[int, File] = {}
         self._blocks: dict[int, Block] = {}
-        self._lucks: dict[int, np.random.Generator] = {}
+        self._error_draws: dict[int, np.random.Generator] = {}
         self._snrs_db = np.zeros(traffic.most_files(network))
         self._scene = Scene(
             OwnLinks(self._users, network.band_shape),
@@ -123,7 +123,7 @@ class Drop:
             seed=timing.seed,
             name=f"{traffic.use} drop {traffic.drop}",
         )
-        self._sensors = Sensors(
+        self._acquisition = ChannelAcquisition(
             self._scene,
             np.zeros(0, int),
             estimator,
@@ -145,7 +145,9 @@ class Drop:
             return
         self._users[terminal] = user
         self._files[terminal] = file
-        self._lucks[terminal] = stream(self._scene.seed, f"{self._scene.name}: blocks", terminal)
+        self._error_draws[terminal] = stream(
+            self._scene.seed, f"{self._scene.name}: blocks", terminal
+        )
         [self._snrs_db[terminal]] = np.clip(own_snrs_db(np.array([user.power]), 0), *_SNR_RANGE_DB)
         self._cells[user.cell].attach(terminal, float(self._snrs_db[terminal]))
 
@@ -163,8 +165,13 @@ class Drop:
         self._note(file, now)
         self._cells[file.user.cell].detach(terminal)
         self.reporters.forget(terminal)
-        self._sensors.forget(terminal)
-        for by_terminal in (self._users, self._blocks, self._lucks, self._meter.held.messages):
+        self._acquisition.forget(terminal)
+        for by_terminal in (
+            self._users,
+            self._blocks,
+            self._error_draws,
+            self._meter.held.messages,
+        ):
             by_terminal.pop(terminal, None)
 
     def rewind(self) -> None:
@@ -209,12 +216,12 @@ class Drop:
     def _deliver(self, terminal: int, attempt: Block, slot: int) -> None:
         """Send a terminal its next block, or the one that it has not yet received."""
         file = self._files[terminal]
-        luck = self._lucks[terminal].random()
+        error_draw = self._error_draws[terminal].random()
         if block := self._blocks.pop(terminal, None):
-            is_received = luck >= block.resend(attempt.information)
+            is_received = error_draw >= block.resend(attempt.information)
         else:
             block = attempt
-            is_received = luck >= block.error
+            is_received = error_draw >= block.error
             if slot in self._traffic.scored:
                 self._trace.blocks += 1
                 self._trace.lost_blocks += not is_received
@@ -243,7 +250,7 @@ class Drop:
             attempt = Block(bits, bits / max(room, 1e-30), mcs, layers, error, information)
             self._deliver(terminal, attempt, slot)
 
-    def serve(self, view: View, slot: int) -> None:
+    def serve(self, view: SlotState, slot: int) -> None:
         """Let all cells schedule a slot, send it through the interference, and acknowledge."""
         backlogs = self._backlogs(slot)
         schedules = self._schedules(slot, backlogs)
@@ -253,7 +260,7 @@ class Drop:
         # Every terminal hears the other cells, served or not, and measures what they leave it.
         users = list(self._users.values())
         filters: Complex = whitening(covariances(users, schedules, slot, self._network.band_shape))
-        self._sensors.measure(view.terminals, disturbances(filters))
+        self._acquisition.measure(view.terminals, interference_plus_noise(filters))
 
         for cell, schedule in schedules.items():
             places = np.searchsorted(view.terminals, schedule.terminals)
@@ -278,7 +285,7 @@ class Drop:
     def run(self, progress: Progress = no_progress) -> Trace:
         """Play the slots, until the scored files are finished or the time is up."""
         traffic = self._traffic
-        trial = Trial(self._sensors, self.reporters, self)
+        trial = Trial(self._acquisition, self.reporters, self)
         coming = enumerate(traffic.files(self._network))
         upcoming = next(coming, None)
         for slot in range(FIRST_SLOT - self._lead, traffic.end):
@@ -286,7 +293,7 @@ class Drop:
                 self._admit(*upcoming)
                 upcoming = next(coming, None)
             if self._users:
-                self._sensors.terminals = np.array(list(self._users))
+                self._acquisition.terminals = np.array(list(self._users))
                 step(trial, slot)
                 self._after(slot)
             progress((slot + 1) / traffic.end)

@@ -13,8 +13,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from common.channels.generator import SLOT_SECONDS
-from gmmfb.simulator.streams import stream
-from gmmfb.simulator.users import Network, User
+from gmmfb.channels.users import Network, User
+from gmmfb.rng import stream
 
 FILE_BITS = 4e6
 FIRST_SLOT = 128

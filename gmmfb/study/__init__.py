@@ -1,1 +1,1 @@
-"""Studies: sweeps of methods over operating points, with shared fits and kept results."""
+"""From sweeps to outcomes: plan the points, choose their settings, and run them."""

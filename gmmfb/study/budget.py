@@ -14,13 +14,13 @@ from common.errors import InvalidInputError
 from common.parallel import blocks
 from common.protocol.index import MOST_REPORT_BYTES
 from common.types import Progress, part_of
-from gmmfb.methods.catalogue import find_method
-from gmmfb.methods.point import SETTINGS, Point
+from gmmfb.channels.dataset import Dataset
+from gmmfb.config.settings import SETTINGS, Point
+from gmmfb.experiments.rows import Row, fitted_row, is_portable, scene_key
+from gmmfb.experiments.trials import TERMINALS, merits, report_bits
+from gmmfb.schemes.catalogue import find_method
 from gmmfb.study.checks import obstacle
-from gmmfb.study.data import StudyData
-from gmmfb.study.rows import Row, fitted_row, is_portable, scene_key
-from gmmfb.study.tasks import Task, Workers
-from gmmfb.study.tryouts import TERMINALS, merits, report_bits
+from gmmfb.study.workers import Task, Workers
 
 LONGEST_PERIOD = 32
 _PERIODS = (1, 2, 3, 4, 6, 8, 12, 16, 24, LONGEST_PERIOD)  # For a report of any size.
@@ -35,7 +35,7 @@ _SIZED_ROWS = 9  # So many are measured on one set of estimates.
 _SIZED = 0.25  # The share of the search's time for its fits, roughly.
 
 
-def _variants(point: Point, data: StudyData) -> list[Point]:
+def _variants(point: Point, data: Dataset) -> list[Point]:
     """List the kinds of report that a point leaves open, each at its usual size and period."""
     variants = []
     ranks = sorted({min(rank, *data.train.shape[3:]) for rank in _RANKS[point.in_loop]})
@@ -75,7 +75,7 @@ def _sizes_and_periods(point: Point, variant: Point, bits: float) -> list[tuple[
     ]
 
 
-def _candidates(point: Point, sizes: dict[Point, float], data: StudyData) -> list[Point]:
+def _candidates(point: Point, sizes: dict[Point, float], data: Dataset) -> list[Point]:
     """List the settings that use a budget best: no more often and no larger would fit."""
     budget = point.budget or math.inf
     candidates: list[Point] = []
@@ -105,7 +105,7 @@ def _candidates(point: Point, sizes: dict[Point, float], data: StudyData) -> lis
     return [one for one in candidates if (one.intervals or 1) <= one.report_period] or candidates
 
 
-class Search:
+class BudgetSearch:
     """The choices of several points, which share the settings that they try.
 
     Args:
@@ -113,7 +113,7 @@ class Search:
         workers: which have them.
     """
 
-    def __init__(self, data: StudyData, workers: Workers) -> None:
+    def __init__(self, data: Dataset, workers: Workers) -> None:
         self._data = data
         self._workers = workers
         self._rows: dict[Point, Row] = {}

@@ -4,13 +4,13 @@ from bs_server.design.settings import check_sample_count
 from common.errors import InvalidInputError, unknown_name, warn
 from common.mimo.pilots import check_pilot_count
 from common.mimo.predictor import MOST_AHEAD
-from gmmfb.methods.catalogue import find_method
-from gmmfb.methods.fits import named_dft_pilots
-from gmmfb.methods.point import Kind, Point, settings_of
-from gmmfb.methods.training import Training
-from gmmfb.study.data import Needs, StudyData, TrackGenerator
-from gmmfb.study.metrics import KIND_NAMES, METRICS, usual_metrics
-from gmmfb.study.spec import Sweep, checked_plot
+from gmmfb.channels.dataset import Dataset, Needs, TrackGenerator
+from gmmfb.config.settings import Kind, Point, settings_of
+from gmmfb.config.sweep import Sweep, checked_plot
+from gmmfb.experiments.metrics import KIND_NAMES, METRICS, usual_metrics
+from gmmfb.fitting.fits import named_dft_pilots
+from gmmfb.fitting.training import Training
+from gmmfb.schemes.catalogue import find_method
 
 
 def kind_of(sweep: Sweep) -> Kind:
@@ -124,7 +124,7 @@ def _check_length(point: Point, slots: int) -> None:
         )
 
 
-def _check(point: Point, data: StudyData) -> None:
+def _check(point: Point, data: Dataset) -> None:
     method = find_method(point.method)
     source = data.source()
     if "bits" in method.uses:
@@ -167,7 +167,7 @@ def _check(point: Point, data: StudyData) -> None:
         method.check(Training(data.training, point.seed), point)
 
 
-def obstacle(point: Point, data: StudyData) -> InvalidInputError | None:
+def obstacle(point: Point, data: Dataset) -> InvalidInputError | None:
     """Return why a point cannot run, or None if it can."""
     try:
         _check(point, data)
@@ -176,7 +176,7 @@ def obstacle(point: Point, data: StudyData) -> InvalidInputError | None:
     return None
 
 
-def check_point(point: Point, data: StudyData, is_live: bool) -> None:
+def check_point(point: Point, data: Dataset, is_live: bool) -> None:
     """Refuse a point that does not suit the channels or a `live` base station, and warn."""
     _check(point, data)
     method = find_method(point.method)

@@ -8,16 +8,16 @@ import numpy as np
 
 from common.errors import InvalidInputError
 from common.types import Progress, no_progress, part_of
-from gmmfb.methods.kept import keep_result, read_kept
-from gmmfb.methods.point import Point
+from gmmfb.channels.dataset import Dataset
+from gmmfb.config.settings import Point
+from gmmfb.experiments.network import joined_drops, measure_drop, traffic_of
+from gmmfb.experiments.rows import Row, is_portable
+from gmmfb.fitting.disk_cache import keep_result, read_kept
 from gmmfb.simulator.traffic import Traffic
-from gmmfb.study.data import StudyData
-from gmmfb.study.drops import joined_drops, measure_drop, traffic_of
-from gmmfb.study.engine import Engine
-from gmmfb.study.rows import Row, is_portable
-from gmmfb.study.tasks import Task, Workers
+from gmmfb.study.runner import Engine
+from gmmfb.study.workers import Task, Workers
 
-_READY = 0.15  # The share of the time that fits and rehearsals take, roughly.
+_READY = 0.15  # The share of the time that fits and calibration_runs take, roughly.
 _LONG_TASK = 10**6  # As `Task.slots`: a drop is always worth a process of its own.
 # The use of resources grows a little faster than the rate of files, since they interfere.
 _USE_EXPONENT = 1.15
@@ -33,7 +33,7 @@ class NetworkEngine(Engine):
     """An `Engine` for a network. Each drop is kept as soon as it has been played."""
 
     def __init__(
-        self, data: StudyData, workers: Workers, folder: Path | None, url: str | None = None
+        self, data: Dataset, workers: Workers, folder: Path | None, url: str | None = None
     ) -> None:
         super().__init__(data, workers, folder, url)
         self._rows: dict[Point, Row] = {}
@@ -122,7 +122,7 @@ class NetworkEngine(Engine):
 
 
 def engine_for(
-    data: StudyData, workers: Workers, folder: Path | None, url: str | None = None
+    data: Dataset, workers: Workers, folder: Path | None, url: str | None = None
 ) -> Engine:
     """Make the engine that suits some channels."""
     return (NetworkEngine if data.network else Engine)(data, workers, folder, url)

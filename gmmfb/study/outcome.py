@@ -4,10 +4,10 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
-from gmmfb.methods.kept import Arrays
-from gmmfb.methods.point import CHOSEN, Point
-from gmmfb.study.metrics import METRICS, Interval, usual_metrics
-from gmmfb.study.spec import Sweep
+from gmmfb.config.settings import CHOSEN, Point
+from gmmfb.config.sweep import Sweep
+from gmmfb.experiments.metrics import METRICS, Interval, usual_metrics
+from gmmfb.fitting.disk_cache import Arrays
 
 
 @dataclass(frozen=True, eq=False)

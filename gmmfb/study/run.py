@@ -12,24 +12,24 @@ from common.errors import warn
 from common.gmm.full import full_covariance_parameters
 from common.gmm.kronecker import kronecker_parameters, split_bits
 from common.types import Progress, no_progress
+from gmmfb.channels.dataset import Dataset, Needs
+from gmmfb.channels.networks import load_channels
+from gmmfb.config.sweep import Study, Sweep, parse_study, read_study
 from gmmfb.flags import running_command
-from gmmfb.methods.catalogue import named
+from gmmfb.progress import silently
+from gmmfb.reporting.comparison import Comparison
+from gmmfb.reporting.legend import saturation_of
+from gmmfb.reporting.markup import Table, check_table_path, save_tables
+from gmmfb.reporting.origin import in_one_line, origin_of, versions
+from gmmfb.reporting.records import as_csv, rows_of
+from gmmfb.schemes.catalogue import named
 from gmmfb.study.checks import needs_of
-from gmmfb.study.comparison import Comparison
-from gmmfb.study.data import Needs, StudyData
-from gmmfb.study.engine import Engine
-from gmmfb.study.legend import saturation_of
-from gmmfb.study.markup import Table, check_table_path, save_tables
 from gmmfb.study.network_engine import engine_for
-from gmmfb.study.networks import load_channels
-from gmmfb.study.origin import in_one_line, origin_of, versions
 from gmmfb.study.outcome import Outcome, shown_metrics
-from gmmfb.study.results import as_csv, rows_of
-from gmmfb.study.spec import Study, Sweep, parse_study, read_study
-from gmmfb.study.sweeps import compute
-from gmmfb.study.tasks import Workers
+from gmmfb.study.planner import compute
+from gmmfb.study.runner import Engine
 from gmmfb.study.unused import warn_of_unused_channels
-from gmmfb.study.watch import silently
+from gmmfb.study.workers import Workers
 
 
 def _with_schemes_named(document: dict[str, Any]) -> dict[str, Any]:
@@ -44,7 +44,7 @@ def _with_schemes_named(document: dict[str, Any]) -> dict[str, Any]:
     return document
 
 
-def _as_found(data: StudyData) -> dict[str, Any]:
+def _as_found(data: Dataset) -> dict[str, Any]:
     source = data.source()
     return {
         "train_shape": data.train.shape,
@@ -56,7 +56,7 @@ def _as_found(data: StudyData) -> dict[str, Any]:
     }
 
 
-def _record(study: Study, by_sweep: list[StudyData]) -> dict[str, Any]:
+def _record(study: Study, by_sweep: list[Dataset]) -> dict[str, Any]:
     """Return the content of `settings.json`: all that is needed to run the study again."""
     n_rx, n_tx = by_sweep[0].train.shape[3:]
     parameter_counts = {
@@ -117,7 +117,9 @@ def run_study(
         >>> [row["snr_db"] for row in rows if row["metric"] == "mean_nse"]
         [0.0, 10.0]
     """
-    from gmmfb.study.plots import save_plots  # Matplotlib is slow to load; `compare` does without.
+    from gmmfb.reporting.plots import (
+        save_plots,  # Matplotlib is slow to load; `compare` does without.
+    )
 
     if isinstance(study, dict):
         home = Path()

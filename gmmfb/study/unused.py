@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 from common.errors import warn_of_unused
-from gmmfb.methods.catalogue import find_method
-from gmmfb.methods.point import OPTIONAL, settings_of
+from gmmfb.config.settings import OPTIONAL, settings_of
+from gmmfb.config.sweep import ChannelFile, Channels, Sweep
+from gmmfb.schemes.catalogue import find_method
 from gmmfb.study.checks import needs_of
-from gmmfb.study.spec import Channels, Source, Sweep
 
 
 def _option(key: str, values: Any) -> str:
     """Write a setting as `key=value`, which the command line turns into its flag."""
-    if isinstance(values, Source):
+    if isinstance(values, ChannelFile):
         return key
     listed = values if isinstance(values, list) else [values]
     texts = (f"{one:g}" if isinstance(one, float) else str(one).lower() for one in listed)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bs_server.design.doubts import doubts_about_cell
+from bs_server.design.diagnostics import doubts_about_cell
 from common import (
     ChannelFileError,
     GmmFeedbackWarning,

@@ -11,18 +11,18 @@ from bs_server.design.scheduling.reports import Schedule
 from common import GmmFeedbackWarning, InvalidInputError, generate_channels
 from common.link.receiver import shared_sinrs
 from gmmfb import Scheme, method, run_study, simulate, simulate_network
-from gmmfb.methods.catalogue import find_method
-from gmmfb.methods.point import Point
+from gmmfb.channels.dataset import Needs
+from gmmfb.channels.networks import load_channels
+from gmmfb.channels.users import User
+from gmmfb.config.settings import Point
+from gmmfb.config.sweep import Channels
+from gmmfb.experiments.network import measure_drop
+from gmmfb.experiments.rows import fitted_row
+from gmmfb.schemes.catalogue import find_method
 from gmmfb.simulator.harq import Block
 from gmmfb.simulator.interference import covariances, whitening
 from gmmfb.simulator.network import CONTROL_SHARE
 from gmmfb.simulator.traffic import Traffic
-from gmmfb.simulator.users import User
-from gmmfb.study.data import Needs
-from gmmfb.study.drops import measure_drop
-from gmmfb.study.networks import load_channels
-from gmmfb.study.rows import fitted_row
-from gmmfb.study.spec import Channels
 from tests.servers import TOKEN, gmmfb
 from tests.twins import gaussian
 

@@ -1,4 +1,4 @@
-"""Tables and figures: their baselines, their looks, and what they record."""
+"""Tables and figures: their baselines, their styles, and what they record."""
 
 import csv
 import json
@@ -11,8 +11,8 @@ from PIL import Image
 
 from common import GmmFeedbackWarning, InvalidInputError
 from gmmfb import compare, run_study, simulate
-from gmmfb.methods.names import METHOD_NAMES
-from gmmfb.study.looks import Looks
+from gmmfb.reporting.styles import CurveStyles
+from gmmfb.schemes.names import METHOD_NAMES
 from tests.gmmfb.test_schemes import Port
 from tests.servers import ROOT, WIDE_ARRAY, gmmfb
 
@@ -114,8 +114,8 @@ def test_a_figure_fits_a_column_and_keeps_names_and_looks(results, wide, tmp_pat
 
 
 def test_no_two_methods_of_a_figure_look_alike_in_grey():
-    looks = Looks(METHOD_NAMES)
-    styles = map(looks.style, METHOD_NAMES)
+    styles = CurveStyles(METHOD_NAMES)
+    styles = map(styles.style, METHOD_NAMES)
     seen = {(style["marker"], style["fillstyle"], style["linestyle"]) for style in styles}
     assert len(seen) == len(METHOD_NAMES)
 

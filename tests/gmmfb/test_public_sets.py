@@ -12,9 +12,9 @@ from common.channels.grids import as_grid, folded, shared_samples
 from common.channels.structure import doubt_about_layout
 from common.mimo.antennas import Panel
 from gmmfb import compare, run_study
+from gmmfb.channels.dataset import Needs, load_data
+from gmmfb.config.sweep import Channels
 from gmmfb.generated import layout_for, save_generated
-from gmmfb.study.data import Needs, load_data
-from gmmfb.study.spec import Channels
 from tests.servers import WIDE_ARRAY, gmmfb
 
 

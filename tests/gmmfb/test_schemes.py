@@ -13,7 +13,7 @@ import scipy.io
 from bs_server import FeedbackModel
 from common import GmmFeedbackWarning, InvalidInputError, capacity, spectral_efficiency, sum_rate
 from gmmfb import Scheme, compare, method, run_study, simulate
-from gmmfb.study.columns import as_text
+from gmmfb.reporting.tables import as_text
 from tests import marks
 from tests.servers import ROOT, WIDE_ARRAY, free_port, gmmfb
 

@@ -12,21 +12,21 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bs_server.design.scheduling.scheduler import FairShares
+from bs_server.design.scheduling.scheduler import ProportionalFairScheduler
 from common import InvalidInputError, generate_channels, unit_power
 from gmmfb import Feedback, Scheme, compare, method, run_study, simulate
-from gmmfb.methods.case import Surroundings
-from gmmfb.methods.fits import estimator_of
-from gmmfb.methods.point import Point
-from gmmfb.methods.service import Differential
-from gmmfb.methods.training import SchemeTraining, TrainingData
-from gmmfb.simulator.reporters import Reporters
-from gmmfb.simulator.scene import Scene
-from gmmfb.simulator.sensing import Sensors
-from gmmfb.simulator.sources import Recorded, SetInMotion
-from gmmfb.simulator.timing import Timing
-from gmmfb.study import tasks
-from gmmfb.study.data import StudyData
+from gmmfb.channels.dataset import Dataset
+from gmmfb.channels.scene import Scene
+from gmmfb.channels.sources import Recorded, SetInMotion
+from gmmfb.config.settings import Point
+from gmmfb.fitting.fits import estimator_of
+from gmmfb.fitting.training import SchemeTraining, TrainingData
+from gmmfb.schemes.functions import Surroundings
+from gmmfb.schemes.service import Differential
+from gmmfb.simulator.uplink import FeedbackUplink
+from gmmfb.study import workers
+from gmmfb.terminal.acquisition import ChannelAcquisition
+from gmmfb.terminal.timing import Timing
 from mt_client import Terminal
 from tests.servers import TOKEN, WIDE_ARRAY, eventually
 
@@ -60,13 +60,13 @@ def cell(tmp_path_factory):
 @pytest.fixture
 def schedules(monkeypatch):
     """Every slot that is served in this process."""
-    served, serve = [], FairShares.serve
+    served, serve = [], ProportionalFairScheduler.serve
 
     def spy(*arguments):
         served.append(serve(*arguments))
         return served[-1]
 
-    monkeypatch.setattr(FairShares, "serve", spy)
+    monkeypatch.setattr(ProportionalFairScheduler, "serve", spy)
     return served
 
 
@@ -102,8 +102,12 @@ def test_equal_messages_give_equal_schedules(wide, timing, seed):
 
     def slots_on(grid):
         with pytest.MonkeyPatch.context() as patch:
-            served, serve = [], FairShares.serve
-            patch.setattr(FairShares, "serve", lambda *a: served.append(serve(*a)) or served[-1])
+            served, serve = [], ProportionalFairScheduler.serve
+            patch.setattr(
+                ProportionalFairScheduler,
+                "serve",
+                lambda *a: served.append(serve(*a)) or served[-1],
+            )
             # Without subbands in the uplink, nothing is tuned to the terminals' speeds.
             options = {"array": WIDE_ARRAY, "bits": 1, "snr_db": 10, "terminals": 4, "seed": seed}
             with pytest.warns(match="subband"):
@@ -163,20 +167,24 @@ def test_child_processes_give_the_same_rows(wide, cell, monkeypatch):
 
     here = run()
     monkeypatch.setenv("GMMFB_THREADS", "2")
-    monkeypatch.setattr(tasks, "_WORTH_PROCESSES", 0)
-    monkeypatch.setattr(FairShares, "serve", None)  # This process can no longer schedule.
+    monkeypatch.setattr(workers, "_WORTH_PROCESSES", 0)
+    monkeypatch.setattr(
+        ProportionalFairScheduler, "serve", None
+    )  # This process can no longer schedule.
     assert run() == here
 
 
 def test_the_simulated_terminal_sends_what_a_terminal_does(wide, server, tmp_path):
-    data = StudyData.of(wide[0][:600], tracks(10, 2, 24), WIDE_ARRAY)
+    data = Dataset.of(wide[0][:600], tracks(10, 2, 24), WIDE_ARRAY)
     point = Point("ours", 10, 4, 3, 2, link="nr", report_bytes=7, kind="simulate")
     training = SchemeTraining(TrainingData(data.train, data.panel), point, (10,), 5)
     codec = Differential().fitted(Surroundings(training, False, None))
     timing = Timing(0, 20, delay=1, period=2, predict=True).fitted(24)
     estimator = estimator_of(training, False, True)
-    sensors = Sensors(Scene(data.source(), 10), np.arange(1), estimator, timing.ahead)
-    reporters = Reporters(codec, timing, with_gains=True)
+    acquisition = ChannelAcquisition(
+        Scene(data.source(), 10), np.arange(1), estimator, timing.ahead
+    )
+    reporters = FeedbackUplink(codec, timing, with_gains=True)
 
     codec.model.save(tmp_path / "model.npz")
     model = server.operator.import_model(tmp_path / "model.npz")["id"]
@@ -186,7 +194,7 @@ def test_the_simulated_terminal_sends_what_a_terminal_does(wide, server, tmp_pat
     same_bodies = []
     with Terminal(server.url, "twin", 10, key, **options) as terminal:
         for slot in range(22):
-            reporters.send(view := sensors.look(slot))
+            reporters.send(view := acquisition.look(slot))
             index = terminal.report(view.on_all_ports[0])
             for message in reporters.arrivals(slot + 1):
                 assert (index, terminal.state()["gain"]) == (message.body[0], message.level)
@@ -346,13 +354,13 @@ def test_generated_tracks_are_not_replayed_and_take_no_memory(tmp_path):
 
 
 def test_caution_is_tuned_under_the_runs_timing_on_an_uplink_without_tracks(wide, monkeypatch):
-    ages_by_caution, serve = defaultdict(set), FairShares.serve
+    ages_by_caution, serve = defaultdict(set), ProportionalFairScheduler.serve
 
     def spy(scheduler, beliefs, ages):
         ages_by_caution[scheduler.caution].update(ages.values())
         return serve(scheduler, beliefs, ages)
 
-    monkeypatch.setattr(FairShares, "serve", spy)
+    monkeypatch.setattr(ProportionalFairScheduler, "serve", spy)
     options = {"array": WIDE_ARRAY, "bits": 3, "terminals": 4, "delay": 3, "report_period": 2}
     simulate(wide[0][:200], tracks(60, 4), methods=["nr-type1-h"], **options)
     assert len(ages_by_caution) >= 3

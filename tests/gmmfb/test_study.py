@@ -7,11 +7,11 @@ import pytest
 
 from common import InvalidInputError
 from gmmfb import compare, method, run_study
-from gmmfb.study import spec
-from gmmfb.study.metrics import interval
+from gmmfb.config import sweep as spec
+from gmmfb.config.sweep import parse_study
+from gmmfb.experiments.metrics import interval
+from gmmfb.reporting.records import rows_of
 from gmmfb.study.outcome import Outcome
-from gmmfb.study.results import rows_of
-from gmmfb.study.spec import parse_study
 from tests import marks
 from tests.servers import ARRAY, gmmfb
 

@@ -10,16 +10,16 @@ from typer.testing import CliRunner
 
 from common import GmmFeedbackError, GmmFeedbackWarning
 from gmmfb import compare, method, run_study
+from gmmfb.channels.dataset import Dataset
 from gmmfb.cli import app
 from gmmfb.commands import research
+from gmmfb.config.settings import Point
 from gmmfb.flags import in_flags, use_flags
-from gmmfb.methods.catalogue import find_method
-from gmmfb.methods.names import METHOD_NAMES
-from gmmfb.methods.point import Point
-from gmmfb.study.data import StudyData
+from gmmfb.progress import silently
+from gmmfb.schemes.catalogue import find_method
+from gmmfb.schemes.names import METHOD_NAMES
 from gmmfb.study.network_engine import engine_for
-from gmmfb.study.tasks import Workers
-from gmmfb.study.watch import silently
+from gmmfb.study.workers import Workers
 from tests.gmmfb.test_schemes import Port
 from tests.servers import ROOT, TOKEN, WIDE_ARRAY, gmmfb
 
@@ -95,7 +95,7 @@ def test_a_fleet_warns_of_flags_for_generated_channels(server, downlink, tmp_pat
 @pytest.mark.parametrize("name", sorted(set(METHOD_NAMES) - {"nr-y"}))
 def test_a_built_in_method_does_not_depend_on_what_it_is_said_not_to_use(name, wide):
     tracks = wide[1][:12]
-    data = StudyData.of(wide[0][:400], tracks, WIDE_ARRAY, eval_uplink=tracks)
+    data = Dataset.of(wide[0][:400], tracks, WIDE_ARRAY, eval_uplink=tracks)
     is_joint = find_method(name).joint is not None
     sizes = {"report_bytes": 4, "combination": 1, "uplink_snr_db": 20, "bits": 2, "pilots": 4}
     timing = {"kind": "groups", "terminals": 2} if is_joint else {"delay": 1, "terminals": 4}

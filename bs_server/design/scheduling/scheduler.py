@@ -19,7 +19,7 @@ from common.parallel import single_threaded_blas
 from common.types import Real
 
 
-class FairShares:
+class ProportionalFairScheduler:
     """Proportional fairness over beliefs of any origin, with link adaptation under NR's link.
 
     Args:
@@ -139,7 +139,7 @@ class FairShares:
         return slot
 
 
-class Scheduler(FairShares):
+class Scheduler(ProportionalFairScheduler):
     """Chooses each slot's terminals, layers and precoders from the reports of one model.
 
     It is proportionally fair, so keep one scheduler for a cell and call it for every slot. On a

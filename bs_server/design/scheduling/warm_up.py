@@ -3,7 +3,7 @@
 import numpy as np
 
 from bs_server.design.scheduling.beliefs import belief_from_precoders
-from bs_server.design.scheduling.scheduler import FairShares
+from bs_server.design.scheduling.scheduler import ProportionalFairScheduler
 from common.link.names import Link
 from common.refine.coder import new_coder, read_levels, read_symbol
 from common.refine.constants import TOTAL
@@ -19,7 +19,9 @@ def warm_up() -> None:
             port: belief_from_precoders(beams[..., port : port + 1], np.full((1, 1), 10), 0.1, link)
             for port in range(2)
         }
-        FairShares(subbands=1, n_tx=4, link=link).serve(beliefs, dict.fromkeys(beliefs, 0))
+        ProportionalFairScheduler(subbands=1, n_tx=4, link=link).serve(
+            beliefs, dict.fromkeys(beliefs, 0)
+        )
     body = np.zeros(4, np.int64)
     starts = np.array([0, TOTAL // 2, TOTAL], np.int64)
     read_symbol(new_coder(), body, starts)

@@ -1,0 +1,172 @@
+"""The channels of a network: 3GPP's dense urban one, or a file's with a `cell` axis."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from common.channels.generator import SPEEDS_KMH, find_scenario
+from common.channels.path_loss import scaled_terminals, terminal_powers
+from common.channels.reader import ChannelSet
+from common.channels.uma.deployment import dense_urban
+from common.errors import InvalidInputError, warn
+from common.memory import check_memory
+from common.parallel import parallel_map
+from common.types import Complex
+from gmmfb.channels.dataset import Dataset, Needs, TrackGenerator, load_data
+from gmmfb.channels.files import agreed, read_source, some_of, split_terminals, spread
+from gmmfb.channels.sources import Recorded, Source
+from gmmfb.channels.users import (
+    GeneratedNetwork,
+    OwnLinks,
+    RecordedNetwork,
+    usual_interference_plus_noise,
+)
+from gmmfb.config.sweep import Channels
+from gmmfb.fitting.disk_cache import Arrays, kept, kept_path
+from gmmfb.progress import silently
+
+_SITES = 7
+_NEIGHBOURS = 4
+_TRAIN_TERMINALS = 4000
+_SAMPLE = 100  # Terminals that show how SINRs are spread in the network.
+_MEDIAN_SNR_DB = 30  # Of a file's terminals, so that interference counts more than noise.
+_SHORT_TRACK_SLOTS = 24
+
+
+@dataclass(frozen=True)
+class _NetworkTracks(TrackGenerator):
+    """Terminals of a generated network, each alone with its cell at its usual SINR."""
+
+    network: GeneratedNetwork
+
+    def source(self, speed: float | None, others: int = 0) -> Source:
+        """Draw a sample of the downlink, or the uplink of so many `others`."""
+        users = self.network.users("uplink" if others else "sample", 0)
+        chosen = dict(enumerate(itertools.islice(users, others or self.count)))
+        return OwnLinks(chosen, self.network.band_shape, reverse=bool(others))
+
+
+def _uplink(network: GeneratedNetwork, count: int) -> Arrays:
+    """Draw terminals' uplink to their own cells, each at a long-term power of 1."""
+    check_memory(
+        32 * count * int(np.prod(network.band_shape)),
+        f"generating {count:,} terminals",
+        "use fewer terminals or antennas",
+    )
+
+    def bands_of(number: int) -> list[Complex]:
+        users = network.block("training", 0, number)
+        return [user.uplink(0) * np.float32(user.power**-0.5) for user in users if user.uplink]
+
+    return {"train": np.concatenate(parallel_map(bands_of, network.blocks_for(count)))[:count]}
+
+
+def _generated(spec: Channels, neighbours: int, keep: Path | None) -> Dataset:
+    for key in ("element_order", "slots", "eval_samples", "median_snr_db"):
+        if getattr(spec, key) is not None:
+            raise InvalidInputError(
+                f"{key} is for a file's network, and this one is generated; drop it. The run's "
+                "length is set by seconds and drops"
+            )
+    scenario = find_scenario(spec.scenario or "nr")
+    layout: dict[str, Any] = {
+        "array": spec.array or scenario.array,
+        "n_rx": spec.rx or scenario.n_rx,
+        "subbands": spec.subbands or scenario.subbands or 1,
+        "speeds": spec.speeds or SPEEDS_KMH,
+    }
+    network = GeneratedNetwork(dense_urban(spec.sites or _SITES), layout, neighbours, spec.seed)
+    alone = replace(network, neighbours=0)
+    count = spec.train_samples or _TRAIN_TERMINALS
+    train = kept(kept_path(keep, "channels", alone, count), lambda: _uplink(alone, count))["train"]
+    sampled = min(
+        _SAMPLE, count // 10 + 1
+    )  # A small run does not wait for a large calibration_run.
+    tracks = _NetworkTracks(spec.seed, sampled, layout, layout["speeds"], None, alone)
+    sample = tracks.source(None)
+    first_slot = scaled_terminals(sample.grid(1, np.arange(sampled)), sample.powers**-0.5)
+    data = Dataset.of(train, first_slot, layout["array"])
+    return replace(data, scored=tracks, network=network, is_generated=True)
+
+
+def _recorded(spec: Channels, folder: Path, neighbours: int) -> Dataset:
+    assert spec.train is not None
+    if spec.sites or spec.eval_uplink or spec.train_downlink:
+        raise InvalidInputError(
+            "a file's network takes neither sites, eval_uplink nor train_downlink; drop them, or "
+            "drop the files to generate a network"
+        )
+    array = spec.array or (find_scenario(spec.scenario).array if spec.scenario else None)
+    notes: list[str] = []
+
+    def read(source: Any, prefer: str, role: str, all_cells: bool) -> ChannelSet:
+        return read_source(
+            source.model_copy(update={"file": folder / source.file}),
+            prefer,
+            notes,
+            subbands=spec.subbands,
+            slots=spec.slots if all_cells else None,
+            rx=spec.rx,
+            array=array,
+            element_order=spec.element_order,
+            role=role,
+            all_cells=all_cells,
+        )
+
+    sets = [read(spec.train, "H_ul", "train", all_cells=spec.eval is None)]
+    if spec.eval:
+        sets.append(read(spec.eval, "H_dl", "eval", all_cells=True))
+    element_order, eigenvectors = agreed(spec, sets)
+    if eigenvectors:
+        raise InvalidInputError("eigenvectors have no gains to make a network of; give channels")
+    train, links = sets[0].grid, sets[-1].links
+    assert links is not None
+    if not spec.eval:
+        is_scored = split_terminals(len(links), spec.seed)
+        train, links = train[~is_scored], links[is_scored]
+        notes.append(f"split at random: {len(train)} terminals to train on, {len(links)} to score")
+    links = links[some_of(len(links), spec.eval_samples, spec.seed), :, : spec.slots]
+    train, links = train[..., : spec.rx, :], links[..., : spec.rx, :]
+    if links.shape[1] == 1:
+        notes.append("the file has no axis named cell, so the network is one cell")
+    if links.shape[2] < _SHORT_TRACK_SLOTS:
+        warn(
+            f"the tracks have {links.shape[2]} slot(s), and are played forth and back. Reports "
+            "then age less than they would, which flatters rare and differential ones; give tracks "
+            f"of at least {_SHORT_TRACK_SLOTS} slots"
+        )
+
+    # Bring the noise to 1, by the median terminal's SNR in its own cell.
+    powers = terminal_powers(links.reshape(-1, *links.shape[2:])).reshape(links.shape[:2])
+    median_snr_db = _MEDIAN_SNR_DB if spec.median_snr_db is None else spec.median_snr_db
+    gain = 10 ** (median_snr_db / 10) / np.median(powers.max(axis=1))
+    network = RecordedNetwork(links * np.float32(gain**0.5), powers * gain, neighbours, spec.seed)
+    cells = powers.argmax(axis=1)
+    usual = np.array(list(map(usual_interference_plus_noise, network.powers, cells)))
+    own = scaled_terminals(network.links[np.arange(len(links)), cells], usual**-0.5)
+
+    train = spread(train, spec.train_samples, spec.seed)
+    data = Dataset.of(train, own, sets[0].array, element_order=element_order, from_files=True)
+    return replace(data, scored=Recorded(own), network=network, notes=notes)
+
+
+def load_channels(
+    spec: Channels,
+    folder: Path,
+    needs: Needs,
+    keep: Path | None = None,
+    announce: Callable[[str], None] = silently,
+) -> Dataset:
+    """Do what `load_data` does, for any kind of sweep."""
+    if not needs.network:
+        return load_data(spec, folder, needs, keep, announce)
+    neighbours = _NEIGHBOURS if spec.neighbours is None else spec.neighbours
+    if spec.train:
+        announce("Reading the network")
+        return _recorded(spec, folder, neighbours)
+    announce("Generating the network's uplink")
+    return _generated(spec, neighbours, keep)

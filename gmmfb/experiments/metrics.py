@@ -1,0 +1,203 @@
+"""What can be measured, as one table. A metric sums up the values that a run gives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from scipy.special import stdtrit
+
+from common.link.names import MOST_LAYERS, Link
+from common.types import Real
+from gmmfb.config.settings import Kind
+
+Interval: TypeAlias = tuple[float, float, float]
+"""A value, and the ends of its 95% interval."""
+_EDGE = 0.05  # The cell's edge is this quantile of the terminals' rates.
+_BOOTSTRAP_DRAWS = 1000
+_NORMAL_QUANTILE = 1.96  # For a 95% interval.
+
+
+def interval(values: Real) -> Interval:
+    """The mean of (seeds, samples) and its 95% interval, from both sources of spread.
+
+    All seeds see the same channels, so more seeds do not shrink the channels' part.
+    """
+    half_width = 0.0
+    # The samples' spread and the seeds' are independent, so they add as squares.
+    for means in (values.mean(axis=0), values.mean(axis=1)):
+        if len(means) > 1:
+            standard_error = means.std(ddof=1) / len(means) ** 0.5
+            half_width = np.hypot(half_width, stdtrit(len(means) - 1, 0.975) * standard_error)
+    mean = float(values.mean())
+    return mean, float(mean - half_width), float(mean + half_width)
+
+
+def _by_terminal(values: Real) -> Real:
+    """Average (seeds, terminals, ...) over each terminal's slots. NaN marks an absent value."""
+    by_slot = values.reshape(*values.shape[:2], -1)
+    with np.errstate(invalid="ignore"):
+        return np.nansum(by_slot, axis=2) / np.count_nonzero(~np.isnan(by_slot), axis=2)
+
+
+def _mean(values: Real, threshold: float) -> Interval:
+    """Sum up (seeds, terminals, ...), of which only whole terminals are independent."""
+    by_terminal = _by_terminal(values)
+    is_present = ~np.isnan(by_terminal)
+    if is_present.all():
+        return interval(by_terminal)
+    # Seeds may differ in who has a value, so each terminal's seeds are taken together.
+    pooled = _by_terminal(by_terminal.T[None])
+    return interval(pooled[:, is_present.any(axis=0)])
+
+
+def _share_above(values: Real, threshold: float) -> Interval:
+    mean, low, high = _mean(values > threshold, threshold)
+    # Where nearly all or no channels pass, the normal interval collapses; Wilson's does not.
+    pull = _NORMAL_QUANTILE**2 / values.shape[1]
+    centre = (mean + pull / 2) / (1 + pull)
+    half_width = (pull * mean * (1 - mean) + pull**2 / 4) ** 0.5 / (1 + pull)
+    return mean, max(min(low, centre - half_width), 0), min(max(high, centre + half_width), 1)
+
+
+def _fifth_percentile(values: Real, threshold: float) -> Interval:
+    # The share of terminals below the true quantile is binomial, which gives the interval's ranks.
+    half_width = _NORMAL_QUANTILE * (_EDGE * (1 - _EDGE) / values.shape[1]) ** 0.5
+    shares = np.clip([_EDGE, _EDGE - half_width, _EDGE + half_width], 0, 1)
+    value, low, high = np.quantile(values, shares)
+    return float(value), float(low), float(high)
+
+
+KIND_NAMES: dict[Kind, str] = {
+    "compare": "single-user methods",
+    "groups": "multi-user methods",
+    "simulate": "a closed loop",
+    "network": "a network",
+}
+NETWORK_FIGURES = ("files_per_second", "files", "unfinished_files", "pilot_share")
+"""What a network's rows have beside their metrics and costs."""
+SNR_PERCENTILES = {"snr_db_p5": 5, "snr_db_p50": 50, "snr_db_p95": 95}
+"""The names of the percentiles of the terminals' own SNRs."""
+_USUAL = {
+    "compare": ("mean_nse", "p_above"),
+    "groups": ("sum_rate",),
+    "simulate": ("cell_rate", "edge_rate"),
+    "network": ("user_throughput", "edge_user_throughput", "resource_use"),
+}
+_USUAL_FOR_NR = {
+    "compare": ("throughput",),
+    "simulate": ("cell_throughput", "edge_throughput", "ideal_throughput", "block_errors"),
+}
+
+
+def usual_metrics(kind: Kind, link: Link = "shannon") -> tuple[str, ...]:
+    """Return the metrics that are always reported, the main one first."""
+    if kind == "network":  # Its figures are the same under both links, but only NR's has blocks.
+        return _USUAL[kind] + (("block_errors",) if link == "nr" else ())
+    return (_USUAL_FOR_NR.get(kind, ()) if link == "nr" else ()) + _USUAL[kind]
+
+
+@dataclass(frozen=True)
+class Metric:
+    """One figure of merit.
+
+    Attributes:
+        kind: that of the runs which measure it.
+        values: the name of the run's values that it sums up.
+        name: for tables and plots. It may hold the sweep's `{threshold}`.
+        unit: for plots.
+        of_terminals: the name of the values of single terminals, if `values` are of whole cells.
+        summary: from the values, (seeds, terminals, ...), and the threshold to the figure.
+        is_cost: less of it is better.
+    """
+
+    kind: Kind
+    values: str
+    name: str
+    unit: str = ""
+    summary: Callable[[Real, float], Interval] = _mean
+    of_terminals: str | None = None
+    is_cost: bool = False
+
+    def title(self, threshold: float) -> str:
+        """Return the heading of its column."""
+        return self.name.format(threshold=threshold)
+
+    def label(self, threshold: float) -> str:
+        """Return the label of its axis."""
+        return f"{self.title(threshold)} ({self.unit})" if self.unit else self.title(threshold)
+
+    def samples(self, values: Real, threshold: float) -> Real:
+        """Return the independent values behind the figure: (seeds, terminals or cells)."""
+        return _by_terminal(values > threshold if self.summary is _share_above else values)
+
+    def difference(self, values: Real, baseline: Real, threshold: float) -> Interval:
+        """Sum up by how much `values` lie above a baseline's on the same terminals."""
+        ours = self.samples(values, threshold)
+        theirs = self.samples(baseline, threshold)
+        if self.summary is not _fifth_percentile:
+            return _mean(ours - theirs, threshold)
+        # A percentile is no mean of differences, so draw the terminals anew, alike for both.
+        draws = np.random.default_rng(0).integers(
+            ours.shape[1], size=(_BOOTSTRAP_DRAWS, ours.shape[1])
+        )
+        drawn = [np.quantile(rates[:, draws], _EDGE, axis=(0, 2)) for rates in (ours, theirs)]
+        low, high = np.quantile(drawn[0] - drawn[1], [0.025, 0.975])
+        return float(np.quantile(ours, _EDGE) - np.quantile(theirs, _EDGE)), float(low), float(high)
+
+
+METRICS = {
+    "mean_nse": Metric("compare", "nse", "Mean nSE"),
+    "p_above": Metric("compare", "nse", "P(nSE > {threshold:g})", summary=_share_above),
+    "throughput": Metric("compare", "throughput", "Throughput", "bit/s/Hz"),
+    "sgcs": Metric("compare", "sgcs", "SGCS"),
+    **{
+        f"sgcs_{layer}": Metric("compare", f"sgcs_{layer}", f"SGCS of layer {layer}")
+        for layer in range(1, MOST_LAYERS + 1)
+    },
+    "nmse": Metric("compare", "nmse", "NMSE", is_cost=True),
+    "sum_rate": Metric("groups", "sum_rate", "Sum rate", "bit/s/Hz"),
+    "cell_rate": Metric(
+        "simulate", "cell_rate", "Cell rate", "bit/s/Hz", of_terminals="terminal_rate"
+    ),
+    "edge_rate": Metric("simulate", "terminal_rate", "Edge rate", "bit/s/Hz", _fifth_percentile),
+    "expected_rate": Metric(
+        "simulate",
+        "expected_rate",
+        "Expected cell rate",
+        "bit/s/Hz",
+        of_terminals="terminal_expected",
+    ),
+    "cell_throughput": Metric(
+        "simulate",
+        "cell_throughput",
+        "Cell throughput",
+        "bit/s/Hz",
+        of_terminals="terminal_throughput",
+    ),
+    "edge_throughput": Metric(
+        "simulate", "terminal_throughput", "Edge throughput", "bit/s/Hz", _fifth_percentile
+    ),
+    "ideal_throughput": Metric(
+        "simulate",
+        "ideal_throughput",
+        "Ideal throughput",
+        "bit/s/Hz",
+        of_terminals="terminal_ideal",
+    ),
+    "block_errors": Metric(
+        "simulate",
+        "block_errors",
+        "Block errors",
+        of_terminals="terminal_block_errors",
+        is_cost=True,
+    ),
+    # A network has a value for each drop.
+    "user_throughput": Metric(
+        "network", "user_throughput", "User throughput", "Mbit/s", of_terminals="file_throughput"
+    ),
+    "edge_user_throughput": Metric(
+        "network", "edge_user_throughput", "At the edge", "Mbit/s", of_terminals="file_throughput"
+    ),
+    "resource_use": Metric("network", "resource_use", "Resource use", is_cost=True),
+}

@@ -1,0 +1,1 @@
+"""What fits are given, the fits that methods share, and where results are kept."""

@@ -1,1 +1,0 @@
-"""Feedback methods: the built-in ones, and what turns anyone's into one for the simulator."""

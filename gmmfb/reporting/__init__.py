@@ -1,0 +1,1 @@
+"""From what was measured to records, tables and figures."""

@@ -1,0 +1,1 @@
+"""Feedback schemes: the public interface, the built-in ones, and their names."""

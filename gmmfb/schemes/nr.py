@@ -1,0 +1,266 @@
+"""What 5G NR does today. Every precoder is decoded from packed bits, which are what is counted."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from bs_server.design.scheduling.beliefs import SHARED_LAYERS
+from common.errors import InvalidInputError
+from common.link.names import MOST_LAYERS
+from common.mimo.antennas import Panel
+from common.mimo.hermitian import orthonormal_columns
+from common.mimo.predictor import check_ahead
+from common.nr.doppler import Doppler
+from common.nr.etype2 import ETypeII
+from common.nr.ports import MOST_QUALITY_SUBBANDS, nr_panel, precoders_per_subband
+from common.nr.portsel import PORT_COUNTS, PortSelection
+from common.nr.portsel_pilots import uplink_pilots
+from common.nr.type1 import TypeI
+from common.types import Complex
+from gmmfb.config.settings import Point
+from gmmfb.fitting.training import SchemeTraining, Training
+from gmmfb.schemes import operations
+from gmmfb.schemes.built_in import BuiltIn, from_both_sources
+from gmmfb.schemes.registry import Method
+from gmmfb.simulator.codec import Sensed, through_own_pilots
+from gmmfb.terminal.acquisition import PilotObservation
+from gmmfb.terminal.timing import Timing
+
+_USUAL_INTERVALS = 4
+
+
+def is_defined(panel: Panel) -> bool:
+    """Tell whether NR defines both of its codebooks for an array."""
+    try:
+        nr_panel(panel.sizes, panel.order, fewest_ports=4)
+    except InvalidInputError:
+        return False
+    return True
+
+
+def _in_groups(channels: Complex, width: int) -> Complex:
+    """Stand for every `width` subbands by the strongest modes of their mean covariance."""
+    *terminals, subbands, n_rx, n_tx = channels.shape
+    groups = math.ceil(subbands / width)
+    # The last group may be short, and is filled with its last subband.
+    members = np.minimum(np.arange(groups * width), subbands - 1)
+    stacked = channels[..., members, :, :].reshape(*terminals, groups, width * n_rx, n_tx)
+    _, values, rows = np.linalg.svd(stacked, full_matrices=False)
+    return (values[..., None] * rows)[..., :n_rx, :] / width**0.5
+
+
+class _Codebook(BuiltIn):
+    """One of NR's codebooks. A terminal downloads nothing for it.
+
+    If the band has more subbands than NR has precoders, neighbouring subbands share one.
+    """
+
+    keys: ClassVar[tuple[str, ...]] = ("max_rank", "combination")
+    scales_with_snr = True
+
+    def _make(self, training: Training, point: Point, subbands: int) -> Any:
+        raise NotImplementedError
+
+    def _most_precoders(self, point: Point) -> float:
+        """Return the most precoders over the band that NR has for a point."""
+        return math.inf
+
+    def _max_rank(self, point: Point) -> int:
+        # In a scheduled cell, coefficients are better spent on the layers that share a slot.
+        return point.max_rank or (SHARED_LAYERS if point.in_loop else MOST_LAYERS)
+
+    def _set_up(self, training: Training, point: Point, subbands: int) -> tuple[int, Any]:
+        """Return how many subbands share a precoder, and the codebook."""
+        width = max(math.ceil(subbands / self._most_precoders(point)), 1)
+        return width, self._make(training, point, math.ceil(subbands / width))
+
+    def check(self, training: Training, point: Point) -> None:
+        self._set_up(training, point, training.train_grid.shape[2])
+
+    def fit(self, training: SchemeTraining) -> None:
+        self._subbands = training.subbands
+        self._width, self._codebook = self._set_up(training, training.point, training.subbands)
+        self._options: dict[str, Any] = {"link": training.point.link}
+
+    def encode_many(self, channels: Complex) -> list[str]:
+        channels = np.asarray(channels)
+        if self._width > 1:
+            channels = _in_groups(channels, self._width)
+        reports = self._codebook.select(channels, self.terminal_snr_db, **self._options)
+        return [self._codebook.pack(report) for report in reports]
+
+    def decode(self, body: str) -> Complex:
+        precoders = self._codebook.decode(body)
+        if self._width == 1:
+            return precoders
+        return precoders[..., np.arange(self._subbands) // self._width, :, :]
+
+    def _operations(self, shape: tuple[int, ...]) -> float:
+        raise NotImplementedError
+
+    def costs(self) -> dict[str, float | None]:
+        shape = (self._codebook.subbands, *self.band_shape[1:])
+        return {"download_bytes": 0, "parameter_count": 0, "encode_flops": self._operations(shape)}
+
+
+class _TypeI(_Codebook):
+    keys = ("max_rank",)
+
+    def __init__(self, from_pilots: bool, by_subband: bool) -> None:
+        super().__init__(from_pilots)
+        self._by_subband = by_subband
+
+    def _most_precoders(self, point: Point) -> float:
+        return MOST_QUALITY_SUBBANDS if self._by_subband else math.inf
+
+    def _make(self, training: Training, point: Point, subbands: int) -> TypeI:
+        return TypeI(
+            training.array,
+            subbands,
+            subband_reports=self._by_subband,
+            max_rank=point.max_rank or MOST_LAYERS,
+            element_order=training.element_order,
+        )
+
+    def _operations(self, shape: tuple[int, ...]) -> float:
+        ranks = range(1, self._codebook.max_rank + 1)
+        entries = [rank for rank in ranks for _ in self._codebook.codewords(rank)]
+        return operations.codebook_search(shape, entries)
+
+
+class _ETypeII(_Codebook):
+    _first_with_six_beams = 7  # These combinations need R = 1.
+
+    def _most_precoders(self, point: Point) -> float:
+        has_six_beams = (point.combination or 1) >= self._first_with_six_beams
+        return MOST_QUALITY_SUBBANDS * (1 if has_six_beams else 2)
+
+    def _shared_arguments(self, training: Training, point: Point, subbands: int) -> dict[str, Any]:
+        return {
+            "array": training.array,
+            "subbands": subbands,
+            "combination": point.combination or 1,
+            "max_rank": self._max_rank(point),
+            "element_order": training.element_order,
+            "orthonormal": True,
+            "precoders_per_subband": precoders_per_subband(subbands),
+        }
+
+    def _make(self, training: Training, point: Point, subbands: int) -> ETypeII | Doppler:
+        return ETypeII(**self._shared_arguments(training, point, subbands))
+
+    def fit(self, training: SchemeTraining) -> None:
+        super().fit(training)
+        # Outside a scheduled cell, a study of one layer is usually one of the SGCS, for which the
+        # plain selection is best.
+        self._options["thorough"] = self._codebook.max_rank > 1 or training.point.in_loop
+
+    def _operations(self, shape: tuple[int, ...]) -> float:
+        engine = self._codebook._engine
+        sizing = engine._sizings[-1]
+        grid_beams = math.prod(engine._bases.shape[:2])
+        return operations.type2(shape, sizing.beams, grid_beams, sizing.rank, sizing.intervals)
+
+
+class _Doppler(_ETypeII):
+    """Its intervals share the report period, and it predicts the middle of each."""
+
+    keys = ("max_rank", "combination", "intervals")
+    remembers = True
+    _first_with_six_beams = 8
+
+    def _intervals(self, point: Point) -> tuple[int, int]:
+        """Return how many intervals a report has, and the slots of each."""
+        period = point.report_period
+        intervals = point.intervals or min(_USUAL_INTERVALS, 2 ** int(math.log2(period)))
+        return intervals, math.ceil(period / intervals)
+
+    def _aheads(self, point: Point) -> list[int]:
+        intervals, slots = self._intervals(point)
+        middles = np.arange(intervals) * slots + (slots - 1) // 2
+        # Intervals that lie beyond the period need only continue the last one that is used.
+        return ((point.delay or 0) + np.minimum(middles, point.report_period - 1)).tolist()
+
+    def _make(self, training: Training, point: Point, subbands: int) -> Doppler:
+        check_ahead(max(self._aheads(point)))
+        intervals, _ = self._intervals(point)
+        return Doppler(intervals=intervals, **self._shared_arguments(training, point, subbands))
+
+    def fit(self, training: SchemeTraining) -> None:
+        super().fit(training)
+        self._point = training.point
+
+    def furthest_ahead(self, timing: Timing) -> int:
+        return max(timing.ahead, *self._aheads(self._point))
+
+    def sense(self, sight: PilotObservation, stations: Sequence[Self]) -> Sensed:
+        by_interval = [sight.estimates(ahead) for ahead in self._aheads(self._point)]
+        # The gains are those of the period's middle, which any other report describes.
+        middle = (self._point.delay or 0) + (self._point.report_period - 1) // 2
+        estimates = sight.estimates(min(middle, max(self._aheads(self._point))))
+        return Sensed(np.stack(by_interval, axis=1), lambda: estimates, estimates.shape[-1])
+
+    def decode(self, body: str) -> Complex:
+        _, slots = self._intervals(self._point)
+        return np.repeat(super().decode(body).astype(np.complex64), slots, axis=0)
+
+
+class _PortSelection(_Codebook):
+    """Each base-station end forms its terminal's pilots, and keeps them to decode the report."""
+
+    keys = ("max_rank", "combination", "uplink_snr_db")
+    has_own_pilots = True
+    is_stateless = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.on_all_ports = self.has_estimates = False
+
+    def _make(self, training: Training, point: Point, subbands: int) -> PortSelection:
+        n_tx = nr_panel(training.array, training.element_order, fewest_ports=4).n_tx
+        ports = max(count for count in PORT_COUNTS if count <= n_tx)
+        combination = point.combination or 1
+        return PortSelection(
+            ports, subbands, combination, max_rank=self._max_rank(point), tap_window=4
+        )
+
+    def fit(self, training: SchemeTraining) -> None:
+        super().fit(training)
+        self._array = training.array
+        self._element_order = training.element_order
+        self._uplink_snr_db = training.point.uplink_snr_db
+
+    def sense(self, sight: PilotObservation, stations: Sequence[Self]) -> Sensed:
+        return through_own_pilots(sight, stations, self._uplink_snr_db)
+
+    def _operations(self, shape: tuple[int, ...]) -> float:
+        codebook = self._codebook
+        taps, window = codebook._layout.taps, codebook._layout.window
+        through_pilots = (*shape[:2], codebook.ports)
+        tap_choices = window - 1 if taps > 1 else 1
+        return operations.port_selection(through_pilots, taps, tap_choices, codebook.max_rank)
+
+    def own_pilots(self, uplink: Complex) -> Complex:
+        self._pilots = uplink_pilots(uplink, self._array, self._codebook.ports, self._element_order)
+        return self._pilots
+
+    def decode(self, body: str) -> Complex:
+        # The pilots of one subband are not orthonormal, so the layers are made so afterwards.
+        layers = self._pilots @ super().decode(body)
+        return orthonormal_columns(layers) / layers.shape[-1] ** 0.5
+
+
+METHODS = {
+    **from_both_sources("nr-type1", "Type I", _TypeI, by_subband=False),
+    **from_both_sources("nr-type1-subband", "Type I by subband", _TypeI, by_subband=True),
+    **from_both_sources("nr-etype2", "eType II", _ETypeII),
+    "nr-doppler-y": _Doppler().as_method("Doppler, noisy pilots"),
+    "nr-portsel-y": _PortSelection().as_method("Port selection, noisy pilots"),
+    "nr-y": Method(
+        "NR at its best",
+        members=("nr-etype2-y", "nr-doppler-y", "nr-type1-y", "nr-type1-subband-y"),
+        keys=("max_rank", "combination", "intervals"),
+    ),
+}

@@ -1,0 +1,115 @@
+"""What the base station learns about a method on uplink terminals, before any is scored."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from bs_server.design.scheduling.beliefs import SHARED_LAYERS
+from common.mimo.hermitian import adjoint, strongest_eigen
+from gmmfb.channels.scene import Scene
+from gmmfb.simulator.cells import LocalCell
+from gmmfb.simulator.codec import Codec
+from gmmfb.simulator.csi_calibration import USUAL_ERRORS, CsiCalibration, Errors
+from gmmfb.simulator.loop import Trial, run
+from gmmfb.simulator.messages import Message, without_padding
+from gmmfb.simulator.multi_user import MultiUserDownlink
+from gmmfb.simulator.phy_abstraction import Rates
+from gmmfb.simulator.uplink import FeedbackUplink
+from gmmfb.terminal.acquisition import ChannelAcquisition
+from gmmfb.terminal.timing import Timing
+
+_CAUTIONS = 2.0 ** np.arange(-3, 6)
+# A change of caution must raise the mean log rate by this much. Lost blocks make that noisy.
+_LEAST_GAINS = {"shannon": 0.0, "nr": 0.03}
+_RATE_FLOOR = 1e-3  # In bit/s/Hz, so that a terminal that got nothing has a finite logarithm.
+_THROUGHPUT_FLOOR = 1e-2  # The same under NR's link, where one out of coverage gets nothing.
+
+
+def _errors_of(codec: Codec, messages: Iterable[Message], scene: Scene, timing: Timing) -> Errors:
+    """Measure what each terminal's last report misses of the slot that it describes."""
+    last = {message.terminal: message for message in messages}
+    shares = []
+    for message in last.values():
+        described = message.slot + timing.ahead
+        slot = min(described, (scene.source.slots or described + 1) - 1)
+        [band] = scene.channels(slot, np.array([message.terminal]))
+        precoders = without_padding(codec.precoders(message.held, (timing.period - 1) // 2))
+        # The share of the strongest layers' energy that lies outside the precoders' span.
+        layers = min(precoders.shape[2], SHARED_LAYERS, band.shape[1])
+        gains, left_vectors = strongest_eigen(band @ adjoint(band), layers)
+        inside = adjoint(left_vectors) @ band @ np.linalg.qr(precoders)[0]
+        shares.append(1 - np.vdot(inside, inside).real / gains.sum())
+    if not last:
+        return USUAL_ERRORS
+    return Errors(np.array([message.snr_db for message in last.values()]), np.array(shares))
+
+
+class CalibrationRun:
+    """One method's reports on uplink terminals, which can be scheduled again and again.
+
+    Args:
+        acquisition: those of the terminals.
+        reporters: theirs, which have played all slots and kept their messages.
+        cell_size: the terminals in a cell.
+    """
+
+    def __init__(
+        self, acquisition: ChannelAcquisition, reporters: FeedbackUplink, cell_size: int
+    ) -> None:
+        self.reporters = reporters
+        self._acquisition = acquisition
+        self._cell_size = cell_size
+
+    def with_errors(self, calibration: CsiCalibration) -> CsiCalibration:
+        """Add what the reports miss. The service's models have learned that in their fit."""
+        codec = self.reporters.codec
+        if codec.model:
+            return calibration
+        timing = self.reporters.timing
+        messages = [one for slot in range(timing.slots) for one in self.reporters.arrivals(slot)]
+        return replace(
+            calibration, errors=_errors_of(codec, messages, self._acquisition.scene, timing)
+        )
+
+    def rates(self, calibration: CsiCalibration, takes_turns: bool = False) -> Rates:
+        """Schedule the terminals, and return what each gets."""
+        scene = self._acquisition.scene
+        terminals = self._acquisition.terminals
+        reporters = self.reporters
+        cells = [
+            LocalCell(reporters.codec, calibration, scene.source.band_shape, reporters.timing.delay)
+            for _ in range(len(terminals) // self._cell_size)
+        ]
+        downlink = MultiUserDownlink(cells, scene, terminals, takes_turns)
+        run([Trial(self._acquisition, reporters, downlink)])
+        return downlink.means()
+
+    def with_caution(self, calibration: CsiCalibration) -> CsiCalibration:
+        """Add the caution that is proportionally fairest, found by climbing from 1."""
+
+        @cache
+        def fairness(step: int) -> float:
+            rates = self.rates(replace(calibration, caution=_CAUTIONS[step]))
+            if calibration.link == "nr":
+                return float(np.log(rates.throughput + _THROUGHPUT_FLOOR).mean())
+            return float(np.log(rates.shannon + _RATE_FLOOR).mean())
+
+        step = int(np.searchsorted(_CAUTIONS, 1))
+        while True:
+            neighbours = range(max(step - 1, 0), min(step + 2, len(_CAUTIONS)))
+            best = max(neighbours, key=fairness)
+            if fairness(best) <= fairness(step) + _LEAST_GAINS[calibration.link]:
+                return replace(calibration, caution=float(_CAUTIONS[step]))
+            step = best
+
+
+def play_reports(
+    acquisition: ChannelAcquisition, all_reporters: list[FeedbackUplink], cell_size: int
+) -> list[CalibrationRun]:
+    """Let several methods' terminals report along their tracks, side by side."""
+    for slot in range(max(reporters.timing.slots for reporters in all_reporters)):
+        for reporters in all_reporters:
+            reporters.send(acquisition.look(slot))
+    return [CalibrationRun(acquisition, reporters, cell_size) for reporters in all_reporters]

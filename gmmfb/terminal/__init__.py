@@ -1,0 +1,1 @@
+"""What a terminal knows of its channel: pilots, estimation and prediction."""

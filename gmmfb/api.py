@@ -1,28 +1,28 @@
 """`compare`, `simulate` and `simulate_network`: methods side by side at one operating point."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from common.errors import InvalidInputError
 from common.mimo.antennas import Sizes
 from common.types import Complex, Progress, no_progress
 from gmmfb.channels.dataset import Dataset, Needs
 from gmmfb.channels.networks import load_channels
-from gmmfb.config.settings import CHOSEN
-from gmmfb.config.sweep import Channels, parse_study
-from gmmfb.experiments.metrics import usual_metrics
+from gmmfb.config.study_file import parse_channels, parse_study
+from gmmfb.config.sweep import Channels
+from gmmfb.experiments.kinds import EXPERIMENTS
 from gmmfb.fitting.disk_cache import keep_folder
 from gmmfb.progress import ProgressCallbacks, silently
 from gmmfb.reporting.comparison import Comparison
 from gmmfb.reporting.origin import in_one_line, origin_of
-from gmmfb.schemes.catalogue import named, usual_methods
-from gmmfb.study.network_engine import engine_for
+from gmmfb.schemes.catalogue import usual_methods
 from gmmfb.study.planner import compute
+from gmmfb.study.run import with_parts_named
+from gmmfb.study.runner import Runner
 from gmmfb.study.unused import warn_of_unused_channels
 from gmmfb.study.workers import Workers
-
-_NETWORK_BUDGET = 30  # Bits a slot, where nothing is said about the reports.
 
 
 class Workplace(NamedTuple):
@@ -50,28 +50,20 @@ def tabulate(
 ) -> Comparison:
     """Run one sweep on data that came from `channels`. A setting of None takes its default."""
     stated = {key: value for key, value in settings.items() if value is not None}
-    kind = stated["kind"]
-    in_loop = kind != "compare"
-    if kind == "network" and not {"methods", *CHOSEN}.difference(["max_rank"]) & stated.keys():
-        stated.setdefault("budget", _NETWORK_BUDGET)
+    experiment = EXPERIMENTS[stated["kind"]]
+    if budget := experiment.usual_budget(stated):
+        stated.setdefault("budget", budget)
     is_live = place.url is not None
-    defaults: dict[str, Any] = {
-        "methods": usual_methods(
-            data.panel, data.can_refine, data.eigenvectors, in_loop, is_live, "budget" in stated
-        ),
-        "plot": "bits",
-    }
-    if in_loop:  # The cell's figure, and its edge's.
-        link: Any = "nr" if stated.get("link") == "nr" else "shannon"
-        defaults["metric"] = usual_metrics(kind, link)[:2]
-    if kind == "network":  # The first method sets the load, so that is NR's.
-        defaults["methods"].sort(key=lambda name: name not in ("nr-y", "nr-etype2-y"))
-        del defaults["plot"]
-    if "methods" in stated:
-        methods = stated["methods"]
-        is_several = isinstance(methods, Iterable) and not isinstance(methods, str)
-        stated["methods"] = named(list(methods) if is_several else methods)
-    [sweep] = parse_study(defaults | stated).sweeps
+    methods = usual_methods(
+        data.panel,
+        data.can_refine,
+        data.eigenvectors,
+        experiment.in_loop,
+        is_live,
+        "budget" in stated,
+    )
+    defaults = experiment.call_defaults(stated, methods)
+    [sweep] = parse_study(defaults | with_parts_named(stated)).sweeps
     if channels is not None:
         warn_of_unused_channels(channels, [sweep])
     if place.plot:
@@ -82,12 +74,20 @@ def tabulate(
 
     data = data.keeping_fits_in(place.keep)
     with Workers(place.scheduler, data, watch.announce) as workers:
-        engine = engine_for(data, workers, place.keep, place.url)
-        results = compute([(sweep, engine)], watch.progress)
-    origin = origin_of(sweep, data.fingerprint, channels)
+        [results] = compute([(sweep, Runner(data, workers, place.keep, place.url))], watch.progress)
+    origin = origin_of(results.sweep, data.fingerprint, channels)
     if place.plot:
-        plot_sweeps(results, Path(place.plot), origin=in_one_line(origin))
-    return Comparison(*results[0], origin)
+        plot_sweeps([results], Path(place.plot), origin=in_one_line(origin))
+    return Comparison(results, origin)
+
+
+def _with_seeds(settings: dict[str, Any], seed: int) -> dict[str, Any]:
+    """Let a call's `seed` stand in for `seeds`, unless it gives those."""
+    if settings.get("seeds") is None:
+        return settings | {"seeds": seed}
+    if seed:
+        raise InvalidInputError("seeds takes the place of seed; give only one of them")
+    return settings
 
 
 def compare(
@@ -119,7 +119,7 @@ def compare(
         array: the base station's (n_h, n_v) or (n_h, n_v, 2), or text such as `8x2x2`; by default a
             line.
         element_order: of the channels' antennas: `p`, `h` and `v`, slowest first; `phv` by default.
-        seed: for the fits and the pilots' noise.
+        seed: for the fits and the pilots' noise. The setting `seeds` takes several.
         eval_uplink: the evaluation terminals' own uplink, for a method that forms their pilots.
         keep: a folder for fits and the built-in methods' results, so that later calls need not
             repeat them.
@@ -132,8 +132,9 @@ def compare(
         announce: called with a line on what is running, whenever that changes; `print` will do.
         **settings: the keys of a sweep, which `docs/studies.md` lists. The usual ones are `methods`
             (names, or instances of `Scheme`), `snr_db`, `link`, `bits`, `pilots`, `report_bytes`,
-            `combination`, `intervals`, `max_rank`, `budget`, `parameters` and `baseline`. Moving
-            terminals also have `delay`, `predict`, `report_period`, `report_loss` and `warm_up`.
+            `combination`, `intervals`, `max_rank`, `budget`, `estimator`, `parameters` and
+            `baseline`. Moving terminals also have `delay`, `predict`, `report_period`,
+            `report_loss` and `warm_up`.
 
     Returns:
         A `Comparison`: for each method, a dict of `mean_nse` (the rate as a share of capacity),
@@ -162,8 +163,8 @@ def compare(
         eigenvectors=eigenvectors,
     )
     place = Workplace(plot, scheduler, keep=keep_folder(keep))
-    fixed = {"kind": "compare", "seeds": seed}
-    return tabulate(data, settings | fixed, place, ProgressCallbacks(progress, announce))
+    settings = _with_seeds(settings, seed) | {"kind": "compare"}
+    return tabulate(data, settings, place, ProgressCallbacks(progress, announce))
 
 
 def simulate(
@@ -195,7 +196,7 @@ def simulate(
         element_order: of the channels' antennas: `p`, `h` and `v`, slowest first; `phv` by default.
         terminals: in each cell. The tracks fill as many cells as they can.
         delay: the slots from a report to its use.
-        seed: for the fits and the pilots' noise.
+        seed: for the fits and the pilots' noise. The setting `seeds` takes several.
         eval_uplink: the uplink of the tracks' terminals, for a method that forms their pilots.
         url: send the reports and get the schedules through the base station at this address.
         keep: a folder for fits and the built-in methods' results, so that later calls need not
@@ -225,14 +226,10 @@ def simulate(
         8.0
     """
     data = Dataset.of(train, tracks, array, element_order=element_order, eval_uplink=eval_uplink)
-    loop = {
-        "kind": "simulate",
-        "terminals": terminals,
-        "delay": delay,
-        "seeds": seed,
-    }
+    loop = {"kind": "simulate", "terminals": terminals, "delay": delay}
+    settings = _with_seeds(settings, seed) | loop
     place = Workplace(plot, scheduler, url, keep_folder(keep))
-    return tabulate(data, settings | loop, place, ProgressCallbacks(progress, announce))
+    return tabulate(data, settings, place, ProgressCallbacks(progress, announce))
 
 
 def simulate_network(
@@ -269,8 +266,8 @@ def simulate_network(
     table = {key: settings.pop(key) for key in Channels.model_fields if key in settings}
     if table.get("eval") and not table.get("train"):  # A lone file is split.
         table["train"] = table.pop("eval")
-    channels = parse_study({"methods": "uniform", "channels": table}).channels
-    settings |= {"kind": "network", "seeds": channels.seed}
+    channels = parse_channels(table)
+    settings = {"seeds": channels.seed} | settings | {"kind": "network"}
     place = Workplace(plot, scheduler, url, keep_folder(keep))
-    data = load_channels(channels, Path(), Needs(network=True), place.keep, announce)
+    data = load_channels(channels, Path(), Needs(neighbours=True), place.keep, announce)
     return tabulate(data, settings, place, ProgressCallbacks(progress, announce), channels)

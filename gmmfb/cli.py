@@ -11,6 +11,7 @@ import typer
 
 from gmmfb.commands import files, load, operate, research, score, serve
 from gmmfb.commands.presets import PRESETS
+from gmmfb.commands.sweep_flags import METHODS_EPILOG
 from gmmfb.flags import in_flags, use_arguments, use_flags
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -41,7 +42,8 @@ _PANELS = {
 }
 for panel, commands in _PANELS.items():
     for command in commands:
-        app.command(command.__name__.rstrip("_"), rich_help_panel=panel)(command)
+        epilog = METHODS_EPILOG if "methods" in command.__annotations__ else None
+        app.command(command.__name__.rstrip("_"), rich_help_panel=panel, epilog=epilog)(command)
 
 
 def _print_version(asked: bool) -> None:

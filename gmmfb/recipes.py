@@ -8,9 +8,11 @@ from typing import Any
 
 from common.errors import InvalidInputError
 from gmmfb.channels.dataset import Dataset, TrackGenerator
-from gmmfb.config.settings import Point
+from gmmfb.config.settings import DEFAULT_ESTIMATOR, Point
 from gmmfb.config.sweep import ChannelFile, Channels
-from gmmfb.experiments.rows import fitted_row, timing_of
+from gmmfb.experiments.cell import ScheduledCell
+from gmmfb.experiments.kinds import experiment_of
+from gmmfb.experiments.rows import Request
 from gmmfb.schemes.catalogue import find_method
 from gmmfb.schemes.registry import DOWNLINK_SUFFIX, TURNS_SUFFIX
 
@@ -30,8 +32,9 @@ def save_models(data: Dataset, points: dict[str, Point], out: Path) -> dict[str,
 
     If they need different models, those are numbered.
     """
+    points = {name: replace(one, estimator=DEFAULT_ESTIMATOR) for name, one in points.items()}
     models = {
-        name: fitted_row(data, point, find_method(point.method)).codec.model
+        name: experiment_of(point).fit(data, Request.of(point)).setup.scheme.service_model
         for name, point in points.items()
     }
     distinct = list({id(model): model for model in models.values()}.values())
@@ -126,7 +129,7 @@ def _fleet_command(data: Dataset, spec: Channels, point: Point, cell: str, cauti
     if not point.in_loop:
         return _command("fleet", **flags, terminals=10, rate=_LOAD_RATE)
     tracks = data.source(point.speed)
-    timing = timing_of(point, tracks.slots)
+    timing = ScheduledCell().timing(point, tracks.slots)
     slots = tracks.terminals // point.terminals * timing.slots * timing.laps
     flags |= {"report_gain": True, "delay": point.delay, "warm_up": point.warm_up or None}
     flags |= {"caution": None if caution == 1 else caution, "terminals": point.terminals}

@@ -1,7 +1,8 @@
 """Score a model that was fitted before, as `compare` scores a method."""
 
+import copy
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 from bs_server.design.model import FeedbackModel
 from common.channels.reader import ChannelSet
@@ -10,30 +11,53 @@ from common.errors import InvalidInputError, warn
 from common.mimo.antennas import Panel
 from common.protocol.chain import coded_size
 from common.protocol.index import further_size
+from common.types import Complex
 from gmmfb.api import Workplace, tabulate
 from gmmfb.channels.dataset import Dataset
 from gmmfb.channels.sources import Recorded
 from gmmfb.fitting.training import TrainingData
+from gmmfb.parts.registry import CarriedName
 from gmmfb.progress import ProgressCallbacks
 from gmmfb.reporting.comparison import Comparison
 from gmmfb.schemes.built_in import BuiltIn
-from gmmfb.schemes.registry import SchemeName
 from gmmfb.schemes.service import Differential, OneByte, Refined
+from gmmfb.terminal.estimator import ChannelEstimator
+from mt_client.cache import shared_refiner
 
 
-def _method(model: FeedbackModel, report_bytes: int | None, differential: bool) -> SchemeName:
+class _ModelEstimator(ChannelEstimator):
+    """The pilots of a model, and the estimator that a `Terminal` runs on them."""
+
+    name = "model"
+
+    def __init__(self, model: FeedbackModel) -> None:
+        self._model = model
+
+    def copy_for_terminal(self, snr_db: float) -> Self:
+        return copy.copy(self)
+
+    def cell_pilots(self, slot: int) -> Complex:
+        return self._model.gmm.pilots[None]
+
+    def estimate(self, observation: Complex, pilots: Complex, noise_variance: float) -> Complex:
+        refiner = shared_refiner(self._model.gmm, self._model.refining(), self.terminal_snr_db)
+        return refiner.estimate(observation)
+
+
+def _parts(model: FeedbackModel, report_bytes: int | None, differential: bool) -> dict[str, Any]:
+    """Return the settings that run a model's reports of some size."""
     if differential:
         coded_size(report_bytes, model.gmm.bits)
-    scheme: BuiltIn
+    scheme: BuiltIn = OneByte("gmm", model=model)
+    name = CarriedName(model.description.scheme)
+    settings: dict[str, Any] = {"report_bytes": None}  # The index has one size.
     if further_size(report_bytes, model.gmm.bits):
         model.refining()  # Refuses a model that has none.
-        name = SchemeName("differential" if differential else "refined")
+        name = CarriedName("differential" if differential else "refined")
         scheme = (Differential if differential else Refined)(model=model)
-    else:
-        name = SchemeName(model.description.scheme)
-        scheme = OneByte("gmm", model=model)
-    name.method = replace(scheme.as_method(name), is_built_in=True)
-    return name
+        settings = {"estimator": _ModelEstimator(model)}
+    name.entry = replace(scheme.as_method(name, "red", "o"), is_built_in=True)
+    return settings | {"methods": [name]}
 
 
 def score_model(
@@ -69,13 +93,7 @@ def score_model(
         else:
             settings = settings | {"median_snr_db": description.median_snr_db}
     # Nothing is fitted, so the channels stand in for a training set, and for one of any size.
-    fixed = {
-        "kind": "compare",
-        "methods": [_method(model, settings["report_bytes"], differential)],
-        "link": model.link,
-        "bits": 1,
-    }
-    if not further_size(settings["report_bytes"], model.gmm.bits):  # The index has one size.
-        fixed["report_bytes"] = None
+    fixed = {"kind": "compare", "link": model.link, "bits": 1}
+    fixed |= _parts(model, settings["report_bytes"], differential)
     data = Dataset(TrainingData(grid, panel), Recorded(grid), eigenvectors=found.eigenvectors)
     return tabulate(data, settings | fixed, Workplace(), watch)

@@ -20,7 +20,8 @@ import numpy as np
 from common.channels.grids import as_grid
 from common.children import follow_parent
 from common.errors import GmmFeedbackError, GmmFeedbackWarning
-from common.mimo.pilots import SNR_LIMIT_DB, observe
+from common.link.names import SNR_LIMIT_DB
+from common.mimo.pilots import observe
 from common.parallel import single_threaded_blas
 from common.protocol.chain import Chain, DifferentialBody
 from common.types import Complex, Progress, no_progress

@@ -13,8 +13,8 @@ from pathlib import Path
 import pytest
 
 from gmmfb import compare, run_study
-from gmmfb.config.sweep import parse_study, read_study
-from gmmfb.study.checks import needs_of
+from gmmfb.config.study_file import parse_study, read_study
+from gmmfb.experiments.kinds import needs_of
 from tests.servers import ROOT
 
 

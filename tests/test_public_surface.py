@@ -12,8 +12,8 @@ import common
 import gmmfb
 import mt_client
 from gmmfb.cli import app
-from gmmfb.schemes import catalogue, registry  # noqa: F401 (importing the catalogue registers them)
-from gmmfb.schemes.names import METHOD_NAMES
+from gmmfb.schemes.catalogue import METHODS
+from gmmfb.schemes.names import METHOD_FAMILIES
 
 PUBLIC = {
     f"{package.__name__}.{name}": getattr(package, name)
@@ -21,7 +21,7 @@ PUBLIC = {
     for name in package.__all__
 }
 # A study makes these and hands them to a method, so their constructors are not for users.
-HANDED_OVER = (gmmfb.Case, gmmfb.Training)
+HANDED_OVER = (gmmfb.Case, gmmfb.Training, gmmfb.SchemeTraining)
 WITH_EXAMPLES = [
     *("common.generate_channels", "common.read_channels", "common.spectral_efficiency"),
     *(
@@ -30,6 +30,7 @@ WITH_EXAMPLES = [
         "common.Chain",
         "common.Predictor",
         "gmmfb.Scheme",
+        "gmmfb.ChannelEstimator",
     ),
     *("common.TypeI", "common.ETypeII", "bs_server.fit", "bs_server.Scheduler"),
     *("bs_server.joint_precoders", "mt_client.Encoder", "mt_client.RefinedEncoder"),
@@ -78,4 +79,5 @@ def test_every_flag_has_help():
 
 
 def test_the_help_lists_every_built_in_method():
-    assert set(METHOD_NAMES) == registry._reserved
+    built_in = {name for name, entry in METHODS.entries.items() if entry.is_built_in}
+    assert set().union(*METHOD_FAMILIES.values()) == built_in

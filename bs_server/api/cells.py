@@ -9,7 +9,7 @@ from bs_server.api.answers import ANY_FORMAT, Format, precoder_answer
 from bs_server.api.bodies import CarefulRoute
 from bs_server.api.paging import Paging
 from bs_server.station.cells import check_cell_name
-from common.mimo.pilots import SNR_LIMIT_DB
+from common.link.names import SNR_LIMIT_DB
 from common.protocol.headers import SUM_RATE_HEADER
 from common.protocol.messages import (
     Activation,

@@ -8,7 +8,7 @@ from bs_server.api.access import OPERATOR_ONLY, TheStation
 from bs_server.api.bodies import RAW_BODY, upload
 from bs_server.api.paging import Paging
 from common.channels.reader import ReadOptions
-from common.mimo.pilots import SNR_LIMIT_DB
+from common.link.names import SNR_LIMIT_DB
 from common.protocol.messages import Dataset, Page
 
 router = APIRouter(prefix="/v1/datasets", tags=["datasets"], dependencies=OPERATOR_ONLY)

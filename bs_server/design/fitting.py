@@ -33,13 +33,12 @@ from common.channels.path_loss import (
 from common.channels.scaling import unit_power
 from common.errors import warn
 from common.gmm.kronecker import Gmm
-from common.link.names import Link
+from common.link.names import Link, Use
 from common.mimo.antennas import Sizes
 from common.mimo.pilots import noise_variance
 from common.parallel import single_threaded_blas
 from common.protocol.messages import ModelDescription, OperatingPoint
 from common.protocol.wire import pack_gmm, unpack_gmm
-from common.refine.stacks import Use
 from common.types import Complex, Integers, Progress, Real, no_progress, part_of
 
 _SCHEMES = {"gmm": design_paper_scheme, "tuned": design_tuned_scheme}

@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from common.channels.grids import stacked
-from common.link.names import Link
+from common.link.names import Link, Use
 from common.mimo.hermitian import adjoint, flatten, strongest_eigen
 from common.parallel import blocks, parallel_map
 from common.refine.constants import CLASSES, COST_UNITS_PER_BIT, MAGNITUDES, TOTAL, UNIT_CLASS
 from common.refine.refinement import Refinement, along_band, parts, phasors, unit_columns
 from common.refine.rotations import smoothed, triangular
 from common.refine.search import BeamScorer, Search, strongest_direction
-from common.refine.stacks import Use, as_stacks
+from common.refine.stacks import as_stacks
 from common.types import Complex, Integers, Real
 
 _BLOCK = 128

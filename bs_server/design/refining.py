@@ -11,7 +11,7 @@ from bs_server.design.prior import fit_prior
 from bs_server.design.refinement_tables import Lesson, Outline, learn_refinement
 from bs_server.design.scheduling.beliefs import ERROR_RANGE, SHARED_LAYERS
 from common.gmm.scoring import Scorer
-from common.link.names import MOST_LAYERS
+from common.link.names import MOST_LAYERS, Use
 from common.mimo.antennas import Panel, beam_grid
 from common.mimo.estimator import ChannelPrior, estimate_bands
 from common.mimo.pilots import noise_variance, observe
@@ -23,7 +23,7 @@ from common.protocol.refinement import pack_refinement
 from common.refine.constants import PHASE_STEPS
 from common.refine.rotations import rotated
 from common.refine.search import Search
-from common.refine.stacks import Use, as_stacks, weighted_layers
+from common.refine.stacks import as_stacks, weighted_layers
 from common.types import Complex, Integers
 
 _MOST_SAMPLES = 20_000  # More bands gain nothing,

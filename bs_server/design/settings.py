@@ -8,11 +8,11 @@ import numpy as np
 
 from common.errors import InvalidInputError, unknown_name
 from common.gmm.kronecker import split_bits
-from common.link.names import MOST_LAYERS, Link, check_link
+from common.link.names import MOST_LAYERS, Link, Use, check_link
 from common.memory import check_memory
 from common.mimo.antennas import Panel, Sizes
 from common.mimo.pilots import dft_pilots, noise_variance, own_pilots
-from common.refine.stacks import USES, Use
+from common.refine.stacks import USES
 from common.types import Complex
 
 Scheme: TypeAlias = Literal["gmm", "tuned"]

@@ -151,18 +151,25 @@ def generate_paths(
     subbands: int | None,
     speeds: float | Sequence[float],
     sector: tuple[float, float] = _SECTOR,
+    first: int = 0,
 ) -> list[tuple[Paths, Paths]]:
-    """Draw the terminals of `generate_channels`, as each one's uplink and downlink at any time."""
+    """Draw the terminals of `generate_channels`, as each one's uplink and downlink at any time.
+
+    Only those from the number `first` on are returned.
+    """
     link = Link(Panel.of(array), n_rx, subband_offsets(subbands or 1))
     ray_bytes = _RAY_BYTES_PER_ANTENNA * (link.panel.n_tx + 2 * n_rx + len(link.frequencies))
-    check_memory(samples * ray_bytes, f"generating {samples:,} tracks", "use fewer terminals")
+    check_memory(
+        (samples - first) * ray_bytes, f"generating {samples:,} tracks", "use fewer terminals"
+    )
     links = {}
 
     def keep(terminal: int, uplink: Paths, downlink: Paths) -> None:
-        links[terminal] = uplink, downlink
+        if terminal >= first:
+            links[terminal] = uplink.detached(), downlink.detached()
 
     _draw(samples, rng, link, sector, speeds, keep)
-    return [links[terminal] for terminal in range(samples)]
+    return [links[terminal] for terminal in range(first, samples)]
 
 
 def generate_channels(

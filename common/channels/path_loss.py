@@ -9,7 +9,8 @@ import numpy as np
 from common.channels.grids import as_grid
 from common.channels.scaling import sample_powers, unit_power
 from common.errors import InvalidInputError
-from common.mimo.pilots import HIGHEST_LEVEL_DB, LOWEST_LEVEL_DB, SNR_LIMIT_DB, noise_variance
+from common.link.names import SNR_LIMIT_DB
+from common.mimo.pilots import HIGHEST_LEVEL_DB, LOWEST_LEVEL_DB, noise_variance
 from common.types import Complex, Real
 
 _SPREAD_DB = 20  # Fading and antenna gain alone spread terminals' powers less than this.

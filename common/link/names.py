@@ -1,4 +1,4 @@
-"""The names of the links. Unlike the rest of this package, they need no compiled code."""
+"""The links' names and limits. Unlike the rest of this package, they load no numerics."""
 
 from typing import Literal, TypeAlias
 
@@ -7,6 +7,9 @@ from common.errors import InvalidInputError, unknown_name
 Link: TypeAlias = Literal["shannon", "nr"]
 """`shannon` has an ideal receiver and ideal codes; `nr` a linear MMSE receiver and NR's codes."""
 LINKS = ("shannon", "nr")
+Use: TypeAlias = Literal["single-user", "multi-user"]
+"""What a long report is for: a terminal that is served alone, or one that shares its slots."""
+SNR_LIMIT_DB = 60.0
 MOST_LAYERS = 4
 """The highest rank of one NR codeword."""
 

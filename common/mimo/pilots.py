@@ -6,11 +6,11 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from common.errors import InvalidInputError, unknown_name
+from common.link.names import SNR_LIMIT_DB
 from common.mimo.antennas import Panel, Sizes, beam_grid
 from common.types import Complex
 
 DftColumns: TypeAlias = Literal["even", "first"]
-SNR_LIMIT_DB = 60.0
 LOWEST_LEVEL_DB = -10
 """Below this SNR one stream is best, so a codebook for it serves all lower ones."""
 HIGHEST_LEVEL_DB = 30

@@ -4,8 +4,7 @@ from typing import Annotated, ClassVar, Generic, Literal, TypeAlias, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, Strict
 
-from common.link.names import Link
-from common.mimo.pilots import SNR_LIMIT_DB
+from common.link.names import SNR_LIMIT_DB, Link, Use
 
 MOST_LEVELS = 16
 """The most SNRs that a base station's model has codebooks for."""
@@ -22,7 +21,6 @@ Array: TypeAlias = Annotated[
     tuple[Count, ...], Field(min_length=2, max_length=3), Field(fail_fast=True)
 ]
 Status: TypeAlias = Literal["queued", "fitting", "ready", "failed", "cancelled", "damaged"]
-Use: TypeAlias = Literal["single-user", "multi-user"]
 Matrix: TypeAlias = Annotated[
     list[Annotated[list[float], Field(fail_fast=True)]], Field(fail_fast=True)
 ]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.link.names import Link
+from common.link.names import Link, Use
 from common.mimo.estimator import ChannelPrior
 from common.mimo.hermitian import adjoint
 from common.refine.constants import (
@@ -19,7 +19,7 @@ from common.refine.constants import (
     TOTAL,
     UNIT_CLASS,
 )
-from common.refine.stacks import Use, stack_precoders
+from common.refine.stacks import stack_precoders
 from common.types import Complex, Integers, Real
 
 

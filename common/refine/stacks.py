@@ -3,16 +3,13 @@
 Only `X_s^H X_s` matters, so each subband's rows may be rotated by any unitary matrix.
 """
 
-from typing import Literal, TypeAlias
-
 import numpy as np
 
-from common.link.names import Link
+from common.link.names import Link, Use
 from common.mimo.hermitian import adjoint, strongest_eigen
 from common.mimo.rates import water_filling
 from common.types import Complex
 
-Use: TypeAlias = Literal["single-user", "multi-user"]
 USES = ("single-user", "multi-user")
 _WEAKEST_SHARE = 1e-3  # A layer this far below the strongest is mostly quantisation error.
 

@@ -12,7 +12,7 @@ from bs_server.design.diagnostics import doubts_about_cell, doubts_about_values
 from bs_server.design.settings import MOST_REFINED_SUBBANDS
 from common import generate_channels, unit_power
 from common.channels.domains import from_eigenvectors
-from common.channels.generator import SPEEDS_KMH, find_scenario, generate_paths
+from common.channels.generator import SLOT_SECONDS, SPEEDS_KMH, find_scenario, generate_paths
 from common.channels.grids import as_grid, shared_samples
 from common.channels.path_loss import has_path_loss, scaled_terminals, terminal_powers
 from common.channels.structure import doubt_about_links
@@ -20,7 +20,7 @@ from common.errors import InvalidInputError, warn
 from common.mimo.antennas import Panel, Sizes
 from common.types import Complex, Real
 from gmmfb.channels.files import check_own_uplink, read_files
-from gmmfb.channels.sources import Generated, Recorded, Source
+from gmmfb.channels.sources import UPLINK_SLOTS, Generated, Recorded, Source
 from gmmfb.channels.users import Network, RecordedNetwork
 from gmmfb.config.sweep import Channels
 from gmmfb.fitting.disk_cache import Arrays, digest_of, kept, kept_path, key_of
@@ -38,15 +38,17 @@ class Needs(NamedTuple):
 
     Attributes:
         downlink: downlink channels to train on as well.
-        in_loop: terminals for scheduled cells, by default of the 5G cell.
+        own_uplink: the scored terminals' own uplink.
         tracks: terminals that move, and not snapshots.
-        network: terminals that hear several cells.
+        neighbours: terminals that hear several cells.
+        scenario: the generated cell, unless the study names one.
     """
 
     downlink: bool = False
-    in_loop: bool = False
+    own_uplink: bool = False
     tracks: bool = False
-    network: bool = False
+    neighbours: bool = False
+    scenario: str | None = None
 
 
 @dataclass(frozen=True)
@@ -251,12 +253,20 @@ class Dataset:
         return key_of(self.training.fingerprint, powers, evaluated, self.eigenvectors, network)[:16]
 
 
+def _past_uplink(seed: int, count: int, first: int, layout: dict[str, Any]) -> Complex:
+    """Draw the terminals of snapshots again, for the last uplink slots of those from `first` on."""
+    rng = np.random.default_rng(seed)
+    times = np.arange(1 - UPLINK_SLOTS, 1) * SLOT_SECONDS
+    links = generate_paths(count, rng, speeds=SPEEDS_KMH, first=first, **layout)
+    return np.array([uplink.at(times) for uplink, _ in links])
+
+
 def _generated(spec: Channels, needs: Needs, keep: Path | None) -> Dataset:
     if spec.element_order:
         raise InvalidInputError(
             "element_order is for files, and generated channels are in NR's order; drop it"
         )
-    scenario = find_scenario(spec.scenario or ("nr" if needs.in_loop else None))
+    scenario = find_scenario(spec.scenario or needs.scenario)
     layout: dict[str, Any] = {
         "array": spec.array or scenario.array,
         "n_rx": spec.rx or scenario.n_rx,
@@ -276,7 +286,11 @@ def _generated(spec: Channels, needs: Needs, keep: Path | None) -> Dataset:
     settings = spec.seed, train_count, count, needs.downlink, layout
     cell = kept(kept_path(keep, "channels", settings), generate)
     if not has_tracks:
-        return Dataset.of(cell["train"], cell["eval"], layout["array"], cell.get("downlink"))
+        uplink = _past_uplink(spec.seed, count, train_count, layout) if needs.own_uplink else None
+        downlink = cell.get("downlink")
+        return Dataset.of(
+            cell["train"], cell["eval"], layout["array"], downlink, eval_uplink=uplink
+        )
     generator = TrackGenerator(spec.seed, eval_count, layout, spec.speeds or SPEEDS_KMH, spec.slots)
     first_slot = generator.source(None).grid(1, np.arange(eval_count))
     data = Dataset.of(cell["train"], first_slot, layout["array"], cell.get("downlink"))

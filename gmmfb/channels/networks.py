@@ -162,7 +162,7 @@ def load_channels(
     announce: Callable[[str], None] = silently,
 ) -> Dataset:
     """Do what `load_data` does, for any kind of sweep."""
-    if not needs.network:
+    if not needs.neighbours:
         return load_data(spec, folder, needs, keep, announce)
     neighbours = _NEIGHBOURS if spec.neighbours is None else spec.neighbours
     if spec.train:

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from common.channels.path_loss import has_path_loss, own_snrs_db
-from common.mimo.pilots import SNR_LIMIT_DB, complex_normal
+from common.link.names import SNR_LIMIT_DB
+from common.mimo.pilots import complex_normal
 from common.types import Complex, Integers, Real
 from gmmfb.channels.sources import Source
 from gmmfb.rng import stream

@@ -14,6 +14,8 @@ from common.mimo.hermitian import adjoint
 from common.mimo.pilots import complex_normal
 from common.types import Complex, Integers, Real
 
+UPLINK_SLOTS = 24
+"""How many of a terminal's last uplink slots the base station keeps."""
 _POWER_SLOTS = 10  # Endless tracks have their power measured on so many slots.
 _SURVEYED_TERMINALS = 200
 _PATHS_PER_PART = 6

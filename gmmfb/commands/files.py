@@ -6,6 +6,11 @@ from typing import Annotated, Any
 from typer import Option
 
 from gmmfb.commands import options
+from gmmfb.commands.channel_flags import (
+    READING_FLAGS,
+    reading_from,
+)
+from gmmfb.commands.flag_groups import with_flags
 
 
 def show_reading(description: dict[str, Any], as_json: bool) -> None:
@@ -25,19 +30,15 @@ def show_reading(description: dict[str, Any], as_json: bool) -> None:
     print_table(None, rows)
 
 
+@with_flags(READING_FLAGS)
 def inspect(
     files: options.ChannelFiles,
-    variable: options.Variable = None,
-    axes: options.Axes = None,
-    normalize: options.Normalize = "dataset",
-    layout: options.Layout = None,
     subbands: options.Subbands = None,
     element_order: options.ElementOrder = None,
     array: options.Array = None,
-    drop_nan: options.DropNan = False,
     slots: options.Slots = None,
-    slot_step: options.SlotStep = None,
     as_json: options.AsJson = False,
+    **flags: Any,
 ) -> None:
     """Show how a channel file is read."""
     from bs_server.settings import ReadLimits
@@ -45,19 +46,13 @@ def inspect(
     from common.channels.structure import doubt_about_layout
     from common.mimo.antennas import Panel
 
-    scaling: Any = normalize  # The reader checks it.
-    reading = ReadOptions(
-        variable,
-        axes,
-        scaling,
-        layout,
-        subbands,
-        element_order,
-        array=array,
-        drop_nan=drop_nan,
-        slots=slots,
-        slot_step=slot_step,
-    )
+    sizes: dict[str, Any] = {
+        "subbands": subbands,
+        "slots": slots,
+        "array": array,
+        "element_order": element_order,
+    }
+    reading = ReadOptions(**reading_from(flags), **sizes)
     found = read_quietly(files, reading, ReadLimits().limits)
     description: dict[str, Any] = {"name": None, "estimation_snr_db": None} | found.describe()
     if array and (doubt := doubt_about_layout(found.grid, Panel.of(array, found.element_order))):

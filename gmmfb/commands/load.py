@@ -6,6 +6,11 @@ from typing import Annotated, Any
 from typer import Context, Exit, Option
 
 from gmmfb.commands import options
+from gmmfb.commands.channel_flags import (
+    READING_FLAGS,
+    file_from,
+)
+from gmmfb.commands.flag_groups import with_flags
 
 
 def _as_text(figure: object) -> str:
@@ -37,12 +42,13 @@ def _warn_of_unused(context: Context) -> None:
     if given["channels"]:
         options.warn_if_given(context, ("sector", "speeds", "scenario"), "with --channels")
     else:
-        reading = (*options.FILE_KEYS, "normalize", "drop_nan", "slot_step")
+        reading = [one.name for one in READING_FLAGS]
         options.warn_if_given(context, reading, "without --channels FILE")
     if not given["schedule_rate"]:
         options.warn_if_given(context, ("delay", "caution"), "without --schedule-rate")
 
 
+@with_flags(READING_FLAGS)
 def fleet(
     context: Context,
     url: options.Url = options.LOCAL_URL,
@@ -67,12 +73,6 @@ def fleet(
     processes: Annotated[int, Option(min=1, help="Processes that share the terminals.")] = 1,
     connections: Annotated[int, Option(min=1, help="Connections in each process.")] = 2,
     channels: Annotated[Path | None, Option(help="Downlink channels; default: generated.")] = None,
-    variable: options.Variable = None,
-    axes: options.Axes = None,
-    normalize: options.Normalize = "dataset",
-    layout: options.Layout = None,
-    drop_nan: options.DropNan = False,
-    slot_step: options.SlotStep = None,
     scenario: options.Scenario = None,
     array: options.Array = None,
     element_order: options.ElementOrder = None,
@@ -125,6 +125,7 @@ def fleet(
     ] = None,
     out: Annotated[Path | None, Option(help="Also write the summary to this JSON file.")] = None,
     as_json: options.AsJson = False,
+    **flags: Any,
 ) -> None:
     """Run many terminals against a base station. Exits with 1 if any report failed."""
     import json
@@ -145,11 +146,7 @@ def fleet(
             "--report-bytes 14"
         )
     _warn_of_unused(context)
-    source = (
-        options.source(channels, variable, axes, normalize, layout, drop_nan, slot_step)
-        if channels
-        else None
-    )
+    source = file_from(channels, flags) if channels else None
     wanted = Channels.model_validate(
         {
             "scenario": scenario,

@@ -7,7 +7,13 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from gmmfb.commands import options
+from gmmfb.commands.channel_flags import (
+    READING_FLAGS,
+    file_from,
+    reading_from,
+)
 from gmmfb.commands.files import show_reading
+from gmmfb.commands.flag_groups import with_flags
 from gmmfb.commands.options import LOCAL_URL
 
 Levels = Annotated[
@@ -37,21 +43,17 @@ _COLUMNS = {
 }
 
 
+@with_flags(READING_FLAGS)
 def upload(
     files: options.ChannelFiles,
-    variable: options.Variable = None,
-    axes: options.Axes = None,
-    normalize: options.Normalize = "dataset",
-    layout: options.Layout = None,
     subbands: options.Subbands = None,
     element_order: options.ElementOrder = None,
     array: options.Array = None,
-    drop_nan: options.DropNan = False,
     slots: options.Slots = None,
-    slot_step: options.SlotStep = None,
     estimation_snr_db: EstimationSnr = None,
     url: options.Url = LOCAL_URL,
     as_json: options.AsJson = False,
+    **flags: Any,
 ) -> None:
     """Upload uplink channels as a dataset."""
     from gmmfb.console import progress_bar
@@ -61,17 +63,12 @@ def upload(
         dataset = operator.upload(
             files,
             progress=progress,
-            variable=variable,
-            axes=axes,
-            normalize=normalize,
-            layout=layout,
             subbands=subbands,
             element_order=element_order,
             array=array,
-            drop_nan=drop_nan or None,
             slots=slots,
-            slot_step=slot_step,
             estimation_snr_db=estimation_snr_db,
+            **reading_from(flags),
         )
     show_reading(dataset, as_json)
 
@@ -105,6 +102,7 @@ def _model_rows(model: dict[str, Any]) -> list[tuple[str, Any]]:
     return rows
 
 
+@with_flags(READING_FLAGS)
 def fit(
     dataset: Annotated[
         str, Argument(help="The dataset's id, from `upload`; or with --out, a channel file.")
@@ -129,17 +127,12 @@ def fit(
     ] = False,
     pilot_split: Annotated[str | None, Option(help="DFT columns per axis, such as 4x2.")] = None,
     pilot_file: Annotated[Path | None, Option(help="Your own pilots: .npy, (n_tx, n_p).")] = None,
-    variable: options.Variable = None,
-    axes: options.Axes = None,
-    normalize: options.Normalize = "dataset",
-    layout: options.Layout = None,
-    drop_nan: options.DropNan = False,
-    slot_step: options.SlotStep = None,
     subbands: options.Subbands = None,
     estimation_snr_db: EstimationSnr = None,
     wait: Annotated[bool, Option(help="Wait for the fit to end.")] = True,
     url: options.Url = LOCAL_URL,
     as_json: options.AsJson = False,
+    **flags: Any,
 ) -> None:
     """Fit a model to a dataset or a file, by default for 0 dB."""
     from common.errors import InvalidInputError
@@ -166,25 +159,13 @@ def fit(
     if out:
         from gmmfb.offline import fit_file
 
-        source = options.source(
-            Path(dataset), variable, axes, normalize, layout, drop_nan, slot_step
-        )
+        source = file_from(Path(dataset), flags)
         fitted = fit_file(
             source, subbands, out, settings | {"estimation_snr_db": estimation_snr_db}
         )
         description = fitted.description.model_dump(mode="json")
         model = {"id": str(out), "status": "ready", "description": description}
-    elif (
-        Path(dataset).exists()
-        or variable
-        or axes
-        or layout
-        or drop_nan
-        or slot_step
-        or subbands
-        or normalize != "dataset"
-        or estimation_snr_db is not None
-    ):
+    elif Path(dataset).exists() or reading_from(flags) or subbands or estimation_snr_db is not None:
         raise InvalidInputError(
             "a base station fits datasets, not files; add --out MODEL.npz to fit a file here, or "
             "give the file and its options to `gmmfb upload`"

@@ -1,22 +1,28 @@
 """Commands that compare methods."""
 
+import itertools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from gmmfb.commands import options
-from gmmfb.commands.shared_flags import (
-    Plugin,
-    TableFile,
-    channel_flags,
-    method_flags,
-    sweep_from,
-    with_flags,
-)
+from gmmfb.commands.channel_flags import FILE_KEYS, channel_flags, channels_from
+from gmmfb.commands.flag_groups import flag, under, with_flags
+from gmmfb.commands.sweep_flags import OUTPUT_FLAGS, Plugin, TableFile, sweep_flags, sweep_from
+from gmmfb.config.settings import DEFAULT_ESTIMATOR, settings_of
 
-_DELAY_HELP = "Slots from a report to its use."
+_CHANNEL_FLAGS = channel_flags("train", "eval", "eval_uplink")
+_MEDIAN_SNRS = Annotated[
+    str | None, Option(metavar="a,b", help="The median terminal's SNR in dB, in place of --snr-db.")
+]
+_CELL_FLAGS = [
+    *sweep_flags(without=settings_of("network")),
+    *under("Channels", [flag("median_snr_db", _MEDIAN_SNRS)]),
+]
+_URL = Annotated[str | None, Option(help="Run through this base station.")]
+_URL_FLAG = under("Running", [flag("url", _URL)])
 _CALIBRATED_SITES = 19
 _QUICK = {"train_samples": 4000, "eval_samples": 2000}  # A fifth of the paper's.
 _DEMO_REPORTS = 4000  # Each is an HTTP request, so the demo scores fewer channels than `compare`.
@@ -25,14 +31,18 @@ _DEMO_REPORTS = 4000  # Each is an HTTP request, so the demo scores fewer channe
 def _load_plugins(paths: list[Path] | None) -> None:
     import runpy
 
-    from gmmfb.schemes.catalogue import register_schemes
+    from gmmfb.schemes.catalogue import METHODS
+    from gmmfb.terminal.estimators import ESTIMATORS
 
     for path in paths or ():
-        register_schemes(runpy.run_path(str(path)).values())
+        variables = runpy.run_path(str(path)).values()
+        METHODS.add_from_plugin(variables)
+        ESTIMATORS.add_from_plugin(variables)
 
 
-@with_flags(channel_flags)
+@with_flags(channel_flags("train", "eval"))
 def demo(
+    context: Context,
     scheme: options.Scheme = "gmm",
     bits: options.Bits = 6,
     pilots: options.Pilots = None,
@@ -61,7 +71,7 @@ def demo(
         layers=layers,
         **unchecked,
     )
-    run_demo(options.channels_from(flags), fit_options, report_bytes, plot)
+    run_demo(channels_from(context, flags), fit_options, report_bytes, plot)
 
 
 def _hand_over(data: Any, channels: Any, results: Any, flags: dict[str, Any]) -> None:
@@ -75,6 +85,8 @@ def _hand_over(data: Any, channels: Any, results: Any, flags: dict[str, Any]) ->
         note(f"The model is in {path}")
     say: Callable[[str], None] = note if flags["as_json"] else print
     for name, point in points.items() if flags["budget"] and not data.network else ():
+        if point.estimator not in (None, DEFAULT_ESTIMATOR):  # A `Terminal` has only ours.
+            continue
         say(f"\nTo run {name} against `gmmfb serve`:")
         for command in commands_for(data, channels, point, results[name], saved.get(name)):
             say(f"  {command}")
@@ -99,7 +111,7 @@ def _check_outputs(flags: dict[str, Any]) -> None:
 
 def _save_outputs(results: Any, flags: dict[str, Any]) -> None:
     from common.atomic import atomic_write
-    from gmmfb.reporting.records import as_csv
+    from gmmfb.reporting.csv_rows import as_csv
 
     if flags["csv"]:
         # A parameter that is named like a part of the origin keeps its column.
@@ -116,34 +128,39 @@ def _is_first_look(flags: dict[str, Any], settings: dict[str, Any]) -> bool:
     """Tell whether a person compares with NR on a file. Programs get the paper's methods too."""
     is_for_program = flags["as_json"] or flags["csv"]
     has_choice = {"methods", "budget", "baseline"} & settings.keys()
-    is_against_nr = settings["kind"] == "compare" and settings["link"] == "nr"
+    is_against_nr = settings["kind"] == "compare" and settings.get("link") == ["nr"]
     return bool(flags["train_file"]) and is_against_nr and not (is_for_program or has_choice)
 
 
-def _tabulate(flags: dict[str, Any], settings: dict[str, Any], url: str | None = None) -> None:
-    """Run `compare`, `simulate` or `network`, whose own flags are in `settings`."""
+def _tabulate(context: Context, flags: dict[str, Any], kind: str, stated: dict[str, Any]) -> None:
+    """Run `compare`, `simulate` or `network`."""
     from gmmfb.api import Workplace, tabulate
     from gmmfb.channels.networks import load_channels
-    from gmmfb.config.sweep import parse_study
+    from gmmfb.config.settings import Point
+    from gmmfb.config.study_file import parse_study
     from gmmfb.console import note, print_comparison, print_json, watched
+    from gmmfb.experiments.kinds import needs_of
+    from gmmfb.experiments.rows import Request
     from gmmfb.fitting.disk_cache import keep_folder
     from gmmfb.recipes import check_out
-    from gmmfb.schemes.catalogue import few_methods, find_method
-    from gmmfb.study.checks import needs_of
+    from gmmfb.schemes.catalogue import few_methods
 
-    channels = options.channels_from(flags)
+    channels = channels_from(context, flags)
     _check_outputs(flags)
     _load_plugins(flags["plugin"])
-    settings = {
-        key: value for key, value in (settings | sweep_from(flags)).items() if value is not None
-    }
+    stated |= sweep_from(flags) | {"kind": kind}
+    settings: dict[str, Any] = {key: one for key, one in stated.items() if one is not None}
     if flags["out"]:
         check_out(flags["out"], settings.get("methods"))
     # The usual methods depend on the array, so any one stands in for them until that is known.
     [sweep] = parse_study({"methods": "tuned"} | settings).sweeps
     needs = needs_of(sweep)
-    if all(find_method(name).is_built_in for name in sweep.methods):
-        options.warn_if_given(flags["context"], ["plugin"], "unless --methods names its scheme")
+    pairs = itertools.product(sweep.methods, sweep.estimator)
+    if all(Request.of(Point(name, estimator=one)).is_portable for name, one in pairs):
+        options.warn_if_given(
+            context, ["plugin"], "unless --methods or --estimator names its class"
+        )
+    url = flags.get("url")
     place = Workplace(flags["plot"], flags["scheduler"], url, keep_folder(flags["keep"]))
 
     with watched("Comparing") as watch:
@@ -163,49 +180,21 @@ def _tabulate(flags: dict[str, Any], settings: dict[str, Any], url: str | None =
     _hand_over(data.keeping_fits_in(place.keep), channels, results, flags)
 
 
-@with_flags(method_flags, channel_flags)
-def compare(
-    snr_db: options.Snrs = None,
-    median_snr_db: options.MedianSnr = None,
-    link: options.Link = "shannon",
-    metric: Annotated[
-        str | None, Option(help="What --plot draws: mean_nse, p_above, throughput, sgcs or nmse.")
-    ] = None,
-    delay: Annotated[int | None, Option(min=0, help=_DELAY_HELP)] = None,
-    **flags: Any,
-) -> None:
-    """Compare methods at one operating point."""
-    settings = {
-        "kind": "compare",
-        "delay": delay,
-        "snr_db": options.numbers("--snr-db", snr_db),
-        "median_snr_db": median_snr_db,
-        "link": link,
-        "metric": metric.split(",") if metric else None,
-    }
-    _tabulate(flags, settings)
+def _median_snrs(flags: dict[str, Any]) -> dict[str, Any]:
+    """Take the flag out for the sweep. Only in a network is it one of the channels."""
+    return {"median_snr_db": options.numbers("--median-snr-db", flags.pop("median_snr_db"))}
 
 
-@with_flags(method_flags, channel_flags)
-def simulate(
-    snr_db: options.Snrs = None,
-    median_snr_db: options.MedianSnr = None,
-    link: options.Link = "shannon",
-    terminals: Annotated[int, Option(min=1, help="Terminals in each cell.")] = 10,
-    delay: Annotated[int, Option(min=0, help=_DELAY_HELP)] = 0,
-    url: Annotated[str | None, Option(help="Run through this base station.")] = None,
-    **flags: Any,
-) -> None:
+@with_flags(_CELL_FLAGS, _CHANNEL_FLAGS, OUTPUT_FLAGS)
+def compare(context: Context, **flags: Any) -> None:
+    """Compare methods, with each terminal served alone."""
+    _tabulate(context, flags, "compare", _median_snrs(flags))
+
+
+@with_flags(_CELL_FLAGS, _CHANNEL_FLAGS, OUTPUT_FLAGS, _URL_FLAG)
+def simulate(context: Context, **flags: Any) -> None:
     """Simulate a scheduled cell over time: its rate and edge rate in bit/s/Hz, and the bits."""
-    settings = {
-        "snr_db": options.numbers("--snr-db", snr_db),
-        "median_snr_db": median_snr_db,
-        "link": link,
-        "kind": "simulate",
-        "terminals": terminals,
-        "delay": delay,
-    }
-    _tabulate(flags, settings, url)
+    _tabulate(context, flags, "simulate", _median_snrs(flags))
 
 
 def _print_calibration(sites: int, seed: int, as_json: bool) -> None:
@@ -227,26 +216,9 @@ def _print_calibration(sites: int, seed: int, as_json: bool) -> None:
     note("In brackets: the mean of 3GPP's companies, with 19 sites. Angles are in degrees.")
 
 
-@with_flags(method_flags, channel_flags)
-def network(
+def _network_flags(
     sites: Annotated[
         int | None, Option(help="1, 7 or 19, of three cells each. Default: 7.")
-    ] = None,
-    load: Annotated[
-        str | None,
-        Option(help="The share of resources that the first method uses, or several. Default: 0.5."),
-    ] = None,
-    files_per_second: Annotated[
-        str | None, Option(help="For each cell, in place of --load, or several: 6,12.")
-    ] = None,
-    traffic: Annotated[str | None, Option(help="`files`, or `full` for full buffers.")] = None,
-    terminals: Annotated[
-        int | None, Option(min=1, help="In each cell, under full buffers. Default: 10.")
-    ] = None,
-    seconds: Annotated[float | None, Option(help="Scored in each drop. Default: 0.75.")] = None,
-    drops: Annotated[int | None, Option(help="Independent runs. Default: 4.")] = None,
-    pilot_period: Annotated[
-        str | None, Option(help="Slots from pilots to pilots, or several. Default: 1.")
     ] = None,
     neighbours: Annotated[
         int | None, Option(help="Cells that interfere through their own channels. Default: 4.")
@@ -254,40 +226,34 @@ def network(
     median_snr_db: Annotated[
         float | None, Option(help="For a file: the median SNR without interference. Default: 30.")
     ] = None,
-    link: Annotated[str | None, Option(help="`nr`, the default, or `shannon`.")] = None,
-    delay: Annotated[int | None, Option(min=0, help=f"{_DELAY_HELP} Default: 1.")] = None,
-    url: Annotated[str | None, Option(help="Run through this base station.")] = None,
     calibrate: Annotated[
         bool, Option("--calibrate", help="Compare the generated network with 3GPP's calibration.")
     ] = False,
-    **flags: Any,
 ) -> None:
+    """Declare a network's flags that are no settings of a sweep."""
+
+
+@with_flags(
+    sweep_flags(without=("snr_db", "speed", "scheme")),
+    under("The network", _network_flags),
+    _CHANNEL_FLAGS,
+    OUTPUT_FLAGS,
+    _URL_FLAG,
+)
+def network(context: Context, **flags: Any) -> None:
     """Simulate a network with file traffic: the throughput that users see, in Mbit/s."""
-    if calibrate:
-        others = flags["context"].params.keys() - {"calibrate", "sites", "seed", "as_json"}
-        options.warn_if_given(flags["context"], others, "with --calibrate")
-        _print_calibration(sites or _CALIBRATED_SITES, flags["seed"], flags["as_json"])
+    if flags["calibrate"]:
+        others = context.params.keys() - {"calibrate", "sites", "seed", "as_json"}
+        options.warn_if_given(context, others, "with --calibrate")
+        _print_calibration(flags["sites"] or _CALIBRATED_SITES, flags["seed"], flags["as_json"])
         return
     if flags["eval_file"] and not flags["train_file"]:  # A lone file is split.
         options.warn_if_given(
-            flags["context"], [f"train_{key}" for key in options.FILE_KEYS], "without --train FILE"
+            context, [f"train_{key}" for key in FILE_KEYS], "without --train FILE"
         )
-        for key in ("file", *options.FILE_KEYS):
+        for key in ("file", *FILE_KEYS):
             flags[f"train_{key}"], flags[f"eval_{key}"] = flags[f"eval_{key}"], None
-    flags["of_network"] = {"sites": sites, "neighbours": neighbours, "median_snr_db": median_snr_db}
-    settings = {
-        "kind": "network",
-        "load": options.numbers("--load", load),
-        "files_per_second": options.numbers("--files-per-second", files_per_second),
-        "traffic": traffic,
-        "terminals": terminals,
-        "seconds": seconds,
-        "drops": drops,
-        "pilot_period": options.numbers("--pilot-period", pilot_period),
-        "link": link,
-        "delay": delay,
-    }
-    _tabulate(flags, settings, url)
+    _tabulate(context, flags, "network", {})
 
 
 def _run(
@@ -319,7 +285,7 @@ def study(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Run the sweeps of a TOML file, or resume them."""
-    from gmmfb.config.sweep import parse_study, read_study
+    from gmmfb.config.study_file import parse_study, read_study
 
     parse_study(read_study(file))  # Refuse a faulty file before the numerics load.
     _load_plugins(plugin)
@@ -334,9 +300,9 @@ def reproduce(
     scheduler: options.Scheduler = None,
 ) -> None:
     """Reproduce the paper's three figures."""
-    from gmmfb.config import sweep as spec
+    from gmmfb.config.study_file import PAPER_STUDY, read_study
 
-    document = spec.read_study(Path(spec.__file__).with_name("paper.toml"))
+    document = read_study(PAPER_STUDY)
     if quick:
         document["channels"] |= _QUICK
     _run(document, out or Path("results") / ("paper-quick" if quick else "paper"), scheduler)

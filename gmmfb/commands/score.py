@@ -1,13 +1,21 @@
 """The command that scores a saved model."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from gmmfb.commands import options
+from gmmfb.commands.channel_flags import (
+    AXES_HELP,
+    READING_FLAGS,
+    VARIABLE_HELP,
+    file_from,
+)
+from gmmfb.commands.flag_groups import with_flags
 
 
+@with_flags(READING_FLAGS)
 def score(
     model: Annotated[Path, Argument(help="A saved model, as from `fit --out`.")],
     eval_file: Annotated[Path, Option("--eval", help="Downlink channels of other terminals.")],
@@ -20,16 +28,13 @@ def score(
     differential: options.Differential = False,
     warm_up: options.WarmUp = None,
     variable: Annotated[
-        str | None, Option("--variable", "--eval-variable", help=options.VARIABLE_HELP)
+        str | None, Option("--variable", "--eval-variable", help=VARIABLE_HELP)
     ] = None,
-    axes: Annotated[str | None, Option("--axes", "--eval-axes", help=options.AXES_HELP)] = None,
-    layout: options.Layout = None,
-    normalize: options.Normalize = "dataset",
-    drop_nan: options.DropNan = False,
-    slot_step: options.SlotStep = None,
+    axes: Annotated[str | None, Option("--axes", "--eval-axes", help=AXES_HELP)] = None,
     subbands: options.Subbands = None,
     seed: options.Seed = 0,
     as_json: options.AsJson = False,
+    **flags: Any,
 ) -> None:
     """Score a saved model on downlink channels, without a base station."""
     from gmmfb.channels.files import read_source
@@ -39,7 +44,7 @@ def score(
 
     fitted = load_model(model)
     notes: list[str] = []
-    source = options.source(eval_file, variable, axes, normalize, layout, drop_nan, slot_step)
+    source = file_from(eval_file, flags | {"variable": variable, "axes": axes})
     antennas = fitted.description.model_dump(include={"array", "element_order"})
     found = read_source(source, "H_dl", notes, subbands=subbands, **antennas)
     settings = {

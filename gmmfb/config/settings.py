@@ -1,23 +1,31 @@
-"""The settings of an operating point. Study files, flags, tables and plots all follow this list."""
+"""The settings of an operating point. Study files, flags, tables and plots all follow this list.
 
-import re
+It loads no numerics, since `--help` is made from it.
+"""
+
 from dataclasses import dataclass, field, fields, replace
 from typing import Annotated, Any, Literal, NamedTuple, Self, TypeAlias
 
-from pydantic import AfterValidator, Field, NonNegativeInt, PositiveInt
+from annotated_types import Ge, Interval
 
-from common.errors import unknown_name
-from common.link.names import Link
-from common.protocol.messages import Snr, Use
+from common.link.names import SNR_LIMIT_DB, Link, Use
 
 Parameter: TypeAlias = bool | int | float | str
-Speed: TypeAlias = Annotated[float, Field(ge=0, le=1000)]
+Count: TypeAlias = Annotated[int, Ge(1)]
+Slots: TypeAlias = Annotated[int, Ge(0)]
+Snr: TypeAlias = Annotated[float, Interval(ge=-SNR_LIMIT_DB, le=SNR_LIMIT_DB)]
+Speed: TypeAlias = Annotated[float, Interval(ge=0, le=1000)]
 MixtureKind: TypeAlias = Literal["kronecker", "kronecker-means", "full", "full-means"]
 Kind: TypeAlias = Literal["compare", "groups", "simulate", "network"]
 """How terminals are served: each alone, in random groups, in scheduled cells, or in a network."""
-Group: TypeAlias = Literal["all", "method", "loop", "time", "network"]
-"""Who has a setting: every point; only some methods; closed loops; runs on tracks; or networks."""
+Group: TypeAlias = Literal["all", "optional", "method", "time", "loop", "network"]
+"""Which points have a setting.
 
+Every point has those of `all`, and those of `time`, which need tracks. It also has the `optional`
+ones, but its method may have no use for them. Those of `method` exist only for the methods that
+declare them, those of `loop` in a scheduled cell or where they are stated, the rest in networks.
+"""
+DEFAULT_ESTIMATOR = "wiener"
 _TRAFFIC = ("load", "files_per_second", "traffic", "seconds", "drops", "load_set_by")
 
 
@@ -26,80 +34,139 @@ class Setting(NamedTuple):
 
     Attributes:
         default: its value in a sweep that does not state it.
-        group: who has it. A method runs once for all values of the settings that it lacks.
+        group: which points have it. A method runs once for all values of a setting that it lacks.
+        help: that of its flag.
         text: words a value, in a legend or a title.
         axis: the label of its axis, if it can be plotted against.
     """
 
     default: Any
-    group: Group = "all"
-    text: str = "{}"
-    axis: str | None = None
+    group: Group
+    help: str
+    text: str
+    axis: str | None
 
 
-def _setting(default: Any, group: Group = "all", text: str = "{}", axis: str | None = None) -> Any:
+def _setting(
+    default: Any, group: Group, help: str, text: str = "{}", axis: str | None = None
+) -> Any:
     at_point = None if group in ("method", "loop", "network") else default
-    return field(default=at_point, metadata={"setting": Setting(default, group, text, axis)})
-
-
-def _pilot_set(text: str) -> str:
-    if not re.fullmatch(r"learned|(even|first)(:[1-9]\d*x[1-9]\d*)?", text):
-        raise ValueError(unknown_name("pilot_set", text, ["even", "first", "even:4x2", "learned"]))
-    return text
+    return field(default=at_point, metadata={"setting": Setting(default, group, help, text, axis)})
 
 
 @dataclass(frozen=True)
 class Point:
     """One method at one operating point, with one seed.
 
-    If `of_median`, so is `snr_db`. The settings in `free` are still to be chosen within the budget.
-    In a network, files arrive at the rate at which the point `load_set_by` has the `load`.
+    Attributes:
+        method: its name. Each field after it that has a help text is a setting.
+        kind: the experiment's name.
+        in_loop: a scheduler serves the terminals, and lets them share slots.
+        seed: for the fits and the noise.
+        of_median: `snr_db` is the median terminal's, and not that of the mean power.
+        free: the settings that are still to be chosen within the budget.
+        parameters: the names and values of a user's own settings.
+        load_set_by: in a network, files arrive at the rate at which this point has the `load`.
+        instances: tells objects of one name apart, among a run's schemes and estimators.
     """
 
     method: str
-    snr_db: Snr = _setting(0.0, text="{:g} dB", axis="SNR (dB)")
-    pilots: PositiveInt = _setting(8, text="{:g} pilots", axis="Pilots")
-    bits: Annotated[int, Field(ge=1, le=16)] = _setting(6, text="{:g} bits", axis="Feedback bits")
-    terminals: PositiveInt = _setting(None, text="{:g} terminals", axis="Terminals")
-    pilot_set: Annotated[str, AfterValidator(_pilot_set)] = _setting("even")
-    mixture: MixtureKind = _setting("kronecker")
-    scheme: Literal["gmm", "tuned"] = _setting("gmm")
-    link: Link = _setting("shannon", text="{} link")
-    budget: Annotated[float, Field(gt=0, le=1e6)] | None = _setting(
-        None, text="at most {:g} bits", axis="Budget (bits per slot)"
+    snr_db: Snr = _setting(0.0, "all", "The SNR of a channel of mean power.", "{:g} dB", "SNR (dB)")
+    pilots: Count = _setting(
+        8, "optional", "Those of the one-byte index, or n_tx if fewer.", "{:g} pilots", "Pilots"
     )
-    report_bytes: Annotated[int, Field(ge=1, le=128)] | None = _setting(
-        14, "method", "{:g} bytes", "Report (bytes)"
+    bits: Annotated[int, Interval(ge=1, le=16)] = _setting(
+        6, "optional", "The bits of the index, B.", "{:g} bits", "Feedback bits"
     )
-    combination: Annotated[int, Field(ge=1, le=9)] | None = _setting(1, "method", "combination {}")
-    intervals: Literal[1, 2, 4, 8] | None = _setting(None, "method", "{} intervals")
-    max_rank: PositiveInt | None = _setting(None, "method", "rank {}")
-    refine: Use | None = _setting(None, "method")
-    uplink_snr_db: Snr | None = _setting(20.0, "method", "uplink at {:g} dB")
-    delay: NonNegativeInt | None = _setting(0, "loop", "delay {}", "Delay (slots)")
-    speed: Speed | None = _setting(None, "loop", "{:g} km/h", "Speed (km/h)")
-    predict: bool = _setting(False, "time")
-    report_period: PositiveInt = _setting(1, "time", "every {} slots", "Slots between reports")
-    report_loss: Annotated[float, Field(ge=0, lt=1)] = _setting(
-        0.0, "time", "{:.0%} lost", "Share of the reports lost"
+    terminals: Count = _setting(
+        None, "optional", "In a cell (10) or a multi-user group (4).", "{:g} terminals", "Terminals"
     )
-    warm_up: NonNegativeInt = _setting(0, "time", "warm-up {}")
-    load: Annotated[float, Field(gt=0, le=0.95)] | None = _setting(
-        0.5, "network", "load {:g}", "Load (share of the resources)"
+    pilot_set: str = _setting(
+        "even", "optional", "The index's pilots: even, first or even:4x2 of the DFT, or learned."
     )
-    files_per_second: Annotated[float, Field(gt=0, le=1000)] | None = _setting(
-        None, "network", "{:g} files a second", "Files a second in each cell"
+    mixture: MixtureKind = _setting("kronecker", "optional", "kronecker or full; add -means.")
+    scheme: Literal["gmm", "tuned"] = _setting("gmm", "optional", "Of mu-* methods: gmm or tuned.")
+    link: Link = _setting(
+        "shannon", "all", "What to optimise: shannon, or nr (a network's default).", "{} link"
     )
-    traffic: Literal["files", "full"] | None = _setting("files", "network")
-    seconds: Annotated[float, Field(gt=0, le=3600)] | None = _setting(0.75, "network", "{:g} s")
-    drops: Annotated[int, Field(ge=1, le=1000)] | None = _setting(4, "network", "{} drops")
-    pilot_period: PositiveInt | None = _setting(1, "network", "pilots every {} slots")
+    budget: Annotated[float, Interval(gt=0, le=1e6)] | None = _setting(
+        None,
+        "all",
+        "The most bits that a terminal sends in a slot. Each method gets its best report within.",
+        "at most {:g} bits",
+        "Budget (bits per slot)",
+    )
+    report_bytes: Annotated[int, Interval(ge=1, le=128)] | None = _setting(
+        14, "method", "The size of our longer reports.", "{:g} bytes", "Report (bytes)"
+    )
+    combination: Annotated[int, Interval(ge=1, le=9)] | None = _setting(
+        1, "method", "A Type II codebook's parameter combination.", "combination {}"
+    )
+    intervals: Literal[1, 2, 4, 8] | None = _setting(
+        None, "method", "In a Doppler report: 1, 2, 4 or 8; by default up to 4.", "{} intervals"
+    )
+    max_rank: Count | None = _setting(
+        None, "method", "The most layers in NR's and in our longer reports.", "rank {}"
+    )
+    refine: Use | None = _setting(None, "method", "Design for single-user or multi-user slots.")
+    uplink_snr_db: Snr | None = _setting(
+        20.0, "method", "Of the uplink that a terminal's pilots come from.", "uplink at {:g} dB"
+    )
+    delay: Slots | None = _setting(
+        0, "loop", "Slots from a report to its use; 1 in a network.", "delay {}", "Delay (slots)"
+    )
+    speed: Speed | None = _setting(
+        None, "loop", "Of all generated terminals, in km/h.", "{:g} km/h", "Speed (km/h)"
+    )
+    predict: bool = _setting(False, "time", "Report the predicted channel; a network's default.")
+    report_period: Count = _setting(
+        1, "time", "Report in one of so many slots.", "every {} slots", "Slots between reports"
+    )
+    report_loss: Annotated[float, Interval(ge=0, lt=1)] = _setting(
+        0.0,
+        "time",
+        "The share of reports that are lost.",
+        "{:.0%} lost",
+        "Share of the reports lost",
+    )
+    warm_up: Slots = _setting(0, "time", "Unscored slots at first; 12 in a network.", "warm-up {}")
+    load: Annotated[float, Interval(gt=0, le=0.95)] | None = _setting(
+        0.5,
+        "network",
+        "The share of the resources that the first method uses.",
+        "load {:g}",
+        "Load (share of the resources)",
+    )
+    files_per_second: Annotated[float, Interval(gt=0, le=1000)] | None = _setting(
+        None,
+        "network",
+        "For each cell, in place of --load.",
+        "{:g} files a second",
+        "Files a second in each cell",
+    )
+    traffic: Literal["files", "full"] | None = _setting(
+        "files", "network", "Or full buffers: full."
+    )
+    seconds: Annotated[float, Interval(gt=0, le=3600)] | None = _setting(
+        0.75, "network", "The time that is scored in each drop.", "{:g} s"
+    )
+    drops: Annotated[int, Interval(ge=1, le=1000)] | None = _setting(
+        4, "network", "Independent runs, which give the intervals.", "{} drops"
+    )
+    pilot_period: Count | None = _setting(
+        1, "network", "Slots from one burst of pilots to the next.", "pilots every {} slots"
+    )
+    estimator: str = _setting(
+        DEFAULT_ESTIMATOR, "optional", "The channel estimator: wiener, ls or a plug-in's."
+    )
     kind: Kind = "compare"
+    in_loop: bool = False
     seed: int = 0
     of_median: bool = False
     free: tuple[str, ...] = ()
     parameters: tuple[tuple[str, Parameter], ...] = ()
     load_set_by: "Point | None" = None
+    instances: tuple[int, ...] = field(default=(), repr=False)
 
     def __getattr__(self, name: str) -> Any:
         """Let a method's own `parameters` be read like the other settings."""
@@ -114,20 +181,12 @@ class Point:
         """Return a parameter, or else a setting; None if the point has neither."""
         return (vars(self) | dict(self.parameters)).get(name)
 
-    @property
-    def in_loop(self) -> bool:
-        """Whether terminals are scheduled."""
-        return object.__getattribute__(self, "kind") in (
-            "simulate",
-            "network",
-        )  # A parameter may hide it.
-
     def traffic_settings(self) -> dict[str, Any]:
         """Return a network's settings that neither fits nor choices of reports depend on."""
         return {key: vars(self)[key] for key in _TRAFFIC}
 
     def without_traffic(self) -> "Point":
-        """Return the point without those."""
+        """Return the point without its `traffic_settings`."""
         return replace(self, **dict.fromkeys(_TRAFFIC))  # type: ignore[arg-type]
 
     @property
@@ -151,13 +210,13 @@ CHOSEN = ("report_bytes", "combination", "intervals", "max_rank", "report_period
 """The settings that are chosen within a budget, unless a sweep states them."""
 
 
-OPTIONAL = ("pilots", "bits", "terminals", "pilot_set", "mixture", "scheme", "predict")
-"""The settings that every point has, and that a method may have no use for."""
-
-
 def settings_of(*groups: Group) -> list[str]:
     """Return the names of the settings in some groups."""
     return [name for name, setting in SETTINGS.items() if setting.group in groups]
+
+
+OPTIONAL = (*settings_of("optional"), "predict")
+"""The settings that every point has, and that a method may have no use for."""
 
 
 def in_words(setting: str, value: Any) -> str:

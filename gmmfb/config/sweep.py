@@ -1,16 +1,13 @@
-"""A study file: what it may say, and how it is read."""
+"""What a study may say: its channels, and its sweeps."""
 
 import itertools
 import math
 import re
-import tomllib
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeAlias, TypeVar, get_type_hints
 
-import numpy as np
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -20,7 +17,6 @@ from pydantic import (
     InstanceOf,
     NonNegativeInt,
     PositiveInt,
-    ValidationError,
     create_model,
     field_validator,
     model_validator,
@@ -28,9 +24,17 @@ from pydantic import (
 
 from common.errors import InvalidInputError, unknown_name
 from common.mimo.antennas import parse_array
-from common.protocol.messages import Snr
-from common.text import detect_encoding
-from gmmfb.config.settings import CHOSEN, SETTINGS, Kind, Parameter, Point, Speed, settings_of
+from gmmfb.config.settings import (
+    CHOSEN,
+    SETTINGS,
+    Group,
+    Kind,
+    Parameter,
+    Point,
+    Snr,
+    Speed,
+    settings_of,
+)
 
 Value = TypeVar("Value")
 Axis: TypeAlias = Annotated[
@@ -41,15 +45,6 @@ Axis: TypeAlias = Annotated[
 ]
 DEFAULT_THRESHOLD = 0.8
 """The nSE that the paper counts channels above."""
-_CELL_TERMINALS = 10  # By default, in a closed loop,
-_GROUP_TERMINALS = 4  # and for a multi-user method.
-# Under file traffic a busy cell has about so many terminals, so settings are chosen in such cells.
-_BUSY_TERMINALS = 2
-_NETWORK_DEFAULTS = {"link": "nr", "delay": 1, "predict": True, "warm_up": 12}
-# Limits that keep a mistaken file from taking the machine.
-MOST_POINTS = 100_000
-MOST_STUDY_BYTES = 2**18
-MOST_NESTING = 16
 
 
 def _file_name(text: str) -> str:
@@ -61,7 +56,8 @@ def _file_name(text: str) -> str:
     return text
 
 
-def _refuse_unknown_keys(values: Any, valid: list[str]) -> Any:
+def refuse_unknown_keys(values: Any, valid: list[str]) -> Any:
+    """Return a table as it is, or raise ValueError for a key that is not `valid`."""
     for key in values if isinstance(values, dict) else ():
         if key not in valid:
             raise ValueError(unknown_name("key", key, valid))
@@ -74,7 +70,7 @@ class _Table(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, values: Any) -> Any:
-        return _refuse_unknown_keys(values, list(cls.model_fields))
+        return refuse_unknown_keys(values, list(cls.model_fields))
 
 
 class ChannelFile(_Table):
@@ -137,26 +133,28 @@ def _axis_of(name: str) -> Any:
     """Return the type and the default of a setting's list of values."""
     kind: Any = get_type_hints(Point, include_extras=True)[name]
     default = SETTINGS[name].default
-    if default is None:
+    if kind is str:  # An estimator's name may carry the estimator, so it must stay as it is.
+        kind = InstanceOf[str]
+    elif default is None:
         kind = kind | None
     axis: Any = Axis
     return axis[kind], [default]
 
 
 _Axes: Any = create_model("Axes", __base__=_Table, **{name: _axis_of(name) for name in SETTINGS})
-_PLOTS = ("ccdf", *(name for name, setting in SETTINGS.items() if setting.axis))
-# A parameter may be named like one of these, which came later than programs that might use them.
-_FREE_NAMES = ("kind", "uplink_snr_db", "budget", "free", "intervals", *settings_of("network"))
+_PLOTS = ("ccdf", "pilots_per_slot", *(name for name, setting in SETTINGS.items() if setting.axis))
+# No parameter may have these names. Newer settings leave theirs to programs that already use them.
+_RESERVED_NAMES = (
+    *("snr_db", "pilots", "bits", "terminals", "pilot_set", "mixture", "scheme", "link", "refine"),
+    *("report_bytes", "combination", "max_rank", "delay", "speed", "method", "seed", "ahead"),
+    *("predict", "report_period", "report_loss", "warm_up", "of_median", "in_loop"),
+)
 
 
-def checked_plot(text: str, kind: str | None = None) -> str:
-    """Return the name of an x axis, if sweeps of a kind can be plotted against it."""
+def checked_plot(text: str) -> str:
+    """Return the name of an x axis, if sweeps can be plotted against it."""
     if text not in _PLOTS:
         raise InvalidInputError(unknown_name("plot", text, _PLOTS))
-    if (text, kind) == ("ccdf", "network"):
-        raise InvalidInputError(
-            "a network's usual figure has the distribution of its files; choose another plot"
-        )
     return text
 
 
@@ -165,12 +163,12 @@ class Sweep(_Axes):  # type: ignore[misc]
 
     name: Annotated[str, AfterValidator(_file_name)] = "sweep"
     title: str = ""
-    kind: Literal["compare", "simulate", "network"] | None = None
+    kind: Kind | None = None
     methods: Axis[InstanceOf[str]]  # A scheme's name carries the scheme, so it must stay as it is.
     parameters: dict[str, Axis[Parameter]] = Field(default_factory=dict)
     median_snr_db: Axis[Snr] | None = None
     seeds: Axis[NonNegativeInt] = [0]  # noqa: RUF012 (pydantic copies it)
-    plot: Annotated[str, AfterValidator(lambda text: checked_plot(text))] | None = None
+    plot: Annotated[str, AfterValidator(checked_plot)] | None = None
     metric: Axis[str] | None = None
     threshold: Annotated[float, Field(gt=0, lt=1)] = DEFAULT_THRESHOLD
     baseline: str | None = None
@@ -185,40 +183,21 @@ class Sweep(_Axes):  # type: ignore[misc]
             raise ValueError("median_snr_db takes the place of snr_db; give only one of them")
         return values | {"snr_db": values["median_snr_db"]}
 
-    @model_validator(mode="before")
+    @field_validator("pilot_set")
     @classmethod
-    def _network(cls, values: Any) -> Any:
-        """Let a network's settings imply its kind, and that kind its usual link and timing."""
-        if not isinstance(values, dict):
-            return values
-        stated = [key for key in settings_of("network") if key in values]
-        kind = values.get("kind") or ("network" if stated else None)
-        if kind != "network":
-            if stated:
-                raise ValueError(f"{stated[0]} is for a network; drop it, or give kind = 'network'")
-            return values
-        for key in {"snr_db", "median_snr_db", "speed"} & values.keys():
-            raise ValueError(
-                f"a network's terminals have SNRs and speeds of their own; drop {key}. The "
-                "channels take speeds, and for a file median_snr_db"
-            )
-        is_full = "full" in np.ravel(values.get("traffic", ()))
-        if is_full + ("load" in values) + ("files_per_second" in values) > 1:
-            raise ValueError("load, files_per_second and full buffers exclude each other; give one")
-        if is_full and np.size(values["traffic"]) > 1:
-            raise ValueError("files and full buffers do not mix; give each traffic a sweep")
-        if "terminals" in values and not is_full:
-            raise ValueError(
-                "each file brings its own terminal; drop terminals, or give traffic=full"
-            )
-        return _NETWORK_DEFAULTS | values | {"kind": kind}
+    def _known_pilot_sets(cls, texts: list[str]) -> list[str]:
+        for text in texts:
+            if not re.fullmatch(r"learned|(even|first)(:[1-9]\d*x[1-9]\d*)?", text):
+                raise ValueError(
+                    unknown_name("set", text, ["even", "first", "even:4x2", "learned"])
+                )
+        return texts
 
     @field_validator("parameters")
     @classmethod
     def _own_names(cls, parameters: dict[str, Any]) -> dict[str, Any]:
         for name in parameters:
-            is_taken = name in cls.model_fields or hasattr(Point, name) or name == "method"
-            if is_taken and name not in _FREE_NAMES:
+            if name in _RESERVED_NAMES or name in cls.model_fields.keys() - {*SETTINGS, "kind"}:
                 raise ValueError(
                     f"{name} is a setting of every study; give it beside the parameters, or rename "
                     "yours"
@@ -265,125 +244,31 @@ class Sweep(_Axes):  # type: ignore[misc]
         return [key for key in (*settings_of("method"), *self.parameters) if self.states(key)]
 
     def curves(
-        self, method: str, kind: Kind, swept: Collection[str], fixed: Collection[str] = ()
+        self, method: str, groups: Collection[Group], swept: Collection[str], fixed: Collection[str]
     ) -> Iterator[list[Point]]:
-        """Yield a method's points, in groups that differ in their seed alone.
+        """Yield a method's points, in lists that differ in their seed alone.
 
         Args:
             method: its name.
-            kind: how terminals are served.
-            swept: those that it has of the settings of the group `method`, and of the parameters.
-            fixed: more of those, which get only their first value.
+            groups: those of the settings that its kind of experiment adds.
+            swept: the settings of the group `method`, and the parameters, that it reads.
+            fixed: settings and parameters that get only their first value.
         """
-        own = [key for key in settings_of("method") if key in (*swept, *fixed)]
-        loop = [key for key in settings_of("loop") if kind == "simulate" or self.states(key)]
-        names = [*settings_of("all"), *settings_of("time"), *own, *loop]
-        names += settings_of("network") if kind == "network" else []
-        parameters = [name for name in self.parameters if name in (*swept, *fixed)]
+        given = {*swept, *fixed}
+        names = [
+            *settings_of("all", "optional"),
+            *settings_of("time"),
+            *(key for key in settings_of("method") if key in given),
+            *(key for key in settings_of("loop") if self.states(key) and "loop" not in groups),
+            *settings_of(*groups),
+        ]
+        parameters = [name for name in self.parameters if name in given]
         axes = [getattr(self, name)[: 1 if name in fixed else None] for name in names]
         axes += [self.parameters[name][: 1 if name in fixed else None] for name in parameters]
         for values in itertools.product(*axes):
             settings = dict(zip(names, values, strict=False))
             settings["parameters"] = tuple(zip(parameters, values[len(names) :], strict=True))
-            if settings.get("files_per_second") or settings.get("traffic") == "full":
-                settings["load"] = None
-            if settings.get("traffic") == "files":
-                settings["terminals"] = _BUSY_TERMINALS
-            if settings["terminals"] is None:
-                is_cell = kind in ("simulate", "network")
-                settings["terminals"] = _CELL_TERMINALS if is_cell else _GROUP_TERMINALS
             settings["of_median"] = self.median_snr_db is not None
             if settings["budget"]:
                 settings["free"] = tuple(key for key in CHOSEN if not self.states(key))
-            yield [Point(method=method, kind=kind, **settings, seed=seed) for seed in self.seeds]
-
-
-@dataclass(frozen=True)
-class Study:
-    """The channels, and the sweeps to run on them."""
-
-    channels: Channels
-    sweeps: list[Sweep]
-
-
-def _explained(error: ValidationError) -> str:
-    """Word pydantic's first fault as a plain sentence."""
-    fault = error.errors()[0]
-    place = ".".join(part for part in fault["loc"] if isinstance(part, str))
-    if fault["type"] == "literal_error":
-        valid = re.findall(r"'([^']*)'", fault["ctx"]["expected"])
-        return unknown_name(place, str(fault["input"]), valid)
-    if fault["type"] == "missing":
-        return f"{place} is missing; add it"
-    if fault["type"] == "value_error":
-        message = fault["msg"].removeprefix("Value error, ")
-        return f"{place}: {message}" if place else message
-    return f"{place or 'a table'} is {fault['input']!r:.80}: {fault['msg']}"
-
-
-def parse_study(document: dict[str, Any]) -> Study:
-    """Check the content of a study's file. Top-level settings are each sweep's defaults."""
-    try:
-        _refuse_unknown_keys(document, ["channels", "sweep", *Sweep.model_fields])
-        shared = {key: value for key, value in document.items() if key in Sweep.model_fields}
-        tables = document.get("sweep") or [{}]
-        if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
-            raise ValueError("sweep must be a list of tables; start each with [[sweep]]")
-        sweeps = []
-        points = 0
-        for number, table in enumerate(tables, start=1):
-            sweeps.append(Sweep.model_validate({"name": f"sweep-{number}"} | shared | table))
-            points += sweeps[-1].size
-            if points > MOST_POINTS:
-                raise ValueError(
-                    f"the study has {points:,} points or more, over the limit of {MOST_POINTS:,}; "
-                    "shorten its lists, or split it"
-                )
-        channels = Channels.model_validate(document.get("channels", {}))
-    except ValidationError as error:
-        raise InvalidInputError(_explained(error)) from error
-    except ValueError as error:
-        raise InvalidInputError(str(error)) from error
-    file_names = ["overview", *(sweep.name.lower() for sweep in sweeps)]
-    if len(set(file_names)) < len(file_names):
-        raise InvalidInputError(
-            "sweep names are file names; make them differ from each other and from 'overview'"
-        )
-    return Study(channels, sweeps)
-
-
-def _check_nesting(text: str, path: Path) -> None:
-    """Refuse deep nesting: the parser recurses into brackets, and is slow on dotted keys."""
-    # Strings and comments may hold any brackets and dots, so blank them first.
-    bare = re.sub(r"""\"(?:\\.|[^"\\\n])*+"|'[^'\n]*+'|#.*""", "_", text)
-    steps = (1 if bracket in "[{" else -1 for bracket in re.findall(r"[][{}]", bare))
-    dots = (part.count(".") for part in re.split(r"[\n,=]", bare))
-    if max(itertools.chain(itertools.accumulate(steps), dots)) > MOST_NESTING:
-        raise InvalidInputError(
-            f"{path} is nested over {MOST_NESTING} levels deep; a study needs 3"
-        )
-
-
-def read_study(path: Path) -> dict[str, Any]:
-    """Read a TOML file, in any of the Unicode encodings that editors save."""
-    if not path.is_file():
-        raise InvalidInputError(f"there is no study file {path}; check the path")
-    if path.stat().st_size > MOST_STUDY_BYTES:
-        raise InvalidInputError(
-            f"{path} is over the limit of {MOST_STUDY_BYTES:,} bytes; give a study file"
-        )
-    raw = path.read_bytes()
-    try:
-        text = "\n".join(raw.decode(detect_encoding(raw[:4096])).splitlines())
-        _check_nesting(text, path)
-        return tomllib.loads(text)
-    except RecursionError as error:
-        raise InvalidInputError(f"{path} is nested too deeply; a study needs 3 levels") from error
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise InvalidInputError(f"line {line} of {path} is not UTF-8; save it as UTF-8") from error
-    except tomllib.TOMLDecodeError as error:
-        raise InvalidInputError(
-            f"{path} is not valid TOML: {error}; correct that line (text needs straight quotes, "
-            "and Windows paths single ones)"
-        ) from error
+            yield [Point(method=method, **settings, seed=seed) for seed in self.seeds]

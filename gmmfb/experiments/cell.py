@@ -1,226 +1,186 @@
-"""Run rows on the scored terminals, a block of those at a time, and join the blocks' values."""
+"""`simulate`: cells that do not hear each other, each with a scheduler and full buffers."""
 
 import contextlib
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import numpy as np
 
-from common.channels.grids import bands_of
-from common.link.mcs import EFFICIENCIES
-from common.link.names import MOST_LAYERS
-from common.mimo.rates import terminal_rates
-from common.parallel import blocks
-from common.types import Integers, Progress, no_progress
-from gmmfb.channels.dataset import Dataset
-from gmmfb.channels.scene import Scene
-from gmmfb.channels.sources import Recorded
-from gmmfb.config.settings import Point
-from gmmfb.experiments.metrics import SNR_PERCENTILES
-from gmmfb.experiments.rows import Row, acquisition_for, scene_of, surroundings_of
+from common.errors import InvalidInputError
+from common.link.names import Link
+from common.types import Real
+from gmmfb.channels.dataset import Dataset, Needs, TrackGenerator
+from gmmfb.config.settings import Group, Kind, Point
+from gmmfb.config.sweep import Sweep
+from gmmfb.experiments.rows import Row, acquisition_for, figure_arrays, joined
+from gmmfb.experiments.slot_experiment import SlotExperiment, shortened
 from gmmfb.fitting.disk_cache import Arrays
-from gmmfb.rng import stream
-from gmmfb.schemes.functions import Case, feedback_of
-from gmmfb.schemes.registry import Method
+from gmmfb.simulator.calibration_run import CalibrationRun
 from gmmfb.simulator.cells import Cell, LocalCell
-from gmmfb.simulator.csi_buffer import SgcsMeter
+from gmmfb.simulator.csi_buffer import CsiMeter
 from gmmfb.simulator.live import Station
 from gmmfb.simulator.loop import Trial, run
 from gmmfb.simulator.multi_user import MultiUserDownlink
-from gmmfb.simulator.single_user import alone_for
-from gmmfb.simulator.uplink import UplinkTally
-from gmmfb.terminal.timing import Timing
+from gmmfb.simulator.uplink import FeedbackUplink
 
-_MOST_GROUPS = 500  # Of terminals that are served together. More barely narrow the interval.
-# A block is one batch in each slot, and one task. These bound its terminals:
-_BLOCK_TRACKS = 50
-_BLOCK_ELEMENTS = 2**19  # of snapshots, by their size,
-_BLOCK_COPY_BYTES = 2**29  # and by the copies of a large scheme.
+# Fairness takes time to settle, and the outer loop longer, so a cell runs for at least this long.
+_SLOTS_PER_TERMINAL = {"shannon": 4, "nr": 8}
+_FEWEST_SLOTS = 40
+_CALIBRATION_TERMINALS = 100
+_NR_METRICS = ("cell_throughput", "edge_throughput", "ideal_throughput", "block_errors")
 
 
-class Part(NamedTuple):
-    """What a row gave on one block: values by terminal, what was sent, and what was read."""
-
-    values: Arrays
-    sending: UplinkTally
-    settings_read: set[str]
-
-
-def blocks_of(data: Dataset, row: Row) -> list[range]:
-    """Cut the scored terminals into blocks, of whole cells if they are scheduled."""
-    source = data.source(row.point.speed)
-    size = _BLOCK_TRACKS
-    if row.timing.slots == 1 and not row.point.in_loop:
-        size = min(_BLOCK_ELEMENTS // int(np.prod(source.band_shape)), 20 * size)
-    size = min(size, _BLOCK_COPY_BYTES // (2 * row.codec.copy_bytes + 1))
-    cell = row.point.terminals if row.point.in_loop else 1
-    cuts = blocks(source.terminals // cell * cell, max(size // cell, 1) * cell)
-    return [range(cut.start, cut.stop) for cut in cuts]
-
-
-def _part(trial: Any) -> Part:
-    reporters = trial.reporters
-    return Part(trial.downlink.values(), reporters.sending, reporters.codec.settings_read())
-
-
-def _scheduled(
-    row: Row, cells: Sequence[Cell], scene: Scene, terminals: Integers
-) -> MultiUserDownlink:
-    return MultiUserDownlink(
-        cells, scene, terminals, row.takes_turns, SgcsMeter(row.codec, row.timing)
-    )
-
-
-def measure_block(data: Dataset, rows: Sequence[Row], block: range) -> list[Part]:
-    """Run rows of one scene side by side."""
-    scene = scene_of(data, rows[0].point)
-    terminals = np.array(block)
-    acquisition = acquisition_for(rows, scene, terminals)
-
-    def trial_of(row: Row) -> Trial:
-        reporters = row.reporters()
-        if not row.point.in_loop:
-            return Trial(
-                acquisition, reporters, alone_for(reporters, row.calibration.usual_channel)
-            )
-        cells = [
-            LocalCell(row.codec, row.calibration, scene.source.band_shape, row.timing.delay)
-            for _ in range(len(block) // row.point.terminals)
-        ]
-        return Trial(acquisition, reporters, _scheduled(row, cells, scene, terminals))
-
-    trials = list(map(trial_of, rows))
-    run(trials)
-    return list(map(_part, trials))
-
-
-def measure_live(data: Dataset, row: Row, url: str, progress: Progress = no_progress) -> list[Part]:
-    """Run a row block by block, with its cells on a base station."""
-    assert row.codec.model is not None
-    scene = scene_of(data, row.point)
-    options = row.codec.terminal_options()
-    parts = []
-    all_blocks = blocks_of(data, row)
+@contextlib.contextmanager
+def cells_for(data: Dataset, row: Row, count: int, url: str | None) -> Iterator[list[Cell]]:
+    """Open a row's cells: in this process, or on the base station at `url`."""
+    if url is None:
+        band_shape = data.source().band_shape
+        yield [LocalCell(row.calibration, band_shape, row.timing.delay) for _ in range(count)]
+        return
+    assert row.setup.scheme.service_model is not None
+    options = {"differential": True, "report_bytes": row.point.report_bytes}
+    options = options if row.request.method.remembers else {}
     with Station(url) as station:
-        model = station.import_model(row.codec.model)
-        for block in all_blocks:
-            terminals: Integers = np.array(block)
-            acquisition = acquisition_for([row], scene, terminals)
-            with contextlib.ExitStack() as opened:
-                cells: list[Cell] = [
-                    opened.enter_context(
-                        station.new_cell(model, row.calibration.caution, lambda terminal: options)
-                    )
-                    for _ in range(len(block) // row.point.terminals)
-                ]
-                trial = Trial(
-                    acquisition, row.reporters(), _scheduled(row, cells, scene, terminals)
+        model = station.import_model(row.setup.scheme.service_model)
+        caution = row.calibration.caution
+        yield [
+            station.enter_context(station.new_cell(model, caution, lambda terminal: options))
+            for _ in range(count)
+        ]
+
+
+class ScheduledCell(SlotExperiment):
+    """The scored terminals fill as many cells as they can."""
+
+    name: ClassVar[Kind] = "simulate"
+    description = "a closed loop"
+    metrics: ClassVar[tuple[str, ...]] = (
+        "cell_rate",
+        "edge_rate",
+        "expected_rate",
+        *_NR_METRICS,
+        "sgcs",
+        "nmse",
+    )
+    shown_metrics = ("sgcs", "nmse")
+    setting_groups: ClassVar[tuple[Group, ...]] = ("loop",)
+    always_used = ("terminals", "predict")  # Gains are measured on the predicted channel.
+    in_loop = True
+    terminals = 10
+    titled_by: ClassVar[tuple[str, ...]] = ("pilots", "snr_db", "bits", "terminals", "delay")
+    searched_ranks = (1, 2)  # The scheduler gives at most two to those that share a slot.
+    trial_slots = 40
+
+    def usual_metrics(self, link: Link = "shannon") -> tuple[str, ...]:
+        """Return the cell's and its edge's rate, after NR's figures under its link."""
+        return _NR_METRICS * (link == "nr") + ("cell_rate", "edge_rate")
+
+    def call_defaults(self, stated: dict[str, Any], methods: list[str]) -> dict[str, Any]:
+        """Also plot the cell's figure and its edge's."""
+        is_nr = set(np.ravel(stated.get("link", "shannon"))) == {"nr"}
+        metrics = self.usual_metrics("nr" if is_nr else "shannon")[:2]
+        return super().call_defaults(stated, methods) | {"metric": metrics}
+
+    def completed(self, sweep: Sweep) -> Sweep:
+        """Refuse NR's metrics under Shannon's link."""
+        for metric in set(sweep.metric or ()).intersection(_NR_METRICS):
+            if "nr" not in sweep.link:
+                raise InvalidInputError(
+                    f"{metric} needs link adaptation; give link=nr, or use cell_rate"
                 )
-                run([trial])
-            parts.append(_part(trial))
-            progress(len(parts) / len(all_blocks))
-    return parts
+        return sweep
 
+    def needs(self, sweep: Sweep) -> Needs:
+        """Ask for tracks, by default of the 5G cell."""
+        return super().needs(sweep)._replace(tracks=True, scenario="nr")
 
-def _of_terminals(values: Arrays, eigenvectors: bool) -> Arrays:
-    """Keep those of the measures of terminals alone that mean something."""
-    layers = values.pop("layers").max()
-    if layers > MOST_LAYERS:  # No codeword of NR has so many.
-        values = {name: values[name] for name in ("nse", "sgcs", "nmse") if name in values}
-    return {
-        name: by_band
-        for name, by_band in values.items()
-        if not np.isnan(by_band).all() and (name.startswith("sgcs") or not eigenvectors)
-    }
+    def served_slots(self, point: Point) -> int:
+        """Return whole rounds, so that terminals which take turns get equal shares."""
+        rounds = max(_SLOTS_PER_TERMINAL[point.link], math.ceil(_FEWEST_SLOTS / point.terminals))
+        return rounds * point.terminals
 
+    def calibrate(self, data: Dataset, row: Row) -> Row:
+        """Learn a method's errors and its caution, on uplink cells under the run's own timing."""
+        size = row.point.terminals
+        count = _CALIBRATION_TERMINALS
+        if isinstance(data.scored, TrackGenerator):  # A small run does not wait for a large one.
+            count = max(min(count, data.scored.count), size)
+        else:
+            count = min(max(count, size), len(data.train))
+        if count >= size and data.train.shape[2] == data.source().band_shape[0]:
+            short = row.with_timing(shortened(row.timing, 1, self.served_slots(row.point)))
+            [trial] = self.trial_runs(data, [short], count, range(count // size * size))
+            calibration = trial.with_errors(row.calibration)
+            if not row.request.method.takes_turns:
+                calibration = trial.with_caution(calibration)
+            row = replace(row, calibration=calibration)
+        return super().calibrate(data, row)
 
-def _of_cells(rates: Arrays, row: Row) -> Arrays:
-    """Sum the terminals' rates up by cells."""
+    def work(self, row: Row, part: range | None = None) -> int:
+        """Also count the slots of the calibration."""
+        if part is None:
+            return _CALIBRATION_TERMINALS * self.served_slots(row.point)
+        return super().work(row, part)
 
-    def by_cell(name: str) -> Any:
-        return rates[name].reshape(-1, row.point.terminals).sum(axis=1)
+    def measure(
+        self, data: Dataset, rows: Sequence[Row], part: Any, url: str | None = None
+    ) -> list[Arrays]:
+        """Run rows side by side on a block of cells."""
+        scene = self.scene(data, rows[0].point)
+        terminals = np.array(part)
+        members = terminals.reshape(-1, rows[0].point.terminals).tolist()
+        acquisition = acquisition_for(rows, scene, terminals)
+        uplinks = [FeedbackUplink(row.setup) for row in rows]
+        downlinks = []
+        with contextlib.ExitStack() as opened:
+            for row in rows:
+                cells = opened.enter_context(cells_for(data, row, len(members), url))
+                takes_turns = row.request.method.takes_turns
+                meter = CsiMeter(row.timing)
+                downlinks.append(MultiUserDownlink(cells, scene, terminals, takes_turns, meter))
+            run([Trial(acquisition, *ends) for ends in zip(uplinks, downlinks, strict=True)])
+        return [
+            downlink.values()
+            | row.tally_of(uplink)
+            | {"pilots_per_slot": np.array(list(map(uplink.overhead.per_slot, members)))}
+            for row, uplink, downlink in zip(rows, uplinks, downlinks, strict=True)
+        ]
 
-    values = {
-        "cell_rate": by_cell("shannon"),
-        "terminal_rate": rates["shannon"],
-        "expected_rate": by_cell("expected"),
-        "terminal_expected": rates["expected"],
-    }
-    if not np.isnan(rates["sgcs"]).all():
-        values["sgcs"] = rates["sgcs"]
-    if row.point.link == "nr":
-        values |= {
-            "cell_throughput": by_cell("throughput"),
-            "terminal_throughput": rates["throughput"],
-            "ideal_throughput": by_cell("ideal"),
-            "terminal_ideal": rates["ideal"],
-            "block_errors": by_cell("lost_blocks") / np.maximum(by_cell("blocks"), 1e-30),
-            "terminal_block_errors": rates["lost_blocks"] / np.maximum(rates["blocks"], 1e-30),
+    def join(self, data: Dataset, row: Row, parts: Sequence[Arrays]) -> Arrays:
+        """Sum the terminals' rates up by cells."""
+
+        def by_cell(name: str) -> Real:
+            return joined(parts, name).reshape(-1, row.point.terminals).sum(axis=1)
+
+        values = {
+            "cell_rate": by_cell("shannon"),
+            "terminal_rate": joined(parts, "shannon"),
+            "expected_rate": by_cell("expected"),
+            "terminal_expected": joined(parts, "expected"),
         }
-    return values
+        for name in ("sgcs", "nmse"):
+            if not np.isnan(joined(parts, name)).all():
+                values[name] = joined(parts, name)
+        figures = row.costs(parts)
+        if row.point.link == "nr":
+            blocks = joined(parts, "blocks")
+            values |= {
+                "cell_throughput": by_cell("throughput"),
+                "terminal_throughput": joined(parts, "throughput"),
+                "ideal_throughput": by_cell("ideal"),
+                "terminal_ideal": joined(parts, "ideal"),
+                "block_errors": by_cell("lost_blocks") / np.maximum(by_cell("blocks"), 1e-30),
+                "terminal_block_errors": joined(parts, "lost_blocks") / np.maximum(blocks, 1e-30),
+            }
+            if blocks.any():
+                figures["top_mcs_share"] = joined(parts, "top_blocks").sum() / blocks.sum()
+        if not row.request.method.takes_turns:
+            figures["caution"] = row.calibration.caution
+        return values | figure_arrays(figures, self.scene(data, row.point), parts)
 
-
-def _top_mcs_share(values: Arrays, point: Point) -> float | None:
-    """Return the share of the blocks that go at NR's highest MCS, beyond which nothing gains."""
-    if point.in_loop:
-        blocks_sent = values["blocks"].sum()
-        return values["top_blocks"].sum() / blocks_sent if blocks_sent else None
-    # Only the highest MCS can give a layer more than the one below it does without errors.
-    return np.mean(values["throughput"] > values["layers"] * EFFICIENCIES[-2])
-
-
-def _figures(figures: dict[str, Any], scene: Scene | None, settings_read: set[str]) -> Arrays:
-    """Return the costs that are known and the terminals' SNRs, each as an array of one value."""
-    if scene is not None:
-        snrs_db = scene.snr_db + 10 * np.log10(scene.powers)
-        figures |= {name: np.percentile(snrs_db, share) for name, share in SNR_PERCENTILES.items()}
-    known = {name: value for name, value in figures.items() if value is not None}
-    arrays = {name: np.array([value], float) for name, value in known.items() if value == value}
-    return arrays | {"settings_read": np.array(sorted(settings_read), str)}
-
-
-def joined(data: Dataset, row: Row, parts: Sequence[Part]) -> Arrays:
-    """Join a row's blocks into the values that metrics sum up, and its costs."""
-    values = {
-        name: np.concatenate([part.values[name] for part in parts]) for name in parts[0].values
-    }
-    top_mcs_share = None if data.eigenvectors else _top_mcs_share(values, row.point)
-    values = (
-        _of_cells(values, row) if row.point.in_loop else _of_terminals(values, data.eigenvectors)
-    )
-    figures = UplinkTally.total([part.sending for part in parts]).costs() | row.codec.costs()
-    figures["top_mcs_share"] = top_mcs_share
-    if row.point.in_loop and not row.takes_turns:
-        figures["caution"] = row.calibration.caution
-    scene = None if data.eigenvectors else scene_of(data, row.point)
-    return values | _figures(figures, scene, set().union(*(part.settings_read for part in parts)))
-
-
-def measure_groups(data: Dataset, point: Point, method: Method) -> Arrays:
-    """Run a multi-user method on random groups, and measure each one's sum rate."""
-    assert method.joint is not None
-    bands = bands_of(data.eval)
-    count = min(len(bands) // point.terminals, _MOST_GROUPS) * point.terminals
-    grid = bands[stream(0, "groups").permutation(len(bands))[:count], None]
-    scene = Scene.of(Recorded(grid), point.snr_db, point.of_median, point.seed)
-    settings_read: set[str] = set()
-    case = Case(surroundings_of(data, point, method, scene), scene, Timing(0, 1), settings_read)
-    feedback = feedback_of(case, method.joint, multi_user=True)
-
-    # (subbands, groups, terminals, n_rx, n_tx)
-    by_subband = case.bands.reshape(-1, point.terminals, *bands.shape[1:]).transpose(2, 0, 1, 3, 4)
-    noise = np.full(point.terminals, case.noise_variance)
-    rates = [
-        terminal_rates(channels, precoders, noise)
-        for precoders in feedback.precoders
-        for channels in by_subband
-    ]
-    figures = {
-        "mean_bits": None if feedback.bits is None else np.mean(feedback.bits),
-        "pilots": feedback.pilots,
-        "download_bytes": feedback.download_bytes,
-        "encode_seconds": feedback.encode_seconds,
-    }
-    return {"sum_rate": np.mean(rates, axis=0).sum(axis=1)} | _figures(
-        figures, scene, settings_read
-    )
+    def merit(self, data: Dataset, row: Row, run: CalibrationRun) -> float:
+        """Return the cells' throughput, or under Shannon's link their rate."""
+        rates = run.rates(run.with_errors(row.calibration), row.request.method.takes_turns)
+        return float((rates.throughput if row.point.link == "nr" else rates.shannon).sum())

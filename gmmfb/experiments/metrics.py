@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.special import stdtrit
 
-from common.link.names import MOST_LAYERS, Link
+from common.link.names import MOST_LAYERS
 from common.types import Real
-from gmmfb.config.settings import Kind
 
 Interval: TypeAlias = tuple[float, float, float]
 """A value, and the ends of its 95% interval."""
@@ -68,41 +67,11 @@ def _fifth_percentile(values: Real, threshold: float) -> Interval:
     return float(value), float(low), float(high)
 
 
-KIND_NAMES: dict[Kind, str] = {
-    "compare": "single-user methods",
-    "groups": "multi-user methods",
-    "simulate": "a closed loop",
-    "network": "a network",
-}
-NETWORK_FIGURES = ("files_per_second", "files", "unfinished_files", "pilot_share")
-"""What a network's rows have beside their metrics and costs."""
-SNR_PERCENTILES = {"snr_db_p5": 5, "snr_db_p50": 50, "snr_db_p95": 95}
-"""The names of the percentiles of the terminals' own SNRs."""
-_USUAL = {
-    "compare": ("mean_nse", "p_above"),
-    "groups": ("sum_rate",),
-    "simulate": ("cell_rate", "edge_rate"),
-    "network": ("user_throughput", "edge_user_throughput", "resource_use"),
-}
-_USUAL_FOR_NR = {
-    "compare": ("throughput",),
-    "simulate": ("cell_throughput", "edge_throughput", "ideal_throughput", "block_errors"),
-}
-
-
-def usual_metrics(kind: Kind, link: Link = "shannon") -> tuple[str, ...]:
-    """Return the metrics that are always reported, the main one first."""
-    if kind == "network":  # Its figures are the same under both links, but only NR's has blocks.
-        return _USUAL[kind] + (("block_errors",) if link == "nr" else ())
-    return (_USUAL_FOR_NR.get(kind, ()) if link == "nr" else ()) + _USUAL[kind]
-
-
 @dataclass(frozen=True)
 class Metric:
     """One figure of merit.
 
     Attributes:
-        kind: that of the runs which measure it.
         values: the name of the run's values that it sums up.
         name: for tables and plots. It may hold the sweep's `{threshold}`.
         unit: for plots.
@@ -111,7 +80,6 @@ class Metric:
         is_cost: less of it is better.
     """
 
-    kind: Kind
     values: str
     name: str
     unit: str = ""
@@ -147,57 +115,73 @@ class Metric:
 
 
 METRICS = {
-    "mean_nse": Metric("compare", "nse", "Mean nSE"),
-    "p_above": Metric("compare", "nse", "P(nSE > {threshold:g})", summary=_share_above),
-    "throughput": Metric("compare", "throughput", "Throughput", "bit/s/Hz"),
-    "sgcs": Metric("compare", "sgcs", "SGCS"),
+    "mean_nse": Metric("nse", "Mean nSE"),
+    "p_above": Metric("nse", "P(nSE > {threshold:g})", summary=_share_above),
+    "throughput": Metric("throughput", "Throughput", "bit/s/Hz"),
+    "sgcs": Metric("sgcs", "SGCS"),
     **{
-        f"sgcs_{layer}": Metric("compare", f"sgcs_{layer}", f"SGCS of layer {layer}")
+        f"sgcs_{layer}": Metric(f"sgcs_{layer}", f"SGCS of layer {layer}")
         for layer in range(1, MOST_LAYERS + 1)
     },
-    "nmse": Metric("compare", "nmse", "NMSE", is_cost=True),
-    "sum_rate": Metric("groups", "sum_rate", "Sum rate", "bit/s/Hz"),
-    "cell_rate": Metric(
-        "simulate", "cell_rate", "Cell rate", "bit/s/Hz", of_terminals="terminal_rate"
-    ),
-    "edge_rate": Metric("simulate", "terminal_rate", "Edge rate", "bit/s/Hz", _fifth_percentile),
+    "nmse": Metric("nmse", "NMSE", is_cost=True),
+    "sum_rate": Metric("sum_rate", "Sum rate", "bit/s/Hz"),
+    "cell_rate": Metric("cell_rate", "Cell rate", "bit/s/Hz", of_terminals="terminal_rate"),
+    "edge_rate": Metric("terminal_rate", "Edge rate", "bit/s/Hz", _fifth_percentile),
     "expected_rate": Metric(
-        "simulate",
-        "expected_rate",
-        "Expected cell rate",
-        "bit/s/Hz",
-        of_terminals="terminal_expected",
+        "expected_rate", "Expected cell rate", "bit/s/Hz", of_terminals="terminal_expected"
     ),
     "cell_throughput": Metric(
-        "simulate",
-        "cell_throughput",
-        "Cell throughput",
-        "bit/s/Hz",
-        of_terminals="terminal_throughput",
+        "cell_throughput", "Cell throughput", "bit/s/Hz", of_terminals="terminal_throughput"
     ),
     "edge_throughput": Metric(
-        "simulate", "terminal_throughput", "Edge throughput", "bit/s/Hz", _fifth_percentile
+        "terminal_throughput", "Edge throughput", "bit/s/Hz", _fifth_percentile
     ),
     "ideal_throughput": Metric(
-        "simulate",
-        "ideal_throughput",
-        "Ideal throughput",
-        "bit/s/Hz",
-        of_terminals="terminal_ideal",
+        "ideal_throughput", "Ideal throughput", "bit/s/Hz", of_terminals="terminal_ideal"
     ),
     "block_errors": Metric(
-        "simulate",
-        "block_errors",
-        "Block errors",
-        of_terminals="terminal_block_errors",
-        is_cost=True,
+        "block_errors", "Block errors", of_terminals="terminal_block_errors", is_cost=True
     ),
     # A network has a value for each drop.
     "user_throughput": Metric(
-        "network", "user_throughput", "User throughput", "Mbit/s", of_terminals="file_throughput"
+        "user_throughput", "User throughput", "Mbit/s", of_terminals="file_throughput"
     ),
     "edge_user_throughput": Metric(
-        "network", "edge_user_throughput", "At the edge", "Mbit/s", of_terminals="file_throughput"
+        "edge_user_throughput", "At the edge", "Mbit/s", of_terminals="file_throughput"
     ),
-    "resource_use": Metric("network", "resource_use", "Resource use", is_cost=True),
+    "resource_use": Metric("resource_use", "Resource use", is_cost=True),
+}
+
+
+class Figure(NamedTuple):
+    """A number of a row that has no interval, such as a cost.
+
+    Attributes:
+        heading: of its column, if tables show it.
+        factor: to the unit of that column.
+        is_always_listed: a row that does not know it still has the key, with None.
+    """
+
+    heading: str | None = None
+    factor: float = 1
+    is_always_listed: bool = False
+
+
+SNR_PERCENTILES = {"snr_db_p5": 5, "snr_db_p50": 50, "snr_db_p95": 95}
+"""The names of the percentiles of the terminals' own SNRs."""
+FIGURES = {
+    "mean_bits": Figure("Bits", is_always_listed=True),
+    "pilots": Figure("Pilots", is_always_listed=True),
+    "download_bytes": Figure("Download (kB)", 1e-3, is_always_listed=True),
+    "parameter_count": Figure("Parameters"),
+    "encode_flops": Figure("MFLOP", 1e-6),
+    "top_mcs_share": Figure(),
+    **dict.fromkeys(SNR_PERCENTILES, Figure()),
+    "files_per_second": Figure(),
+    "files": Figure("Files"),
+    "unfinished_files": Figure("Unfinished"),
+    "pilot_share": Figure(),
+    "caution": Figure(),
+    "pilots_per_slot": Figure("Pilots a slot", is_always_listed=True),
+    "encode_seconds": Figure("Encoding (ms)", 1e3),
 }

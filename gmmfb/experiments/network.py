@@ -1,61 +1,34 @@
-"""Run a row in one drop of a network, and join the drops' values."""
+"""`network`: cells that interfere, while files arrive at random. It runs independent drops."""
 
-import contextlib
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from common.errors import InvalidInputError, warn
+from common.link.names import Link
 from common.types import Real
-from gmmfb.channels.dataset import Dataset
-from gmmfb.config.settings import Point
-from gmmfb.experiments.rows import Row
+from gmmfb.channels.dataset import Dataset, Needs
+from gmmfb.channels.scene import Scene
+from gmmfb.config.settings import CHOSEN, Point
+from gmmfb.config.sweep import Sweep
+from gmmfb.experiments.cell import ScheduledCell, cells_for
+from gmmfb.experiments.rows import Row, figure_arrays, joined
 from gmmfb.fitting.disk_cache import Arrays
-from gmmfb.simulator.cells import Cell, LocalCell
-from gmmfb.simulator.live import Station
-from gmmfb.simulator.network import Drop
+from gmmfb.schemes.catalogue import find_method
+from gmmfb.simulator.network import BLOCK_ELEMENTS, Drop
 from gmmfb.simulator.traffic import Traffic
 
+_DEFAULTS = {"link": "nr", "delay": 1, "predict": True, "warm_up": 12}
+_USUAL_BUDGET = 30  # Bits a slot, where nothing is said about the reports.
+_BUSY_TERMINALS = 2  # A busy cell has about so many, so settings are chosen in such cells.
+_LEVELS_DB = (-10.0, 0.0, 10.0, 20.0, 30.0)  # A sample of the terminals would miss the rare SINRs.
+_DROP_WORK = 10**6  # A drop is always worth a process of its own.
 _EDGE_PERCENTILE = 5
 _MOST_UNFINISHED = 0.1
 _BUSY_USE = 0.8  # From this use of the resources on, more unfinished files mean that queues grow.
 _MOST_USE = 0.97
-
-
-def traffic_of(point: Point, drop: int) -> Traffic:
-    """Return the traffic of a point whose rate of files is known."""
-    assert point.seconds is not None
-    return Traffic(point.seconds, point.files_per_second, point.terminals, drop)
-
-
-def measure_drop(data: Dataset, row: Row, traffic: Traffic, url: str | None = None) -> Arrays:
-    """Play one drop, with its cells in this process or on the base station at `url`."""
-    network = data.network
-    assert network is not None
-    with contextlib.ExitStack() as opened:
-        cells: list[Cell]
-        if url:
-            assert row.codec.model is not None
-            station = opened.enter_context(Station(url))
-            model = station.import_model(row.codec.model)
-            options = row.codec.terminal_options()
-            cells = [
-                opened.enter_context(
-                    station.new_cell(model, row.calibration.caution, lambda terminal: options)
-                )
-                for _ in range(network.cells)
-            ]
-        else:
-            cells = [
-                LocalCell(row.codec, row.calibration, network.band_shape, row.timing.delay)
-                for _ in range(network.cells)
-            ]
-        drop = Drop(network, cells, traffic, row.codec, row.timing, row.estimator, row.takes_turns)
-        trace = drop.run()
-    parts = vars(trace) | vars(drop.reporters.sending)
-    parts["offered_slots"] = network.cells * len(traffic.scored)
-    arrays = {name: np.array(value) for name, value in parts.items()}
-    return arrays | {"settings_read": np.array(sorted(row.codec.settings_read()), str)}
 
 
 def _around(pooled: float, by_drop: Sequence[float]) -> Real:
@@ -78,53 +51,192 @@ def _warn_of_overload(point: Point, values: Arrays, refused: int) -> None:
         warn(f"with {point.method}, {fate}, since the run is short for them; raise seconds")
 
 
-def joined_drops(data: Dataset, row: Row, drops: Sequence[Arrays]) -> Arrays:
-    """Join a row's drops into a value for each drop and for each file, and its costs."""
-    point = row.point
-    by_drop = [drop["throughputs"] for drop in drops]
-    if not all(map(len, by_drop)):
-        raise InvalidInputError(
-            f"no file arrived in the {point.seconds:g} scored seconds of a drop; raise seconds, or "
-            "the load"
+def _fault_in(sweep: Sweep) -> str | None:
+    """Word what a network cannot do of a sweep."""
+    stated = sweep.model_fields_set
+    is_full = "full" in sweep.traffic
+    for key in {"snr_db", "speed"} & stated:
+        return (
+            "a network's terminals have SNRs and speeds of their own; drop "
+            f"{'median_snr_db' if sweep.median_snr_db else key}. The channels take speeds, and for "
+            "a file median_snr_db"
+        )
+    if is_full + ("load" in stated) + ("files_per_second" in stated) > 1:
+        return "load, files_per_second and full buffers exclude each other; give one"
+    if is_full and len(sweep.traffic) > 1:
+        return "files and full buffers do not mix; give each traffic a sweep"
+    if "terminals" in stated and not is_full:
+        return "each file brings its own terminal; drop terminals, or give traffic=full"
+    if sweep.plot == "ccdf":
+        return "a network's usual figure has the distribution of its files; choose another plot"
+    for name in sweep.methods:
+        if find_method(name).function:
+            return (
+                f"{name} is a function of whole tracks, and a network's terminals come and go; "
+                "write it as a gmmfb.Scheme"
+            )
+    return None
+
+
+class Network(ScheduledCell):
+    """The base station learns and chooses as in a cell, on terminals at their usual SINRs."""
+
+    name = "network"
+    description = "a network"
+    metrics = (
+        *("user_throughput", "edge_user_throughput", "resource_use", "block_errors"),
+        *("sgcs", "nmse"),
+    )
+    setting_groups = ("network",)
+    keeps_parts = True  # Joining warns of an overload, which a kept result would not repeat.
+    titled_by = ("load", "files_per_second", "budget")
+    no_interval = "One drop gives no interval; use more drops."
+    figure_views = ("files", "map")
+
+    def usual_metrics(self, link: Link = "shannon") -> tuple[str, ...]:
+        """Return the same under both links, but only NR's has blocks."""
+        return self.metrics[: 4 if link == "nr" else 3]
+
+    def call_defaults(self, stated: dict[str, Any], methods: list[str]) -> dict[str, Any]:
+        """Put NR first, since the first method sets the load."""
+        methods = sorted(methods, key=lambda name: name not in ("nr-y", "nr-etype2-y"))
+        return {"methods": methods, "metric": self.metrics[:2]}
+
+    def usual_budget(self, stated: dict[str, Any]) -> float | None:
+        """Return a budget if nothing is said about the reports."""
+        is_open = not {"methods", *CHOSEN}.difference(["max_rank"]) & stated.keys()
+        return _USUAL_BUDGET if is_open else None
+
+    def completed(self, sweep: Sweep) -> Sweep:
+        """Add the usual link and timing."""
+        if fault := _fault_in(sweep):
+            raise InvalidInputError(fault)
+        unstated = _DEFAULTS.keys() - sweep.model_fields_set
+        return super().completed(
+            sweep.model_copy(update={key: [_DEFAULTS[key]] for key in unstated})
         )
 
-    def each(name: str) -> Real:
-        return np.array([drop[name] for drop in drops])
+    def needs(self, sweep: Sweep) -> Needs:
+        """Ask for terminals that hear several cells."""
+        return super().needs(sweep)._replace(neighbours=True)
 
-    def joined(name: str) -> Real:
-        return np.concatenate([drop[name] for drop in drops])
+    def point_of(self, point: Point) -> Point:
+        """Keep the load only where it sets the rate of files."""
+        if point.traffic == "files":
+            point = replace(point, terminals=_BUSY_TERMINALS)
+        if point.files_per_second or point.traffic == "full":
+            point = replace(point, load=None)
+        return super().point_of(point)
 
-    files = joined("throughputs")
-    edges = [np.percentile(of_drop, _EDGE_PERCENTILE) for of_drop in (files, *by_drop)]
-    assert data.network is not None
-    values = {
-        "user_throughput": _around(files.mean(), [of_drop.mean() for of_drop in by_drop]),
-        "edge_user_throughput": _around(edges[0], edges[1:]),
-        "resource_use": each("used_slots") / each("offered_slots"),
-        "file_throughput": files,
-        "file_position": joined("positions"),
-        "masts": data.network.masts,
-    }
-    if point.link == "nr":
-        values["block_errors"] = each("lost_blocks") / np.maximum(each("blocks"), 1)
-    if all(len(drop["sgcs"]) for drop in drops):
-        values["sgcs"] = _around(joined("sgcs").mean(), [drop["sgcs"].mean() for drop in drops])
+    def check(self, point: Point, data: Dataset) -> None:
+        """Refuse a method that needs an uplink which the network lacks."""
+        if find_method(point.method).has_own_pilots and data.source().uplink_slots is None:
+            raise InvalidInputError(
+                f"{point.method} forms pilots from each terminal's uplink, which only the "
+                "generated network has; drop the method or the files"
+            )
 
-    reports = max(each("reports").sum(), 1)
-    encode_seconds = joined("encode_seconds")
-    figures = row.codec.costs() | {
-        "mean_bits": each("bits").sum() / reports / row.timing.period,
-        "pilots": each("pilots").sum() / reports or None,
-        "encode_seconds": float(np.median(encode_seconds)) if len(encode_seconds) else None,
-        "caution": row.calibration.caution,
-        "pilot_share": each("pilot_shares").sum() / max(each("used_slots").sum(), 1),
-        "top_mcs_share": each("top_blocks").sum() / max(each("blocks").sum(), 1),
-        "files": len(files),
-        "unfinished_files": each("unfinished").sum(),
-        "files_per_second": point.files_per_second,
-    }
-    known = {name: value for name, value in figures.items() if value is not None and value == value}
-    values |= {name: np.array([value], float) for name, value in known.items()}
-    if point.files_per_second:
-        _warn_of_overload(point, values, int(each("refused").sum()))
-    return values | {"settings_read": np.unique(joined("settings_read"))}
+    def track_slots(self, data: Dataset) -> None:
+        """Return None, since a file's tracks are played forth and back."""
+
+    def scene(self, data: Dataset, point: Point) -> Scene:
+        """Return a sample of the terminals, whose powers are their usual SINRs."""
+        return Scene(data.source(), snr_db=0, seed=point.seed).near_and_far()
+
+    def levels(self, data: Dataset, point: Point, scene: Scene) -> tuple[float, ...]:
+        """Return the whole range of a network's SINRs."""
+        return _LEVELS_DB
+
+    def work(self, row: Row, part: Any = None) -> int:
+        """Count a drop as long."""
+        return super().work(row) if part is None else _DROP_WORK
+
+    def shared_by(self, point: Point) -> Hashable:
+        """Let each row run on its own."""
+        return point
+
+    def parts(self, data: Dataset, row: Row) -> Sequence[Hashable]:
+        """Return the traffic of each drop."""
+        point = row.point
+        assert point.seconds and point.drops
+        rate = point.files_per_second
+        return [Traffic(point.seconds, rate, point.terminals, drop) for drop in range(point.drops)]
+
+    def measure(
+        self, data: Dataset, rows: Sequence[Row], part: Traffic, url: str | None = None
+    ) -> list[Arrays]:
+        """Play one drop."""
+        network = data.network
+        assert network is not None
+        results = []
+        for row in rows:
+            with cells_for(data, row, network.cells, url) as cells:
+                drop = Drop(network, cells, part, row.setup, row.request.method.takes_turns)
+                trace = drop.run()
+            values = vars(trace) | {"offered_slots": network.cells * len(part.scored)}
+            values["pilots_per_slot"] = trace.pilots_sent / max(trace.used_slots, 1)
+            arrays = {name: np.array(value) for name, value in values.items()}
+            results.append(arrays | row.tally_of(drop.uplink))
+        return results
+
+    def join(self, data: Dataset, row: Row, parts: Sequence[Arrays]) -> Arrays:
+        """Join the drops into a value for each drop and for each file."""
+        point = row.point
+        by_drop = [drop["throughputs"] for drop in parts]
+        if not all(map(len, by_drop)):
+            raise InvalidInputError(
+                f"no file arrived in the {point.seconds:g} scored seconds of a drop; raise "
+                "seconds, or the load"
+            )
+        files = joined(parts, "throughputs")
+        edges = [np.percentile(of_drop, _EDGE_PERCENTILE) for of_drop in (files, *by_drop)]
+        assert data.network is not None
+        values = {
+            "user_throughput": _around(files.mean(), [of_drop.mean() for of_drop in by_drop]),
+            "edge_user_throughput": _around(edges[0], edges[1:]),
+            "resource_use": joined(parts, "used_slots") / joined(parts, "offered_slots"),
+            "file_throughput": files,
+            "file_position": joined(parts, "positions"),
+            "masts": data.network.masts,
+        }
+        blocks = joined(parts, "blocks")
+        if point.link == "nr":
+            values["block_errors"] = joined(parts, "lost_blocks") / np.maximum(blocks, 1)
+        for name in ("sgcs", "nmse"):
+            if all(len(drop[name]) and not np.isnan(drop[name]).any() for drop in parts):
+                means = [drop[name].mean() for drop in parts]
+                values[name] = _around(joined(parts, name).mean(), means)
+
+        pilots = joined(parts, "pilots_sent").sum() / max(joined(parts, "used_slots").sum(), 1)
+        figures = row.costs(parts) | {
+            "caution": row.calibration.caution,
+            "pilot_share": pilots / BLOCK_ELEMENTS,
+            "top_mcs_share": joined(parts, "top_blocks").sum() / max(blocks.sum(), 1),
+            "files": len(files),
+            "unfinished_files": joined(parts, "unfinished").sum(),
+            "files_per_second": point.files_per_second,
+        }
+        values |= figure_arrays(figures, None, parts)
+        if point.files_per_second:
+            _warn_of_overload(point, values, int(joined(parts, "refused").sum()))
+        return values
+
+    def per_terminal_refusal(self, metric: str) -> str | None:
+        """Refuse all but the files' throughputs."""
+        if metric.endswith("user_throughput"):
+            return None
+        return "a network's files have only a user_throughput; ask for that"
+
+    def usual_x_axis(self, sweep: Sweep, metric: str) -> str:
+        """Return what sets the traffic."""
+        return "files_per_second" if sweep.states("files_per_second") else "load"
+
+    def legend(self, has_units: bool, figures: Sequence[dict[str, Any]]) -> Iterator[str]:
+        """Explain the throughputs, and give the rates of files."""
+        yield (
+            "Throughputs are in Mbit/s, the edge is their 5th percentile, and bits are per slot. "
+            "An unfinished file counts with what it got in the time that it had."
+        )
+        rates = dict.fromkeys(of_row.get("files_per_second") for of_row in figures)
+        if all(rates):
+            yield f"Files a second in each cell: {', '.join(f'{rate:g}' for rate in rates)}."

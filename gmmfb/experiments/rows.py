@@ -1,39 +1,107 @@
-"""Get one row ready: fit its method, and let the base station learn about it on the uplink."""
+"""A row: one method at one operating point, fitted and ready for the slot loop."""
 
-import math
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from common.channels.grids import evenly_spaced
-from common.channels.path_loss import snr_levels
 from common.errors import InvalidInputError
 from common.types import Complex, Integers
-from gmmfb.channels.dataset import Dataset, TrackGenerator
+from gmmfb.channels.dataset import Dataset
 from gmmfb.channels.scene import Scene
-from gmmfb.channels.sources import Recorded, SetInMotion, Source
-from gmmfb.config.settings import Point
+from gmmfb.config.settings import DEFAULT_ESTIMATOR, Point
+from gmmfb.experiments.metrics import SNR_PERCENTILES
 from gmmfb.fitting import fits
+from gmmfb.fitting.disk_cache import Arrays
 from gmmfb.fitting.training import SchemeTraining
-from gmmfb.rng import stream
+from gmmfb.parts.checked import CheckedPart
+from gmmfb.parts.part import defines
+from gmmfb.parts.registry import Entry
+from gmmfb.schemes.case import CaseContext
 from gmmfb.schemes.catalogue import find_method
-from gmmfb.schemes.functions import Replayed, Surroundings
+from gmmfb.schemes.checked import CheckedScheme
+from gmmfb.schemes.functions import FunctionScheme
 from gmmfb.schemes.registry import Method
-from gmmfb.simulator.calibration_run import CalibrationRun, play_reports
-from gmmfb.simulator.codec import Codec
-from gmmfb.simulator.csi_calibration import CsiCalibration
-from gmmfb.simulator.uplink import FeedbackUplink
-from gmmfb.terminal.acquisition import UPLINK_SLOTS, ChannelAcquisition, Estimator
+from gmmfb.schemes.scheme import Scheme, observed_by
+from gmmfb.simulator.csi_calibration import NO_ERRORS, USUAL_ERRORS, CsiCalibration
+from gmmfb.simulator.uplink import FeedbackSetup, FeedbackUplink
+from gmmfb.terminal.acquisition import ChannelAcquisition
+from gmmfb.terminal.estimator import CheckedEstimator
+from gmmfb.terminal.estimators import ESTIMATORS
+from gmmfb.terminal.receiver import Receiver
 from gmmfb.terminal.timing import Timing
 
-_SLOTS_ALONE = 16  # That are scored of an endless track, if its terminal is served alone.
-# Fairness takes time to settle, and the outer loop longer, so a cell runs for at least this long.
-_SLOTS_PER_TERMINAL = {"shannon": 4, "nr": 8}
-_FEWEST_SLOTS = 40
-_NETWORK_LEVELS_DB = (-10.0, 0.0, 10.0, 20.0, 30.0)  # A sample would miss the rare SINRs.
-_TUNING_TERMINALS = 100
-_LONGEST_TUNING_LEAD_IN = 32  # Chains and predictors have settled by then.
+
+class Request(NamedTuple):
+    """A point, with what its names stand for. A cluster's worker does not know a user's names."""
+
+    point: Point
+    method: Method
+    estimator: Entry
+
+    @classmethod
+    def of(cls, point: Point) -> "Request":
+        """Look a point's names up."""
+        return cls(point, find_method(point.method), ESTIMATORS.find(point.estimator))
+
+    @property
+    def is_portable(self) -> bool:
+        """Whether it may run in another process. A user's code may rely on sharing this one."""
+        return self.method.is_built_in and self.estimator.is_built_in
+
+
+def _fitted(name: str, entry: Entry, checked: type[CheckedPart], training: SchemeTraining) -> Any:
+    """Fit a scheme or an estimator. A user's is put behind checks."""
+    if not entry.is_built_in:
+        return checked(name, entry, training)
+    part = copy.deepcopy(entry.part)
+    part.fit(training)
+    return part
+
+
+def _estimating_receiver(data: Dataset, request: Request, training: SchemeTraining) -> Receiver:
+    """Fit the point's estimator, and give it its own pilots or the run's."""
+    point = request.point
+    pilots = fits.burst_pilots(training)[None]
+    if data.eigenvectors:
+        return Receiver("given", pilots, is_given=True)
+    estimator = _fitted(point.estimator, request.estimator, CheckedEstimator, training)
+    # A user's estimator that has read the point may differ from row to row.
+    identity = id(estimator.wrapped_part) if isinstance(estimator, CheckedPart) else None
+    key = str(point.estimator), identity, request.method.downlink
+    return Receiver(key, estimator if defines(estimator, "cell_pilots") else pilots, estimator)
+
+
+def context_of(
+    data: Dataset, request: Request, levels: tuple[float, ...], uplink: Callable[[], Complex]
+) -> CaseContext:
+    """Gather what a method may use in its fit. `levels` are the SNRs to design for."""
+    point, method, estimator = request
+    trained_on = data.on_downlink if method.downlink else data.training
+    assert trained_on is not None
+    training_for = partial(SchemeTraining, trained_on, point, levels, data.source().band_shape[0])
+    training = training_for(fits.pilots_of, method.version)
+    training.estimator_has_pilots = defines(estimator.part, "cell_pilots")
+    of_estimator = training_for(fits.burst_pilots, estimator.version)
+    receiver = partial(_estimating_receiver, data, request, of_estimator)
+    return CaseContext(training, data.eigenvectors, uplink, receiver)
+
+
+def _receiver_for(scheme: Scheme, request: Request, context: CaseContext) -> Receiver:
+    """Return the pilots and the estimator that give a scheme what it observes."""
+    observed = observed_by(scheme)
+    if request.method.has_own_pilots:
+        has_estimator = "estimate" in observed and request.point.estimator != DEFAULT_ESTIMATOR
+        return replace(context.receiver(), pilots=None) if has_estimator else Receiver(None)
+    if "estimate" in observed:
+        return context.receiver()
+    if "pilots" not in observed:
+        return Receiver(None)
+    pilots = scheme if defines(scheme, "cell_pilots") else context.training.pilots[None]
+    return Receiver(request.point, pilots)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,205 +109,132 @@ class Row:
     """A point that is ready to run.
 
     Attributes:
-        point: its settings.
-        codec: its fitted method.
-        timing: the course of its run.
+        request: its settings, method and estimator.
+        setup: how its terminals observe and report.
         calibration: what the base station has learned about the method.
-        estimator: its terminals'.
-        takes_turns: its terminals are not scheduled.
+        context: for a function that has not yet been run on any tracks, what it needs for that.
+        settings_read: those that a user's function has read.
     """
 
-    point: Point
-    codec: Codec
-    timing: Timing
+    request: Request
+    setup: FeedbackSetup
     calibration: CsiCalibration
-    estimator: Estimator
-    takes_turns: bool
+    context: CaseContext | None = None
+    settings_read: set[str] = field(default_factory=set)
 
-    def reporters(self, replayed: bool = False) -> FeedbackUplink:
-        """Make its terminals. Only a scheduler and link adaptation need their gains."""
-        point = self.point
-        with_gains = point.in_loop and (point.link == "nr" or not self.takes_turns)
-        return FeedbackUplink(self.codec, self.timing, with_gains, replayed)
-
-
-def scene_key(point: Point) -> Hashable:
-    """Return what points must share to be run side by side, on one set of estimates."""
-    cell = point.terminals if point.in_loop else None
-    downlink = find_method(point.method).downlink
-    at_snr = point.snr_db, point.of_median
-    return point.kind, at_snr, point.seed, point.speed, point.pilot_period, cell, downlink
-
-
-def is_portable(point: Point) -> bool:
-    """Tell whether a point may run in another process."""
-    return find_method(point.method).is_built_in
-
-
-def scene_of(data: Dataset, point: Point) -> Scene:
-    """Place the scored terminals at a point's SNR."""
-    if data.network:  # Their powers are their usual SINRs.
-        return Scene(data.source(), snr_db=0, seed=point.seed).near_and_far()
-    return Scene.of(data.source(point.speed), point.snr_db, point.of_median, point.seed)
-
-
-def _fewest_slots(point: Point) -> int:
-    """Return for how many slots a point's terminals are served at least."""
-    if not point.in_loop:
-        return _SLOTS_ALONE
-    # A whole number of rounds, so that terminals which take turns get equal shares.
-    rounds = max(_SLOTS_PER_TERMINAL[point.link], math.ceil(_FEWEST_SLOTS / point.terminals))
-    return rounds * point.terminals
-
-
-def timing_of(point: Point, track_slots: int | None) -> Timing:
-    """Work out the course of a point's run on tracks of some length."""
-    wanted = Timing(
-        lead_in=point.warm_up,
-        scored=_fewest_slots(point),
-        delay=point.delay or 0,
-        period=point.report_period,
-        loss=point.report_loss,
-        predict=point.predict,
-        seed=point.seed,
-        pilot_period=point.pilot_period or 1,
-    )
-    timing = wanted.fitted(None if point.kind == "network" else track_slots)
-    return timing if point.in_loop else replace(timing, laps=1)
-
-
-def _uplink_source(data: Dataset, scene: Scene, point: Point, count: int, slots: int) -> Source:
-    """Return up to `count` terminals of the uplink, which move as the scored ones do."""
-    if isinstance(data.scored, TrackGenerator):
-        return data.source(point.speed, others=count)
-    grid = data.train if scene.own_snrs_db is None else data.uplink()
-    grid = grid[evenly_spaced(len(grid), min(count, len(grid)))]
-    if grid.shape[1] >= slots and not find_method(point.method).has_own_pilots:
-        return Recorded(grid)
-    # The scored terminals give only their speeds, which a base station would know as well.
-    return SetInMotion(grid[:, 0], scene.source, stream(point.seed, "motion"))
-
-
-def uplink_scene(data: Dataset, point: Point, count: int, slots: int) -> Scene:
-    """Return other terminals than the scored ones, as near and far and as fast as those."""
-    scored = scene_of(data, point)
-    source = _uplink_source(data, scored, point, count, slots)
-    scene = Scene(source, point.snr_db, seed=point.seed, name="uplink")
-    if scored.own_snrs_db is None:
-        return scene
-    scale = float(np.median(scored.powers) / np.median(source.powers)) ** 0.5
-    return replace(scene, scale=scale).near_and_far()
-
-
-def held_whole(scene: Scene, slots: int, terminals: Integers, with_uplink: bool) -> Scene:
-    """Compute the start of some terminals' tracks once, since it will be played several times."""
-    source = scene.source
-    uplink = None
-    if with_uplink:
-        past = range(1 - UPLINK_SLOTS, slots)
-        uplink = np.array([[source.uplink_at(slot, one) for slot in past] for one in terminals])
-    own_snrs_db = None if scene.own_snrs_db is None else scene.own_snrs_db[terminals]
-    return replace(
-        scene,
-        source=Recorded(source.grid(slots, terminals), uplink),
-        own_snrs_db=own_snrs_db,
-        name=f"{scene.name} from {terminals[0]}",
-    )
-
-
-def surroundings_of(data: Dataset, point: Point, method: Method, scene: Scene) -> Surroundings:
-    """Gather what a method may use in its fit."""
-    levels: tuple[float, ...] = (point.snr_db,)
-    if data.network:
-        levels = _NETWORK_LEVELS_DB
-    elif scene.own_snrs_db is not None:
-        spread = scene.powers if data.train_powers is None else data.train_powers
-        levels = snr_levels(spread, point.snr_db + 10 * np.log10(np.median(scene.powers)))
-    trained_on = data.on_downlink if method.downlink else data.training
-    assert trained_on is not None
-    training = SchemeTraining(trained_on, point, levels, scene.source.band_shape[0], method.version)
-
-    def uplink() -> Complex:
-        slots = timing_of(point, scene.source.slots).slots
-        others = uplink_scene(data, point, scene.source.terminals, slots)
-        return others.source.grid(slots, np.arange(others.source.terminals)) * others.scale
-
-    return Surroundings(training, data.eigenvectors, uplink)
-
-
-def fitted_row(data: Dataset, point: Point, method: Method) -> Row:
-    """Fit a point's method."""
-    assert method.fitted is not None
-    scene = scene_of(data, point)
-    around = surroundings_of(data, point, method, scene)
-    usual_channel = around.training.fit(fits.fit_usual_channel)["channel"]
-    calibration = CsiCalibration(point.method, point.link, usual_channel)
-    codec = method.fitted(around)
-    if data.network and isinstance(codec, Replayed):
-        raise InvalidInputError(
-            f"{point.method} is a function of whole tracks, and a network's terminals come and go; "
-            "write it as a gmmfb.Scheme"
+    @classmethod
+    def fitted(cls, request: Request, context: CaseContext, timing: Timing) -> "Row":
+        """Fit a point's scheme and its estimator."""
+        point, method, _ = request
+        usual_channel = context.training.fit(fits.fit_usual_channel)["channel"]
+        errors = NO_ERRORS if method.is_ideal else USUAL_ERRORS
+        calibration = CsiCalibration(str(point.method), point.link, usual_channel, errors)
+        scheme = Scheme()  # A function gets its own from `on`.
+        receiver = Receiver(None)
+        if not method.function:
+            scheme = _fitted(point.method, method, CheckedScheme, context.training)
+            receiver = _receiver_for(scheme, request, context)
+        setup = FeedbackSetup(
+            scheme,
+            receiver,
+            timing.at_once() if method.is_ideal else timing,
+            usual_channel,
+            # Only a scheduler and link adaptation need gains.
+            with_gains=point.in_loop and (point.link == "nr" or not method.takes_turns),
+            has_exact_gains=method.is_ideal,
+            uplink_snr_db=point.uplink_snr_db if method.has_own_pilots else None,
         )
-    timing = timing_of(point, scene.source.slots)
-    if codec.is_ideal:
-        timing = timing.at_once()
-    estimator = fits.estimator_of(around.training, data.eigenvectors, codec.on_all_ports)
-    return Row(point, codec, timing, calibration, estimator, method.takes_turns)
+        return cls(request, setup, calibration, context if method.function else None)
+
+    @property
+    def point(self) -> Point:
+        """Its settings."""
+        return self.request.point
+
+    @property
+    def timing(self) -> Timing:
+        """The course of its run."""
+        return self.setup.timing
+
+    def at(self, point: Point) -> "Row":
+        """Return the row for a point that differs only in its traffic."""
+        return replace(self, request=self.request._replace(point=point))
+
+    def with_timing(self, timing: Timing) -> "Row":
+        """Return the row for a run of another course."""
+        return replace(self, setup=replace(self.setup, timing=timing))
+
+    def on(self, scene: Scene) -> "Row":
+        """Return the row for some terminals. Only a function of whole tracks needs them."""
+        function = self.request.method.function
+        if function is None or self.context is None:
+            return self
+        scheme = FunctionScheme(function, self.context, scene, self.timing, self.settings_read)
+        receiver = _receiver_for(scheme, self.request, self.context)
+        setup = replace(self.setup, scheme=scheme, receiver=receiver)
+        return replace(self, setup=setup, context=None)
+
+    def tally_of(self, uplink: FeedbackUplink) -> Arrays:
+        """Return what its terminals have sent in one part of a run, and the settings read."""
+        scheme, receiver = self.setup.scheme, self.setup.receiver
+        read = set(self.settings_read)
+        for part in (scheme, receiver.estimator):
+            read |= part.settings_read if isinstance(part, CheckedPart) else set()
+        # A scheme's constructor may have set what it observes, which its class does not show.
+        if isinstance(scheme, CheckedScheme) and isinstance(receiver.pilots, np.ndarray):
+            read |= {"estimator"} if receiver.estimator else {"pilots", "pilot_set"}
+        arrays = {name: np.array(value) for name, value in vars(uplink.tally).items()}
+        return arrays | {"settings_read": np.array(sorted(read), str)}
+
+    def costs(self, parts: Sequence[Arrays]) -> dict[str, Any]:
+        """Return what the row costs, from the `tally_of` each part of its run."""
+        scheme = self.setup.scheme
+
+        def total(name: str) -> float:
+            return sum(float(part[name]) for part in parts)
+
+        if not total("observations"):
+            raise InvalidInputError(
+                f"the terminals of {self.point.method} had no pilots in any slot that counts; let "
+                "cell_pilots return some, in slot 0 for snapshots"
+            )
+        seconds = joined(parts, "encode_seconds")
+        costs = {
+            "mean_bits": total("bits") / total("turns") / self.timing.period,
+            "pilots": total("pilots") / total("observations") or None,
+            "download_bytes": scheme.download_bytes(),
+            "parameter_count": scheme.parameter_count(),
+            "encode_flops": scheme.encode_flops(),
+            # The first calls may have loaded code.
+            "encode_seconds": np.median(seconds) if len(seconds) else None,
+            "pilots_per_slot": joined(parts, "pilots_per_slot").mean(),
+        }
+        if not observed_by(scheme):
+            costs |= {"pilots": 0, "encode_seconds": None}
+        if isinstance(scheme, FunctionScheme):
+            costs |= scheme.costs
+            costs["pilots_per_slot"] = (
+                costs["pilots"] and costs["pilots"] / self.timing.pilot_period
+            )
+        return costs | ({"pilots_per_slot": None} if costs["pilots"] is None else {})
+
+
+def joined(parts: Sequence[Arrays], name: str) -> Any:
+    """Join one array of each part of a run."""
+    return np.concatenate([np.atleast_1d(part[name]) for part in parts])
+
+
+def figure_arrays(figures: dict[str, Any], scene: Scene | None, parts: Sequence[Arrays]) -> Arrays:
+    """Return the figures that are known, the terminals' SNRs, and the settings that were read."""
+    if scene is not None:
+        snrs_db = scene.snr_db + 10 * np.log10(scene.powers)
+        figures |= {name: np.percentile(snrs_db, share) for name, share in SNR_PERCENTILES.items()}
+    known = {name: value for name, value in figures.items() if value is not None}
+    arrays = {name: np.array([value], float) for name, value in known.items() if value == value}
+    return arrays | {"settings_read": np.unique(joined(parts, "settings_read"))}
 
 
 def acquisition_for(rows: Sequence[Row], scene: Scene, terminals: Integers) -> ChannelAcquisition:
-    """Make the acquisition that some rows share."""
-    estimators = [row.estimator for row in rows if row.estimator.prior] or [rows[0].estimator]
-    most_ahead = max(row.codec.furthest_ahead(row.timing) for row in rows)
-    return ChannelAcquisition(
-        scene, terminals, estimators[0], most_ahead, rows[0].point.pilot_period or 1
-    )
-
-
-def shortened(timing: Timing, periods: int, fewest_served: int) -> Timing:
-    """Return a timing that scores a few periods, in laps of `fewest_served` slots together."""
-    scored = min(periods * timing.period, timing.scored)
-    lead_in = min(timing.lead_in, max(_LONGEST_TUNING_LEAD_IN, timing.period - 1))
-    return replace(timing, lead_in=lead_in, scored=scored, laps=math.ceil(fewest_served / scored))
-
-
-def calibration_runs_of(
-    rows: Sequence[Row], acquisition: ChannelAcquisition
-) -> list[CalibrationRun]:
-    """Let the rows' terminals report on uplink tracks."""
-    rows = [replace(row, codec=row.codec.on(acquisition.scene, row.timing)) for row in rows]
-    all_reporters = [row.reporters(replayed=True) for row in rows]
-    return play_reports(acquisition, all_reporters, rows[0].point.terminals)
-
-
-def _learned(data: Dataset, row: Row) -> CsiCalibration:
-    """Learn a method's errors and its caution, on uplink cells under the run's own timing."""
-    point = row.point
-    timing = shortened(row.timing, 1, _fewest_slots(point))
-    count = _TUNING_TERMINALS
-    if isinstance(
-        data.scored, TrackGenerator
-    ):  # A small run does not wait for a large calibration_run.
-        count = min(count, data.scored.count)
-    scene = uplink_scene(data, point, max(count, point.terminals), timing.slots)
-    terminals = scene.source.terminals // point.terminals * point.terminals
-    if not terminals or scene.source.band_shape != data.source().band_shape:
-        return row.calibration
-
-    scene = held_whole(scene, timing.slots, np.arange(terminals), row.codec.has_own_pilots)
-    acquisition = acquisition_for([row], scene, np.arange(terminals))
-    [calibration_run] = calibration_runs_of([replace(row, timing=timing)], acquisition)
-    calibration = calibration_run.with_errors(row.calibration)
-    return calibration if row.takes_turns else calibration_run.with_caution(calibration)
-
-
-def ready_row(data: Dataset, row: Row) -> Row:
-    """Do all that is left before the scored terminals' first slot."""
-    if row.point.in_loop:
-        row = replace(row, calibration=_learned(data, row))
-    return replace(row, codec=row.codec.on(scene_of(data, row.point), row.timing))
-
-
-def calibration_slots(row: Row) -> int:
-    """Return about how many slots of single terminals `ready_row` plays."""
-    return _TUNING_TERMINALS * _fewest_slots(row.point) if row.point.in_loop else 0
+    """Make the receivers of some terminals, which the rows share."""
+    most_ahead = max(row.setup.furthest_ahead for row in rows)
+    return ChannelAcquisition(scene, terminals, most_ahead, rows[0].timing.pilot_period)

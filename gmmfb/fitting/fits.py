@@ -27,7 +27,6 @@ from common.gmm.kronecker import KroneckerMixture, split_bits
 from common.gmm.two_stage import fit_kronecker
 from common.link.names import Link
 from common.mimo.antennas import Panel, parse_array
-from common.mimo.estimator import ChannelPrior
 from common.mimo.hermitian import adjoint
 from common.mimo.pilots import dft_pilots, noise_variance
 from common.protocol.wire import pack_gmm
@@ -35,7 +34,6 @@ from common.types import Complex, Real, no_progress
 from gmmfb.fitting.disk_cache import Arrays
 from gmmfb.fitting.training import SchemeTraining, Training
 from gmmfb.rng import stream
-from gmmfb.terminal.acquisition import Estimator
 
 
 def named_dft_pilots(panel: Panel, count: int, pilot_set: str) -> Complex:
@@ -52,15 +50,14 @@ def all_port_pilots(panel: Panel) -> Complex:
     return dft_pilots(panel.sizes, panel.n_tx, element_order=panel.order)
 
 
+def burst_pilots(training: SchemeTraining) -> Complex:
+    """Return the pilots that a run's estimator gets, (n_tx, n_p)."""
+    return all_port_pilots(training.panel)
+
+
 def fit_estimator(training: Training) -> Arrays:
     """Fit the prior that a refinement of the same uplink carries."""
     return vars(fit_prior(training.train_bands))
-
-
-def estimator_of(training: Training, eigenvectors: bool, is_used: bool) -> Estimator:
-    """Return the terminals' shared estimator. Its prior is fitted only if it `is_used`."""
-    prior = ChannelPrior(**training.fit(fit_estimator)) if is_used and not eigenvectors else None
-    return Estimator(all_port_pilots(training.panel), prior, is_given=eigenvectors)
 
 
 def fit_usual_channel(training: Training) -> Arrays:

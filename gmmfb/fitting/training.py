@@ -1,5 +1,6 @@
 """What a fit is given, and how it asks for another fit that many points share."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -105,7 +106,15 @@ class Training:
 
 
 class SchemeTraining(Training):
-    """A `Training` that also tells the operating point, and notes whether that was asked for."""
+    """A `Training` that also tells the operating point. A scheme's or an estimator's `fit` gets it.
+
+    Attributes:
+        subbands: those of the channels that will be reported.
+        estimator_has_pilots: the run's estimator sends pilots of its own, in place of the usual.
+        depends_on_point: `point`, `levels` or `pilots` have been read.
+    """
+
+    estimator_has_pilots = False
 
     def __init__(
         self,
@@ -113,14 +122,15 @@ class SchemeTraining(Training):
         point: Point,
         levels: tuple[float, ...],
         subbands: int,
+        pilots: Callable[["SchemeTraining"], Complex],
         version: str | None = None,
     ) -> None:
         super().__init__(data, point.seed, version)
         self.subbands = subbands
-        """Those of the channels that will be reported."""
         self.depends_on_point = False
         self._point = point
         self._levels = levels
+        self._pilots = pilots
 
     @property
     def point(self) -> Point:
@@ -134,6 +144,15 @@ class SchemeTraining(Training):
         self.depends_on_point = True
         return self._levels
 
-    def at(self, point: Point) -> "SchemeTraining":
-        """Return the same for another point."""
-        return SchemeTraining(self._data, point, self._levels, self.subbands, self._version)
+    @property
+    def pilots(self) -> Complex:
+        """(n_tx, n_p): the pilots that the scheme or the estimator gets, unless it has its own."""
+        return self._pilots(self)
+
+
+def at_point(training: SchemeTraining, point: Point) -> SchemeTraining:
+    """Return the same training for another point, of which nothing has been read yet."""
+    other = copy.copy(training)
+    other._point = point
+    other.depends_on_point = False
+    return other

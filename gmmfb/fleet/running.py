@@ -17,7 +17,7 @@ from gmmfb.channels.sources import Recorded, Source
 from gmmfb.config.settings import Point
 from gmmfb.config.sweep import ChannelFile, Channels
 from gmmfb.console import note, progress_bar, warning
-from gmmfb.experiments.rows import timing_of
+from gmmfb.experiments.cell import ScheduledCell
 from gmmfb.fleet import channels
 from gmmfb.fleet.slots import scheduled
 from gmmfb.fleet.stepping import Played, Steps, run_in_step
@@ -52,7 +52,6 @@ def _point(target: Target, plan: Plan, asked: Asked) -> Point:
     """Return the settings under which `simulate` plays the same slots."""
     return Point(
         "fleet",
-        kind="simulate",
         terminals=plan.terminals,
         link=target.description.link if target.description else "shannon",
         report_period=asked.report_period or max(round(asked.schedule_rate / plan.rate), 1),
@@ -129,7 +128,11 @@ def _in_step(
     scene = _scene(target, plan, asked, grid)
     once = asked.channels.eval_samples is not None
     steps = Steps(
-        scene, timing_of(point, scene.source.slots), asked.schedule_rate, asked.caution, once
+        scene,
+        ScheduledCell().timing(point, scene.source.slots),
+        asked.schedule_rate,
+        asked.caution,
+        once,
     )
     rate = asked.schedule_rate / point.report_period
     plan = replace(

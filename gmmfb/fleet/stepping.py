@@ -19,7 +19,7 @@ from gmmfb.simulator.loop import Trial, step
 from gmmfb.simulator.messages import Message
 from gmmfb.simulator.multi_user import MultiUserDownlink
 from gmmfb.simulator.phy_abstraction import Rates
-from gmmfb.terminal.acquisition import ChannelAcquisition, Estimator, PilotObservation, SlotState
+from gmmfb.terminal.acquisition import ChannelAcquisition, SlotState
 from gmmfb.terminal.timing import Timing
 from mt_client.fleet import Plan, Tally, report_and_count
 
@@ -86,7 +86,7 @@ class _Cell(LiveCell):
 
 
 class _Terminals:
-    """Real terminals in place of the simulator's `FeedbackUplink`. They send as a report is to arrive.
+    """Real terminals in place of the simulator's `FeedbackUplink`. They send when a report is due.
 
     Attributes:
         lap_start: the number of the lap's first slot.
@@ -106,34 +106,33 @@ class _Terminals:
         self._connection = station.connection
         self._seen: deque[SlotState] = deque()
 
-    def send(self, view: SlotState) -> None:
-        if self.timing.has_reports(view.slot):
-            self._seen.append(view)
+    def send(self, state: SlotState) -> None:
+        if self.timing.has_reports(state.slot):
+            self._seen.append(state)
 
-    def _report(self, view: SlotState, place: int) -> None:
+    def _report(self, state: SlotState, place: int) -> None:
         played = self._cell.played
-        number = int(view.terminals[place])
+        number = int(state.terminals[place])
         terminal = self._cell.terminals[number]
-        if view.slot == 0:
+        if state.slot == 0:
             terminal.forget()
-        sight = PilotObservation(view, np.array([place]), terminal.snr_db, ahead=0)
-        [observation] = sight.observe(terminal.pilots)
+        observation = state.observe(terminal.pilots, place)
         is_scored = self._rng.random() < self._plan.read_back
         band = len(played.bands) if is_scored else None
-        slot = self.lap_start + view.slot
+        slot = self.lap_start + state.slot
         is_sent = report_and_count(
             terminal, observation, played.tally, self._connection, self.due, band, slot
         )
         if is_sent and is_scored:
-            described = min(view.slot + self.timing.ahead, self.timing.slots - 1)
+            described = min(state.slot + self.timing.ahead, self.timing.slots - 1)
             played.bands.extend(self._scene.channels(described, np.array([number])))
 
     def arrivals(self, slot: int) -> list[Message]:
         if self._seen and self._seen[0].slot + self.timing.delay == slot:
-            view = self._seen.popleft()
-            for place in range(len(view.terminals)):
+            state = self._seen.popleft()
+            for place in range(len(state.terminals)):
                 try:
-                    self._report(view, place)
+                    self._report(state, place)
                 except GmmFeedbackError as error:
                     self._cell.played.tally.errors[str(error)] += 1
         return []  # They are at the base station already.
@@ -182,12 +181,10 @@ class _Run:
         tally.attachments += len(tracks)
         tally.downloads.update(terminal.gmm.model for terminal in cell.terminals.values())
         terminals = _Terminals(cell, steps, self._plan, self._rng, self._station)
-        acquisition = ChannelAcquisition(steps.scene, tracks, Estimator(np.zeros(0), prior=None))
+        acquisition = ChannelAcquisition(steps.scene, tracks)
         if self._start is None:  # Encode once, so that compiled code is loaded before the clock.
             first = cell.terminals[tracks[0]]
-            first.encode(
-                PilotObservation(acquisition.look(0), np.arange(1), 0, 0).observe(first.pilots)[0]
-            )
+            first.encode(acquisition.slot_state(0).observe(first.pilots, 0))
         try:
             for lap in range(timing.laps):
                 terminals.lap_start = lap * timing.slots

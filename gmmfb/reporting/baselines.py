@@ -1,22 +1,23 @@
 """Which row each row is compared with."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from common.errors import InvalidInputError, unknown_name
-from gmmfb.config.settings import settings_of
-from gmmfb.config.sweep import Sweep
-from gmmfb.experiments.metrics import METRICS, Interval, usual_metrics
+from gmmfb.config.settings import Point, settings_of
+from gmmfb.experiments.kinds import experiment_of
+from gmmfb.experiments.metrics import METRICS
+from gmmfb.experiments.outcome import Outcome
 from gmmfb.schemes.catalogue import find_method
-from gmmfb.study.outcome import Outcome
 
 CONDITIONS = (
-    *("snr_db", "terminals", "link", "predict", "report_loss", "warm_up"),
+    *("snr_db", "terminals", "link", "predict", "report_loss", "warm_up", "estimator"),
     *settings_of("loop", "network"),
 )
 """What a method has to put up with. All other settings are its own choices."""
 PAYLOAD_RANGES = {"up to 80": (0, 80), "100 to 140": (100, 140), "230 or more": (230, math.inf)}
 """The sizes of a report, in bits, at which TR 38.843 gives its gains in SGCS."""
+_SAME_REPORT = ("report_period", "max_rank")
 _SAME_BITS = 1e-9
 
 
@@ -42,16 +43,23 @@ def _knows_the_channel(outcome: Outcome) -> bool:
     return "h" in outcome.point.method.split("-") and find_method(outcome.point.method).is_built_in
 
 
-def _agree(one: Outcome, other: Outcome, settings: tuple[str, ...]) -> bool:
+def _agree(one: Point, other: Point, settings: tuple[str, ...]) -> bool:
     """Tell whether two rows have the same value of each setting that both use."""
-    pairs = ((getattr(one.point, key), getattr(other.point, key)) for key in settings)
+    pairs = ((getattr(one, key), getattr(other, key)) for key in settings)
     return all(ours is None or theirs is None or ours == theirs for ours, theirs in pairs)
 
 
 def _allowed_bits(outcome: Outcome) -> float:
     """Return what a rival may send in a slot. A bound has no bits, so any rival will do."""
-    bits = outcome.figure("mean_bits")
+    bits = outcome.figures["mean_bits"]
     return math.inf if bits is None else max(bits, outcome.point.budget or 0)
+
+
+def _merit(outcome: Outcome) -> float:
+    """Return the first of the sweep's metrics of which more is better."""
+    usual = experiment_of(outcome.point).usual_metrics(outcome.point.link)
+    measured = (one for one in (*(outcome.sweep.metric or ()), *usual) if one in outcome.metrics)
+    return outcome.metrics[next(one for one in measured if not METRICS[one].is_cost)][0]
 
 
 def _payload_range(outcome: Outcome) -> str | None:
@@ -64,8 +72,7 @@ class Baselines:
     """Finds what to compare each outcome with.
 
     Args:
-        sweep: that of the outcomes.
-        outcomes: all of the sweep.
+        outcomes: all of one sweep.
         name: of an outcome or a method, which is then the baseline at each operating point. By
             default each outcome meets NR's best of no more bits, or without NR the first method.
 
@@ -73,85 +80,48 @@ class Baselines:
         is_nr_best: each outcome meets NR's best.
     """
 
-    def __init__(self, sweep: Sweep, outcomes: list[Outcome], name: str | None) -> None:
-        self._sweep = sweep
+    def __init__(self, outcomes: list[Outcome], name: str | None) -> None:
         self._of_nr = [outcome for outcome in outcomes if is_nr(outcome.point.method)]
-        self._found: dict[Outcome, Outcome | None] = {}
         self.is_nr_best = name is None and bool(self._of_nr)
-        name = name or sweep.methods[0]
-        self._named = [
-            one for one in outcomes if name == one.point.method or one.is_called(name, sweep)
-        ]
+        name = name or outcomes[0].sweep.methods[0]
+        self._named = [one for one in outcomes if name == one.point.method or one.is_called(name)]
         if not self._named:
-            names = [outcome.name(sweep) for outcome in outcomes]
+            names = [outcome.name() for outcome in outcomes]
             raise InvalidInputError(unknown_name("baseline", name, names))
 
     def rivals(self, outcome: Outcome) -> list[Outcome]:
         """Return NR's rows under an outcome's conditions, of any size."""
-        alike = [one for one in self._of_nr if _agree(one, outcome, CONDITIONS)]
+        alike = [one for one in self._of_nr if _agree(one.point, outcome.point, CONDITIONS)]
         # Knowing the true channel is an advantage, so rows that do not meet their like.
         from_pilots = [one for one in alike if not _knows_the_channel(one)]
         return alike if _knows_the_channel(outcome) else from_pilots or alike
 
-    def _merit(self, outcome: Outcome) -> float:
-        """Return the first of the sweep's metrics of which more is better."""
-        point = outcome.point
-        metrics = (*(self._sweep.metric or ()), *usual_metrics(point.kind, point.link))
-        metric = next(one for one in metrics if outcome.has(one) and not METRICS[one].is_cost)
-        return outcome.interval(metric, self._sweep.threshold)[0]
-
     def of(self, outcome: Outcome) -> Outcome | None:
         """Return an outcome's baseline, or None if all of NR's rows send more bits than it."""
-        if outcome not in self._found:  # Every metric of a row asks for it.
-            self._found[outcome] = self._search(outcome)
-        return self._found[outcome]
-
-    def _search(self, outcome: Outcome) -> Outcome | None:
         if not self.is_nr_best:
-            shared = tuple(settings_of("all", "loop", "time", "network"))
-            alike = (one for one in self._named if _agree(one, outcome, shared))
+            shared = tuple(settings_of("all", "optional", "loop", "time", "network"))
+            alike = (one for one in self._named if _agree(one.point, outcome.point, shared))
             return next(alike, self._named[0])  # A single row that was named serves for all.
         most = _allowed_bits(outcome) + _SAME_BITS
-        within = [one for one in self.rivals(outcome) if (one.figure("mean_bits") or 0) <= most]
-        return max(within, key=lambda one: (self._merit(one), one is outcome), default=None)
-
-    def lead(self, outcome: Outcome, metric: str) -> Interval | None:
-        """Return an outcome's lead over its baseline, if it has one that was measured alike."""
-        baseline = self.of(outcome)
-        if baseline is None:
-            return None
-        return outcome.difference(baseline, metric, self._sweep.threshold)
+        within = [one for one in self.rivals(outcome) if (one.figures["mean_bits"] or 0) <= most]
+        return max(within, key=lambda one: (_merit(one), one is outcome), default=None)
 
     def sgcs_gain(self, outcome: Outcome) -> SgcsGain | None:
         """Compare with the best eType II in the same range of payload, rank and period."""
         payload_range = _payload_range(outcome)
-        if payload_range is None or not outcome.has("sgcs") or _is_etype2(outcome):
+        if payload_range is None or "sgcs" not in outcome.metrics or _is_etype2(outcome):
             return None
 
         def sgcs(one: Outcome) -> float:
-            return one.interval("sgcs", self._sweep.threshold)[0]
-
-        def run_with(one: Outcome) -> Outcome:
-            return Outcome(one.chosen or one.point, {})
+            return one.metrics["sgcs"][0]
 
         rivals = [
             one
             for one in filter(_is_etype2, self.rivals(outcome))
             if _payload_range(one) == payload_range
-            and _agree(run_with(one), run_with(outcome), ("report_period", "max_rank"))
+            and _agree(one.chosen or one.point, outcome.chosen or outcome.point, _SAME_REPORT)
         ]
         if not rivals:
             return None
         best = max(rivals, key=sgcs)
         return SgcsGain(sgcs(outcome) / sgcs(best) - 1, payload_range, best)
-
-    def sgcs_gain_columns(self, outcome: Outcome) -> dict[str, Any]:
-        """Return the `sgcs_gain` for a CSV file. A row without one has no such columns."""
-        gain = self.sgcs_gain(outcome)
-        if gain is None:
-            return {}
-        return {
-            "sgcs_gain": round(gain.share, 6),
-            "sgcs_gain_over": gain.over.name(self._sweep),
-            "payload_range": gain.payload_range,
-        }

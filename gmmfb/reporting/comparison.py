@@ -1,5 +1,6 @@
 """The result of `compare`, `simulate` and `simulate_network`."""
 
+import copy
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -7,34 +8,20 @@ from typing import TYPE_CHECKING, Any
 from common.errors import InvalidInputError, unknown_name, warn
 from common.types import Real
 from gmmfb.config.settings import Point
-from gmmfb.config.sweep import Sweep, checked_plot
-from gmmfb.experiments.metrics import METRICS, NETWORK_FIGURES, SNR_PERCENTILES, Interval
+from gmmfb.config.sweep import checked_plot
+from gmmfb.experiments.metrics import METRICS, Interval
+from gmmfb.experiments.outcome import Outcome
 from gmmfb.reporting.baselines import Baselines
+from gmmfb.reporting.csv_rows import summary_of, wide_row
 from gmmfb.reporting.legend import legend_of
 from gmmfb.reporting.markup import Table, as_html, as_plain_text, save_tables
 from gmmfb.reporting.origin import in_one_line
-from gmmfb.reporting.records import with_parameters
+from gmmfb.reporting.records import Record, ResultTable
 from gmmfb.reporting.tables import table_of
-from gmmfb.study.outcome import Outcome
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
-
-_COSTS = ("mean_bits", "pilots", "download_bytes")
-_IF_KNOWN = ("parameter_count", "encode_flops", "top_mcs_share", *SNR_PERCENTILES, *NETWORK_FIGURES)
-
-
-def _row(outcome: Outcome, sweep: Sweep) -> dict[str, Any]:
-    """Return an outcome's metrics, without their intervals, and its costs."""
-    metrics = outcome.metrics(sweep.threshold)
-    row: dict[str, Any] = {name: value for name, (value, _, _) in metrics.items()}
-    row |= {name: outcome.figure(name) for name in _COSTS}
-    row |= {name: outcome.figure(name) for name in _IF_KNOWN if name in outcome.values}
-    row |= {name: round(row[name]) for name in ("files", "unfinished_files") if name in row}
-    if outcome.point.in_loop:
-        row["caution"] = outcome.figure("caution")
-    return row | outcome.choices()
 
 
 class Comparison(dict[str, dict[str, Any]]):
@@ -44,8 +31,7 @@ class Comparison(dict[str, dict[str, Any]]):
     encoding took differs from run to run, so only the table and `to_pandas` have it.
 
     Args:
-        sweep: the settings.
-        outcomes: what was measured.
+        results: what was measured.
         origin: how it was made.
 
     Attributes:
@@ -53,20 +39,17 @@ class Comparison(dict[str, dict[str, Any]]):
             saved records them.
     """
 
-    def __init__(
-        self, sweep: Sweep, outcomes: list[Outcome], origin: dict[str, str] | None = None
-    ) -> None:
+    def __init__(self, results: ResultTable, origin: dict[str, str] | None = None) -> None:
         self.origin = origin or {}
-        self._sweep = sweep
-        self._outcomes = {outcome.name(sweep): outcome for outcome in outcomes}
-        self._baselines = Baselines(sweep, outcomes, sweep.baseline)
-        super().__init__({name: _row(outcome, sweep) for name, outcome in self._outcomes.items()})
+        self._results = results
+        self._records = {record.name(): record for record in results.records}
+        super().__init__({name: summary_of(record) for name, record in self._records.items()})
 
     def _key_for(self, name: object) -> str | None:
         """Find a row. `uniform bits=3` finds `uniform`, which is the same at any `bits`."""
-        if not isinstance(name, str) or name in self._outcomes:
+        if not isinstance(name, str) or name in self._records:
             return name if isinstance(name, str) else None
-        keys = (key for key, one in self._outcomes.items() if one.is_called(name, self._sweep))
+        keys = (key for key, one in self._records.items() if one.is_called(name))
         return next(keys, None)
 
     def __missing__(self, name: str) -> dict[str, Any]:
@@ -86,32 +69,29 @@ class Comparison(dict[str, dict[str, Any]]):
         """
         return super().get(self._key_for(name) or name, default)
 
-    def _outcome(self, name: str, metric: str) -> Outcome:
+    def _record(self, name: str, metric: str) -> Record:
         if (key := self._key_for(name)) is None:
-            raise InvalidInputError(unknown_name("method", name, self._outcomes))
-        outcome = self._outcomes[key]
-        measured = [known for known in METRICS if METRICS[known].values in outcome.values]
-        if metric not in measured:
-            raise InvalidInputError(unknown_name("metric", metric, measured))
-        return outcome
+            raise InvalidInputError(unknown_name("method", name, self._records))
+        if metric not in self._records[key].metrics:
+            raise InvalidInputError(unknown_name("metric", metric, self._records[key].metrics))
+        return self._records[key]
 
-    def _baseline(self, outcome: Outcome, name: str | None) -> Outcome:
-        if name is not None:
-            baseline = Baselines(self._sweep, [*self._outcomes.values()], name).of(outcome)
-        else:
-            baseline = self._baselines.of(outcome)
-        if baseline is None:
-            rivals = self._baselines.rivals(outcome)
-            baseline = min(rivals, key=lambda rival: rival.figure("mean_bits") or 0)
-            warn(
-                f"all of NR's rows send more bits than {outcome.name(self._sweep)}, so its lead is "
-                f"over the shortest, {baseline.name(self._sweep)}; name a baseline"
-            )
-        return baseline
+    def _baseline(self, record: Record, name: str | None) -> Outcome:
+        if record.baseline and name is None:
+            return record.baseline
+        baselines = Baselines(list(self._records.values()), name)
+        if baseline := baselines.of(record):
+            return baseline
+        shortest = min(baselines.rivals(record), key=lambda rival: rival.figures["mean_bits"] or 0)
+        warn(
+            f"all of NR's rows send more bits than {record.name()}, so its lead is over the "
+            f"shortest, {shortest.name()}; name a baseline"
+        )
+        return shortest
 
     def points(self) -> dict[str, Point]:
         """Return all the settings that each row was run with, those that were chosen included."""
-        return {name: one.chosen or one.point for name, one in self._outcomes.items()}
+        return {name: one.chosen or one.point for name, one in self._records.items()}
 
     def interval(self, name: str, metric: str) -> Interval:
         """Return a figure, and the low and the high end of its 95% interval.
@@ -120,7 +100,7 @@ class Comparison(dict[str, dict[str, Any]]):
             name: a key of this dict.
             metric: such as `throughput`.
         """
-        return self._outcome(name, metric).interval(metric, self._sweep.threshold)
+        return self._record(name, metric).metrics[metric]
 
     def difference(self, name: str, metric: str, baseline: str | None = None) -> Interval:
         """Return a method's lead on the same terminals, and the ends of its 95% interval.
@@ -134,12 +114,12 @@ class Comparison(dict[str, dict[str, Any]]):
             baseline: another key, or a method's name; by default NR's best row of no more bits,
                 or without NR the first method.
         """
-        outcome = self._outcome(name, metric)
-        other = self._baseline(outcome, baseline)
-        lead = outcome.difference(other, metric, self._sweep.threshold)
+        record = self._record(name, metric)
+        other = self._baseline(record, baseline)
+        lead = record.difference(other, metric)
         if lead is None:
             raise InvalidInputError(
-                f"{other.name(self._sweep)} has no {metric} on the terminals of {name}; choose "
+                f"{other.name()} has no {metric} on the terminals of {name}; choose "
                 "another baseline"
             )
         return lead
@@ -155,41 +135,15 @@ class Comparison(dict[str, dict[str, Any]]):
             metric: such as `throughput`, `sgcs` or `cell_throughput`.
         """
         metric = "mean_nse" if metric == "nse" else metric
-        outcome = self._outcome(name, metric)
-        if outcome.point.kind == "groups":
-            raise InvalidInputError(
-                "multi-user methods have only sum rates of groups; use simulate"
-            )
-        if outcome.point.kind == "network" and not metric.endswith("user_throughput"):
-            raise InvalidInputError("a network's files have only a user_throughput; ask for that")
-        values = outcome.values[METRICS[metric].of_terminals or METRICS[metric].values]
-        return METRICS[metric].samples(values, self._sweep.threshold).mean(axis=0)
+        record = self._record(name, metric)
+        if refusal := self._results.experiment.per_terminal_refusal(metric):
+            raise InvalidInputError(refusal)
+        values = record.values[METRICS[metric].of_terminals or METRICS[metric].values]
+        return METRICS[metric].samples(values, record.sweep.threshold).mean(axis=0)
 
     def records(self) -> list[dict[str, Any]]:
         """Return a dict for each method, with the columns of `to_pandas` and its `name`."""
-        records = []
-        for name, outcome in self._outcomes.items():
-            point = outcome.point
-            baseline = self._baselines.of(outcome)
-            record = {"name": name, "method": str(point.method), "snr_db": point.snr_db}
-            varying = {key: point.value_of(key) for key in self._sweep.varying}
-            parameters = {key: varying.pop(key) for key in self._sweep.parameters if key in varying}
-            record |= varying
-            record |= self[name]
-            record["pilots_sent"] = record["pilots"]  # A study's CSV has it under this name.
-            record["encode_seconds"] = outcome.figure("encode_seconds")
-            record["baseline"] = baseline and baseline.name(self._sweep)
-            record |= self._baselines.sgcs_gain_columns(outcome)
-            for metric, (_, low, high) in outcome.metrics(self._sweep.threshold).items():
-                record |= {f"{metric}_low": low, f"{metric}_high": high}
-                if lead := self._baselines.lead(outcome, metric):
-                    ends = ("", "_low", "_high")
-                    record |= {
-                        f"{metric}_difference{end}": figure
-                        for end, figure in zip(ends, lead, strict=True)
-                    }
-            records.append(with_parameters(record, parameters))
-        return records
+        return list(map(wide_row, self._results.records))
 
     def to_pandas(self) -> "pandas.DataFrame":
         """Make a table with a row for each key of this dict.
@@ -218,24 +172,23 @@ class Comparison(dict[str, dict[str, Any]]):
         """
         from gmmfb.reporting.plots import plot_sweeps  # Matplotlib is slow to load.
 
-        changes: dict[str, Any] = {}
-        if metric is not None:
-            measured = [known for known in METRICS if any(known in row for row in self.values())]
-            if metric not in measured:
-                raise InvalidInputError(unknown_name("metric", metric, measured))
-            changes["metric"] = [metric]
-        if plot is not None:
-            changes["plot"] = checked_plot(plot, self._sweep.kind)
-        results = [(self._sweep.model_copy(update=changes), [*self._outcomes.values()])]
-        return plot_sweeps(results, lead=lead, origin=in_one_line(self.origin))
+        measured = [known for known in METRICS if any(known in row for row in self.values())]
+        if metric not in (None, *measured):
+            raise InvalidInputError(unknown_name("metric", str(metric), measured))
+        changes = {"metric": metric and [metric], "plot": plot and checked_plot(plot)}
+        results = copy.copy(self._results)
+        results.sweep = results.experiment.completed(
+            results.sweep.model_copy(update={key: one for key, one in changes.items() if one})
+        )
+        return plot_sweeps([results], lead=lead, origin=in_one_line(self.origin))
 
     def table(self) -> list[list[str]]:
         """Return the table as text: its headings, then a row for each method."""
-        return table_of(self._sweep, [*self._outcomes.values()], self._baselines)
+        return table_of(self._results)
 
     def legend(self) -> str:
         """Return a few sentences that explain the table."""
-        return legend_of(self._sweep, [*self._outcomes.values()], self._baselines)
+        return legend_of(self._results)
 
     def save_table(self, path: str | os.PathLike[str]) -> None:
         """Save the table with its legend.
@@ -243,7 +196,7 @@ class Comparison(dict[str, dict[str, Any]]):
         Args:
             path: a .tex or .md file.
         """
-        table = Table(self.table(), self.legend(), self._sweep.title)
+        table = Table(self.table(), self.legend(), self._results.sweep.title)
         save_tables([table], Path(path), in_one_line(self.origin))
 
     def __str__(self) -> str:

@@ -1,44 +1,57 @@
 """The sentences under a table, which say how to read it."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
-from gmmfb.config.sweep import Sweep
+from gmmfb.config.settings import OPTIONAL, settings_of
 from gmmfb.experiments.metrics import METRICS, SNR_PERCENTILES
-from gmmfb.reporting.baselines import PAYLOAD_RANGES, Baselines
-from gmmfb.study.outcome import Outcome, shown_metrics
+from gmmfb.reporting.baselines import PAYLOAD_RANGES
+from gmmfb.reporting.records import Record, ResultTable
 
 _NOTABLE_SPREAD_DB = 3  # Terminals whose SNRs differ by less need no word.
 _SATURATED_SHARE = 0.5  # With so many blocks at the highest MCS, the throughput hides differences.
 
 
-def saturation_of(sweep: Sweep, outcomes: list[Outcome]) -> str | None:
+def saturation_of(table: ResultTable) -> str | None:
     """Say which rows' throughput is held down by NR's highest MCS, if the table shows it."""
-    if not any(metric.endswith("throughput") for metric in shown_metrics(sweep, outcomes)):
+    if not any(metric.endswith("throughput") for metric in table.shown_metrics):
         return None
-    shares = [outcome.figure("top_mcs_share") or 0 for outcome in outcomes]
+    shares = {record: record.figures.get("top_mcs_share", 0) for record in table.records}
     names = [
-        outcome.name(sweep)
-        for outcome, share in zip(outcomes, shares, strict=True)
+        record.name()
+        for record, share in shares.items()
         # A bound has no bits, and nothing to gain.
-        if share > _SATURATED_SHARE and outcome.figure("mean_bits") is not None
+        if share > _SATURATED_SHARE and record.figures["mean_bits"] is not None
     ]
     if not names:
         return None
     rows = " and ".join(names) if len(names) < 3 else f"{len(names)} rows"
     return (
-        f"most blocks of {rows} go at NR's highest MCS (up to {max(shares):.0%}), where a better "
-        "report gains no throughput; lower the SNR, allow more layers, or compare the SGCS"
+        f"most blocks of {rows} go at NR's highest MCS (up to {max(shares.values()):.0%}), where a "
+        "better report gains no throughput; lower the SNR, allow more layers, or compare the SGCS"
     )
 
 
-def _on_leads(sweep: Sweep, outcomes: list[Outcome], baselines: Baselines) -> Iterator[str]:
-    main = METRICS[shown_metrics(sweep, outcomes)[0]].title(sweep.threshold)
-    baseline = "NR's best row of no more bits" if baselines.is_nr_best else "the baseline"
-    if any(baselines.of(one) not in (None, one) for one in outcomes):
+def missed_settings(table: ResultTable) -> Iterator[str]:
+    """Say which methods a stated setting does not reach, if it reaches others."""
+    by_methods = defaultdict(list)
+    for key in (*OPTIONAL, *settings_of("method")):
+        missed = [one for one in table.records if getattr(one.chosen or one.point, key) is None]
+        is_stated = key in table.sweep.model_fields_set and None not in getattr(table.sweep, key)
+        if is_stated and 0 < len(missed) < len(table.records):
+            by_methods[", ".join(dict.fromkeys(one.point.method for one in missed))].append(key)
+    for methods, keys in by_methods.items():
+        yield f"No effect on {methods}: {', '.join(keys)}."
+
+
+def _on_leads(table: ResultTable) -> Iterator[str]:
+    main = METRICS[table.shown_metrics[0]].title(table.sweep.threshold)
+    baseline = "NR's best row of no more bits" if table.is_against_nr else "the baseline"
+    if table.has_leads:
         yield f"Lead: the difference to {baseline} in the column {main}, on the same terminals."
-    if not all(map(baselines.of, outcomes)):
+    if not all(record.baseline for record in table.records):
         yield "A row has no lead if all of NR's rows send more bits."
-    if any(map(baselines.sgcs_gain, outcomes)):
+    if any(record.sgcs_gain for record in table.records):
         *lower, highest = PAYLOAD_RANGES
         yield (
             "SGCS gain: over the best eType II in the same one of 3GPP's ranges of payload "
@@ -46,23 +59,9 @@ def _on_leads(sweep: Sweep, outcomes: list[Outcome], baselines: Baselines) -> It
         )
 
 
-def _on_units(sweep: Sweep, outcomes: list[Outcome]) -> Iterator[str]:
-    if outcomes[0].point.kind != "network":
-        if any(METRICS[metric].unit for metric in shown_metrics(sweep, outcomes)):
-            yield "Rates and throughputs are in bit/s/Hz, and bits are per slot."
-        return
-    yield (
-        "Throughputs are in Mbit/s, the edge is their 5th percentile, and bits are per slot. An "
-        "unfinished file counts with what it got in the time that it had."
-    )
-    paces = dict.fromkeys(outcome.figure("files_per_second") for outcome in outcomes)
-    if all(paces):
-        yield f"Files a second in each cell: {', '.join(f'{pace:g}' for pace in paces)}."
-
-
-def _on_snrs(outcomes: list[Outcome]) -> Iterator[str]:
-    for snr_db, outcome in {one.point.snr_db: one for one in outcomes}.items():
-        low, median, high = (outcome.figure(name) or 0 for name in SNR_PERCENTILES)
+def _on_snrs(records: list[Record]) -> Iterator[str]:
+    for snr_db, record in {one.point.snr_db: one for one in records}.items():
+        low, median, high = (record.figures.get(name, 0) for name in SNR_PERCENTILES)
         if high - low > _NOTABLE_SPREAD_DB:
             yield (
                 f"At {snr_db:g} dB, the median terminal has an SNR of {median:z.0f} dB, and the "
@@ -70,28 +69,26 @@ def _on_snrs(outcomes: list[Outcome]) -> Iterator[str]:
             )
 
 
-def legend_of(sweep: Sweep, outcomes: list[Outcome], baselines: Baselines) -> str:
+def legend_of(table: ResultTable) -> str:
     """Return a few sentences that explain a table."""
-    first = outcomes[0]
-    if first.sample_shape[1] > 1:
-        sentences = ["± gives 95% intervals, and so do brackets."]
-    elif first.point.kind == "network":
-        sentences = ["One drop gives no interval; use more drops."]
-    else:
-        sentences = ["One cell or terminal gives no interval; use more terminals."]
-    sentences += _on_leads(sweep, outcomes, baselines)
-    sentences += _on_units(sweep, outcomes)
-    if saturation := saturation_of(sweep, outcomes):
+    records = table.records
+    has_intervals = table.sample_counts(records[0])[1] > 1
+    sentences = ["± gives 95% intervals, and so do brackets."]
+    sentences = sentences if has_intervals else [table.experiment.no_interval]
+    sentences += _on_leads(table)
+    has_units = any(METRICS[metric].unit for metric in table.shown_metrics)
+    sentences += table.experiment.legend(has_units, [record.figures for record in records])
+    if saturation := saturation_of(table):
         sentences.append(f"{saturation[0].upper()}{saturation[1:]}.")
-    if any(outcome.has("sgcs_2") for outcome in outcomes):
+    if any("sgcs_2" in record.metrics for record in records):
         sentences.append(
             "SGCS matches each layer with one eigenvector, so it is low for layers that mix the "
             "right eigenvectors, even if their rate is high. Compare it at rank 1."
         )
-    if len({outcome.figure("pilots") for outcome in outcomes} - {0, None}) > 1:
+    if len({record.figures["pilots"] for record in records} - {0, None}) > 1:
         sentences.append(
             "Every pilot has the same power, so a method with more pilots gets more pilot energy."
         )
-    if any(outcome.chosen for outcome in outcomes):
+    if any(record.chosen for record in records):
         sentences.append("The settings were chosen on the uplink of other terminals.")
-    return " ".join([*sentences, *_on_snrs(outcomes)])
+    return " ".join([*sentences, *_on_snrs(records), *missed_settings(table)])

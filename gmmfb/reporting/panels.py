@@ -10,13 +10,13 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from gmmfb.config.settings import SETTINGS, in_words
 from gmmfb.config.sweep import Sweep
-from gmmfb.experiments.metrics import METRICS, Interval, usual_metrics
-from gmmfb.reporting.baselines import Baselines
+from gmmfb.experiments.kinds import experiment_of
+from gmmfb.experiments.metrics import METRICS, Interval
 from gmmfb.reporting.figures import draw_ccdf
 from gmmfb.reporting.network_plots import draw_distribution, draw_map
+from gmmfb.reporting.records import Record, ResultTable
 from gmmfb.reporting.styles import CurveStyles
 from gmmfb.schemes.catalogue import find_method
-from gmmfb.study.outcome import Outcome
 
 # If several of these vary, the first is the x axis.
 _X_AXES = (
@@ -25,6 +25,8 @@ _X_AXES = (
 )
 # Against bits, these all move along one curve.
 _SIZES = {"bits", "report_bytes", "combination", "budget"}
+# The figures that stand on the axes of what was sent.
+_SENT = {"bits": "mean_bits", "pilots": "pilots", "pilots_per_slot": "pilots_per_slot"}
 _MOST_LINEAR_SPAN = 6  # Sizes whose ends lie further apart, as a ratio, get a logarithmic axis.
 _MOST_TICKS = 8
 _MARKERS_ON_A_LEVEL = 4
@@ -40,8 +42,7 @@ class Subplot(NamedTuple):
         view: `value`, `lead`, `ccdf`, or a network's `files` or `map`.
     """
 
-    sweep: Sweep
-    outcomes: list[Outcome]
+    table: ResultTable
     metric: str
     view: str
 
@@ -53,39 +54,35 @@ def x_axis_of(sweep: Sweep, metric: str) -> str:
     for setting in _X_AXES:
         if setting in sweep.varying:
             return setting
-    if metric == "sum_rate":
-        return "snr_db"
-    if _SIZES.union(sweep.parameters).intersection(sweep.varying):
-        return "bits"
-    if sweep.kind == "network":
-        return "files_per_second" if sweep.states("files_per_second") else "load"
-    return "ccdf" if metric in usual_metrics("compare") else "bits"
+    usual = experiment_of(sweep).usual_x_axis(sweep, metric)
+    has_sizes = _SIZES.union(sweep.parameters).intersection(sweep.varying)
+    return "bits" if has_sizes and usual != "snr_db" else usual
 
 
-def _x_value(outcome: Outcome, x_axis: str) -> float | None:
-    """Return where an outcome stands, if anywhere. Against bits, that is what it really sent."""
-    if x_axis != "bits":
-        return getattr(outcome.point, x_axis)
-    bits = outcome.figure("mean_bits")
-    return outcome.point.bits if bits is None else bits or None
+def _x_value(record: Record, x_axis: str) -> float | None:
+    """Return where a row stands, if anywhere. Bits and pilots are those that were really sent."""
+    if x_axis not in _SENT:
+        return getattr(record.point, x_axis)
+    sent = record.figures[_SENT[x_axis]]
+    return getattr(record.point, x_axis, None) if sent is None else sent or None
 
 
 def _curves(
-    panel: Subplot, outcomes: list[Outcome], x_axis: str | None
-) -> list[tuple[str, list[Outcome], dict[str, Any]]]:
-    """Group and style outcomes, by their method and the settings that are not along the axis."""
-    sweep = panel.sweep
+    panel: Subplot, records: list[Record], x_axis: str | None
+) -> list[tuple[str, list[Record], dict[str, Any]]]:
+    """Group and style records, by their method and the settings that are not along the axis."""
+    sweep = panel.table.sweep
     along_x = {x_axis}
     if x_axis == "bits":  # The first parameter that varies is taken for a size.
         along_x |= {*_SIZES, *[name for name in sweep.parameters if name in sweep.varying][:1]}
-    curves: dict[tuple[str, ...], list[Outcome]] = {}
-    for outcome in outcomes:
+    curves: dict[tuple[str, ...], list[Record]] = {}
+    for record in records:
         apart = [key for key in sweep.varying if key not in along_x]
-        if x_axis and _x_value(outcome, x_axis) is None:  # Each such is a level of its own.
+        if x_axis and _x_value(record, x_axis) is None:  # Each such is a level of its own.
             apart = sweep.varying
-        values = {key: outcome.point.value_of(key) for key in apart}
+        values = {key: record.point.value_of(key) for key in apart}
         words = [in_words(key, value) for key, value in values.items() if value is not None]
-        curves.setdefault((outcome.point.method, *words), []).append(outcome)
+        curves.setdefault((record.point.method, *words), []).append(record)
 
     styles = CurveStyles(sweep.methods)
     styled = []
@@ -123,14 +120,14 @@ def _scale_x_axis(axes: Axes, x_axis: str, places: list[float]) -> None:
     if not places:
         axes.set_xticks([])
         return
-    is_size = x_axis in ("bits", "pilots", "budget")
+    is_size = x_axis in (*_SENT, "budget")
     is_wide = is_size and places[-1] > _MOST_LINEAR_SPAN * places[0]
     if is_wide:
         axes.set_xscale("log")
         axes.xaxis.set_minor_locator(NullLocator())
     spots = np.log(places) if is_wide else np.array(places)
     are_apart = len(spots) == 1 or np.diff(spots).min() > np.ptp(spots) / (1.5 * _MOST_TICKS)
-    if are_apart and (x_axis != "bits" or all(place % 1 == 0 for place in places)):
+    if are_apart and (x_axis not in _SENT or all(place % 1 == 0 for place in places)):
         axes.set_xticks(places)
     elif is_wide:
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
@@ -142,14 +139,15 @@ def _scale_x_axis(axes: Axes, x_axis: str, places: list[float]) -> None:
 def _x_label(sweep: Sweep, x_axis: str) -> str | None:
     if x_axis == "snr_db" and sweep.median_snr_db:
         return "The median terminal's SNR (dB)"
-    return "Feedback bits per slot" if x_axis == "bits" else SETTINGS[x_axis].axis
+    of_sent = {"bits": "Feedback bits per slot", "pilots_per_slot": "Pilots per slot"}
+    return of_sent.get(x_axis) or SETTINGS[x_axis].axis
 
 
 def _draw_against(
-    axes: Axes, panel: Subplot, x_axis: str, figure_of: Callable[[Outcome], Interval | None]
+    axes: Axes, panel: Subplot, x_axis: str, figure_of: Callable[[Record], Interval | None]
 ) -> Entries:
-    """Draw a figure of each outcome that has one, against a setting."""
-    figures = {outcome: figure for outcome in panel.outcomes if (figure := figure_of(outcome))}
+    """Draw a figure of each record that has one, against a setting."""
+    figures = {record: figure for record in panel.table.records if (figure := figure_of(record))}
     entries = {}
     places: set[float] = set()
     for label, members, style in _curves(panel, list(figures), x_axis):
@@ -160,40 +158,32 @@ def _draw_against(
         else:
             entries[label] = _draw_level(axes, figures[members[0]][0], style)
     _scale_x_axis(axes, x_axis, sorted(places))
-    axes.set(xlabel=_x_label(panel.sweep, x_axis))
+    axes.set(xlabel=_x_label(panel.table.sweep, x_axis))
     return entries
 
 
 def _draw_values(axes: Axes, panel: Subplot) -> Entries:
-    sweep, _, metric, _ = panel
+    sweep, metric = panel.table.sweep, panel.metric
     axes.set_ylabel(METRICS[metric].label(sweep.threshold))
-
-    def value(outcome: Outcome) -> Interval | None:
-        return outcome.interval(metric, sweep.threshold) if outcome.has(metric) else None
-
-    return _draw_against(axes, panel, x_axis_of(sweep, metric), value)
-
-
-def _is_built_in(outcome: Outcome) -> bool:
-    return find_method(outcome.point.method).is_built_in
+    x_axis = x_axis_of(sweep, metric)
+    return _draw_against(axes, panel, x_axis, lambda record: record.metrics.get(metric))
 
 
 def _draw_leads(axes: Axes, panel: Subplot) -> Entries:
-    sweep, outcomes, metric, _ = panel
-    baselines = Baselines(sweep, outcomes, sweep.baseline)
+    table, metric, _ = panel
+    sweep = table.sweep
     x_axis = x_axis_of(sweep, metric)
 
-    def lead(outcome: Outcome) -> Interval | None:
+    def lead(record: Record) -> Interval | None:
         # A bound's lead would flatten all the others.
-        is_bound = outcome.point.kind != "groups" and outcome.figure("mean_bits") is None
-        if baselines.of(outcome) is outcome or (is_bound and _is_built_in(outcome)):
-            return None
-        return baselines.lead(outcome, metric)
+        method = find_method(record.point.method)
+        is_bound = method.is_built_in and method.part and record.figures["mean_bits"] is None
+        return None if record.is_baseline or is_bound else record.leads.get(metric)
 
     entries = _draw_against(axes, panel, "bits" if x_axis == "ccdf" else x_axis, lead)
     if not entries:
         axes.text(0.5, 0.75, "No row has a baseline", ha="center", transform=axes.transAxes)
-    name = "NR's best of no more bits" if baselines.is_nr_best else sweep.baseline
+    name = "NR's best of no more bits" if table.is_against_nr else sweep.baseline
     name = name or sweep.methods[0]
     entries[name] = axes.axhline(0, color="black", linewidth=0.8)
     axes.set_ylabel(f"Lead: {METRICS[metric].label(sweep.threshold)}")
@@ -203,12 +193,12 @@ def _draw_leads(axes: Axes, panel: Subplot) -> Entries:
 def _draw_ccdfs(axes: Axes, panel: Subplot) -> Entries:
     metric = METRICS[panel.metric]
     key = metric.of_terminals or metric.values
-    outcomes = [outcome for outcome in panel.outcomes if key in outcome.values]
+    records = [record for record in panel.table.records if key in record.values]
     is_share = key.startswith(("nse", "sgcs"))
-    top = 1 if is_share else max(np.nanmax(outcome.values[key]) for outcome in outcomes) or 1
+    top = 1 if is_share else max(np.nanmax(record.values[key]) for record in records) or 1
     entries = {}
-    for label, [outcome, *_], style in _curves(panel, outcomes, None):
-        draw_ccdf(axes, outcome.values[key], top, **style)
+    for label, [record, *_], style in _curves(panel, records, None):
+        draw_ccdf(axes, record.values[key], top, **style)
         entries[label] = axes.lines[-1]
     if key != "nse":
         of_one = "A terminal's " if key.startswith("terminal") else ""
@@ -220,41 +210,37 @@ def _draw_ccdfs(axes: Axes, panel: Subplot) -> Entries:
 
 def _draw_files(axes: Axes, panel: Subplot) -> Entries:
     entries = {}
-    for label, [outcome, *_], style in _curves(panel, panel.outcomes, None):
-        draw_distribution(axes, outcome.values["file_throughput"], **style)
+    for label, [record, *_], style in _curves(panel, panel.table.records, None):
+        draw_distribution(axes, record.values["file_throughput"], **style)
         entries[label] = axes.lines[-1]
     return entries
 
 
 def _draw_map(axes: Axes, panel: Subplot) -> Entries:
     """Draw the files of the last method, under the middle one of its settings."""
-    last = panel.outcomes[-1].point.method
-    of_last = [one for one in panel.outcomes if one.point.method == last]
-    outcome = of_last[len(of_last) // 2]
+    last = panel.table.records[-1].point.method
+    of_last = [one for one in panel.table.records if one.point.method == last]
+    record = of_last[len(of_last) // 2]
     masts, positions, throughputs = (
-        outcome.values[name][0] for name in ("masts", "file_position", "file_throughput")
+        record.values[name][0] for name in ("masts", "file_position", "file_throughput")
     )
-    draw_map(axes, masts, positions, throughputs, f"Each file of {outcome.name(panel.sweep)}")
+    draw_map(axes, masts, positions, throughputs, f"Each file of {record.name()}")
     return {}
 
 
-def _title(sweep: Sweep, outcomes: list[Outcome]) -> str:
+def _title(table: ResultTable) -> str:
     """Return the sweep's title, or else the settings that all its points share."""
+    sweep = table.sweep
     if sweep.title:
         return sweep.title
-    kind = outcomes[0].point.kind
-    # NR's and refined methods have pilots and bits of their own.
-    have_own_sizes = any(find_method(name).keys for name in sweep.methods)
-    settings = ["snr_db"] if have_own_sizes else ["pilots", "snr_db", "bits"]
-    if kind == "network":
-        settings = ["load", "files_per_second", "budget"]
-    elif kind != "compare":
-        settings += ["terminals", "delay"]
+    left_out = set(sweep.varying)
+    if any(find_method(name).keys for name in sweep.methods):
+        left_out |= {"pilots", "bits"}  # NR's and refined methods have their own.
     words = (
         in_words(setting, value)
-        for setting in settings
-        for outcome in outcomes
-        if setting not in sweep.varying and (value := getattr(outcome.point, setting)) is not None
+        for setting in table.experiment.titled_by
+        for record in table.records
+        if setting not in left_out and (value := getattr(record.point, setting)) is not None
     )
     return ", ".join(dict.fromkeys(words)).replace("-", "\N{MINUS SIGN}")
 
@@ -270,5 +256,5 @@ _VIEWS = {
 
 def draw_panel(axes: Axes, panel: Subplot) -> Entries:
     """Draw a panel, and return what its legend should list."""
-    axes.set_title(_title(panel.sweep, panel.outcomes), wrap=True)
+    axes.set_title(_title(panel.table), wrap=True)
     return _VIEWS[panel.view](axes, panel)

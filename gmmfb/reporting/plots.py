@@ -6,14 +6,12 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gmmfb.config.sweep import Sweep
-from gmmfb.experiments.metrics import METRICS, usual_metrics
-from gmmfb.reporting.baselines import Baselines
+from gmmfb.experiments.metrics import METRICS
 from gmmfb.reporting.figures import COLUMN_INCHES, PAGE_INCHES, figure
 from gmmfb.reporting.panels import Entries, Subplot, draw_panel, x_axis_of
-from gmmfb.study.outcome import Outcome
+from gmmfb.reporting.records import ResultTable
 
-Results = list[tuple[Sweep, list[Outcome]]]
+Results = list[ResultTable]
 _PANEL_INCHES = 2.5  # Its height without the legend.
 _ENTRY_INCHES = 0.15
 _LEGEND_CHARACTERS = 48  # So many fit side by side under a panel.
@@ -21,24 +19,24 @@ _LEGEND_DROP = 0.2  # From the x axis to the legend, in heights of the panel.
 _FORMATS = ("png", "pdf", "svg")
 
 
-def _panels_of(sweep: Sweep, outcomes: list[Outcome], lead: bool) -> list[Subplot]:
+def _panels_of(table: ResultTable, lead: bool) -> list[Subplot]:
     """Return a panel for each metric. A network adds its files, unless one was singled out."""
-    point = outcomes[0].point
-    link = "shannon" if sweep.plot == "ccdf" else point.link  # The usual cCDF is that of the nSE.
-    metrics = list(sweep.metric or usual_metrics(point.kind, link)[:1])
+    sweep, first = table.sweep, table.records[0]
+    link = "shannon" if sweep.plot == "ccdf" else first.point.link  # The usual cCDF is the nSE's.
+    metrics = list(sweep.metric or table.experiment.usual_metrics(link)[:1])
     if lead:
-        return [Subplot(sweep, outcomes, metric, "lead") for metric in metrics]
+        return [Subplot(table, metric, "lead") for metric in metrics]
 
     panels = {}
     for metric in metrics:
         if x_axis_of(sweep, metric) == "ccdf":  # Metrics of the same values share one.
             values = METRICS[metric].of_terminals or METRICS[metric].values
-            panels[values] = Subplot(sweep, outcomes, metric, "ccdf")
+            panels[values] = Subplot(table, metric, "ccdf")
         else:
-            panels[metric] = Subplot(sweep, outcomes, metric, "value")
-    if point.kind == "network" and len(sweep.metric or ()) != 1:
-        for view in ("files", "map") if outcomes[0].values["masts"].size else ("files",):
-            panels[view] = Subplot(sweep, outcomes, "user_throughput", view)
+            panels[metric] = Subplot(table, metric, "value")
+    for view in table.experiment.figure_views if len(sweep.metric or ()) != 1 else ():
+        if view != "map" or first.values["masts"].size:  # A file does not say where its cells are.
+            panels[view] = Subplot(table, "user_throughput", view)
     return list(panels.values())
 
 
@@ -67,7 +65,7 @@ def _add_legend(axes: Axes, entries: Entries) -> int:
 
 def plot_sweeps(results: Results, *paths: Path, lead: bool = False, origin: str = "") -> Figure:
     """Draw one figure, with a panel for each sweep and metric, and save it to `paths`."""
-    panels = [panel for sweep, outcomes in results for panel in _panels_of(sweep, outcomes, lead)]
+    panels = [panel for table in results for panel in _panels_of(table, lead)]
     columns = min(len(panels), 2)
     rows = math.ceil(len(panels) / columns)
     width = COLUMN_INCHES if columns == 1 else PAGE_INCHES
@@ -84,24 +82,17 @@ def plot_sweeps(results: Results, *paths: Path, lead: bool = False, origin: str 
     return drawing
 
 
-def _has_leads(sweep: Sweep, outcomes: list[Outcome]) -> bool:
-    baselines = Baselines(sweep, outcomes, sweep.baseline)
-    return any(baselines.of(outcome) not in (None, outcome) for outcome in outcomes)
-
-
 def save_plots(results: Results, folder: Path, origins: dict[str, str]) -> None:
     """Save each sweep's figure, its leads in `leads/`, and an `overview` of several sweeps."""
 
     def paths(name: str) -> list[Path]:
         return [folder / f"{name}.{kind}" for kind in _FORMATS]
 
-    for sweep, outcomes in results:
-        origin = origins[sweep.name]
-        plot_sweeps([(sweep, outcomes)], *paths(sweep.name), origin=origin)
-        if _has_leads(sweep, outcomes):
+    for table in results:
+        name = table.sweep.name
+        plot_sweeps([table], *paths(name), origin=origins[name])
+        if table.has_leads:
             (folder / "leads").mkdir(exist_ok=True)
-            plot_sweeps(
-                [(sweep, outcomes)], *paths(f"leads/{sweep.name}"), lead=True, origin=origin
-            )
+            plot_sweeps([table], *paths(f"leads/{name}"), lead=True, origin=origins[name])
     if len(results) > 1:
         plot_sweeps(results, *paths("overview"), origin="\n".join(origins.values()))

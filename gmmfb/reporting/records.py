@@ -1,111 +1,78 @@
-"""From each point's values to tidy rows with confidence intervals."""
+"""The tidy table of a sweep. The CSV files, the printed tables and the plots are made from it."""
 
-import csv
-import io
 import math
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
 
-from gmmfb.config.settings import settings_of
-from gmmfb.config.sweep import Sweep
-from gmmfb.experiments.metrics import METRICS, NETWORK_FIGURES, Interval, usual_metrics
-from gmmfb.reporting.baselines import Baselines
-from gmmfb.study.outcome import Outcome
-
-_DECIMALS = 6
-_COSTS = ("mean_bits", "download_bytes", "parameter_count", "encode_flops", "top_mcs_share")
-# The order of a study's columns. New ones go to the end, so that the others keep their places.
-_FIRST_COLUMNS = (
-    *("sweep", "method", "snr_db", "pilots", "bits", "terminals", "pilot_set", "mixture", "scheme"),
-    *("seeds", "samples", "metric", "value", "ci_low", "ci_high", "report_bytes", "combination"),
-    *("max_rank", "refine", "delay", "speed", "mean_bits", "pilots_sent", "link", "of_median"),
-    *("predict", "report_period", "report_loss", "warm_up", "download_bytes", "baseline"),
-    *("difference", "difference_low", "difference_high"),
-)
+from gmmfb.experiments.kinds import experiment_of
+from gmmfb.experiments.metrics import METRICS, Interval
+from gmmfb.experiments.outcome import Outcome
+from gmmfb.reporting.baselines import Baselines, SgcsGain
 
 
-def with_parameters(columns: dict[str, Any], parameters: dict[str, Any]) -> dict[str, Any]:
-    """Add parameters to a row. One that is named like a column of ours gets a prefix."""
+@dataclass(frozen=True, eq=False)
+class Record(Outcome):
+    """One row: an outcome, and how it compares.
 
-    def column(name: str) -> str:
-        return f"parameter_{name}" if name in columns or name in METRICS else name
+    Attributes:
+        baseline: what its leads are measured from, if it has any.
+        is_baseline: that is the row itself.
+        sgcs_gain: over the best eType II of about its size, if there is one.
+    """
 
-    return columns | {column(name): value for name, value in parameters.items()}
+    baseline: Outcome | None = None
+    is_baseline: bool = False
+    sgcs_gain: SgcsGain | None = None
 
-
-def _settings_columns(sweep: Sweep, outcome: Outcome) -> dict[str, Any]:
-    """Return the columns that all metrics of an outcome share."""
-    point = outcome.point
-    columns = dict.fromkeys(_FIRST_COLUMNS) | vars(point) | {"method": str(point.method)}
-    del columns["seed"], columns["parameters"], columns["free"], columns["load_set_by"]
-    if point.kind == "network":
-        columns |= {name: outcome.figure(name) for name in NETWORK_FIGURES}
-    else:
-        columns = {name: columns[name] for name in columns if name not in settings_of("network")}
-    columns |= {"codebook": None} | outcome.choices()
-    if point.kind == "compare":
-        columns["terminals"] = 1
-    if point.kind != "groups":  # Only multi-user methods have a scheme as a setting.
-        columns["scheme"] = ""
-    columns["sgcs"] = None
-    if outcome.has("sgcs"):
-        columns["sgcs"] = round(outcome.interval("sgcs", sweep.threshold)[0], _DECIMALS)
-    seeds, *samples = outcome.sample_shape
-    columns |= {
-        "sweep": sweep.name,
-        "seeds": seeds,
-        "samples": math.prod(samples),
-        "pilots_sent": outcome.figure("pilots"),
-        **{cost: outcome.figure(cost) for cost in _COSTS},
-    }
-    # A released study may have a parameter that is named like a newer column. It keeps that name.
-    for name in sweep.parameters.keys() - set(_FIRST_COLUMNS):
-        if name in columns and (columns[name] is None or name == "kind"):
-            del columns[name]
-    return columns
+    @cached_property
+    def leads(self) -> dict[str, Interval]:
+        """By metric, the difference to the baseline on the same terminals."""
+        baseline = self.baseline
+        leads = {name: baseline and self.difference(baseline, name) for name in self.metrics}
+        return {name: lead for name, lead in leads.items() if lead}
 
 
-def _rounded(columns: tuple[str, ...], figures: Interval | None) -> dict[str, float | None]:
-    if figures is None:
-        return dict.fromkeys(columns)
-    return {
-        column: round(figure, _DECIMALS) for column, figure in zip(columns, figures, strict=True)
-    }
+class ResultTable:
+    """A record for each method and operating point of a sweep.
 
+    Attributes:
+        sweep: its settings.
+        experiment: its kind.
+        is_against_nr: each row is compared with NR's best, and not with a method of one name.
+        records: in the order of the methods.
+    """
 
-def rows_of(sweep: Sweep, outcomes: list[Outcome], **origin: str) -> list[dict[str, Any]]:
-    """Make one row for each method, point and metric: the usual metrics, and those asked for."""
-    rows = []
-    baselines = Baselines(sweep, outcomes, sweep.baseline)
-    for outcome in outcomes:
-        point = outcome.point
-        wanted = {*usual_metrics(point.kind, point.link), *(sweep.metric or ())}
-        baseline = baselines.of(outcome)
-        shared = _settings_columns(sweep, outcome) | {"baseline": baseline and baseline.name(sweep)}
-        shared |= {key: text for key, text in origin.items() if key not in sweep.parameters}
-        shared |= baselines.sgcs_gain_columns(outcome)
-        for metric, measured in outcome.metrics(sweep.threshold).items():
-            if metric not in wanted:
-                continue
-            lead = baselines.lead(outcome, metric)
-            row = shared | {"metric": metric} | _rounded(("value", "ci_low", "ci_high"), measured)
-            row |= _rounded(("difference", "difference_low", "difference_high"), lead)
-            rows.append(with_parameters(row, dict(point.parameters)))
-    return rows
+    def __init__(self, outcomes: list[Outcome]) -> None:
+        self.sweep = outcomes[0].sweep
+        self.experiment = experiment_of(self.sweep)
+        baselines = Baselines(outcomes, self.sweep.baseline)
+        self.is_against_nr = baselines.is_nr_best
+        self.records = []
+        for one in outcomes:
+            baseline = baselines.of(one)
+            comparison = baseline, baseline is one, baselines.sgcs_gain(one)
+            self.records.append(Record(one.sweep, one.point, one.values, one.chosen, *comparison))
 
+    @property
+    def has_leads(self) -> bool:
+        """Whether any row is compared with another."""
+        return any(record.baseline and not record.is_baseline for record in self.records)
 
-def _for_spreadsheets(value: Any) -> Any:
-    """Keep a spreadsheet from running text that starts like a formula, by an apostrophe."""
-    is_risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{value}" if is_risky else value
+    @cached_property
+    def shown_metrics(self) -> list[str]:
+        """The metrics that a printed table shows, the main one first."""
+        usual = self.experiment.usual_metrics(self.records[0].point.link)
+        # Where NR's link has a main figure of its own, Shannon's rates would only crowd the table.
+        if usual[0] not in (of_shannon := self.experiment.usual_metrics()):
+            usual = tuple(name for name in usual if name not in of_shannon)
+        shown = dict.fromkeys((*(self.sweep.metric or ()), *usual, *self.experiment.shown_metrics))
+        return [name for name in shown if any(name in one.metrics for one in self.records)]
 
-
-def as_csv(rows: list[dict[str, Any]]) -> bytes:
-    """Write rows as a CSV file's bytes."""
-    text = io.StringIO()
-    columns = dict.fromkeys(column for row in rows for column in row)
-    writer = csv.DictWriter(text, list(columns), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(
-        {name: _for_spreadsheets(value) for name, value in row.items()} for row in rows
-    )
-    return text.getvalue().encode()
+    def sample_counts(self, record: Record) -> tuple[int, int, int]:
+        """Count a row's seeds, its independent terminals, cells or drops, and all its samples."""
+        # Eigenvectors give only an SGCS.
+        main = next(
+            one for one in (*self.experiment.usual_metrics(), "sgcs") if one in record.metrics
+        )
+        seeds, *samples = record.values[METRICS[main].values].shape
+        return seeds, samples[0], math.prod(samples)

@@ -3,26 +3,14 @@
 import math
 
 from gmmfb.config.settings import CHOSEN, in_words
-from gmmfb.config.sweep import Sweep
-from gmmfb.experiments.metrics import METRICS, Interval
-from gmmfb.reporting.baselines import CONDITIONS, Baselines
-from gmmfb.study.outcome import Outcome, shown_metrics
+from gmmfb.experiments.metrics import FIGURES, METRICS, Interval
+from gmmfb.reporting.baselines import CONDITIONS
+from gmmfb.reporting.records import Record, ResultTable
 
 _SMALLEST_MARGIN = 1e-6
 _LOPSIDED = 1.5  # An interval with one side so much longer than the other is written by its ends.
 _LAYER_METRICS = [name for name in METRICS if name.startswith("sgcs_")]
-# The heading of each cost in a table, and the factor to its unit.
-_COST_COLUMNS = {
-    "mean_bits": ("Bits", 1),
-    "pilots": ("Pilots", 1),
-    "files": ("Files", 1),
-    "unfinished_files": ("Unfinished", 1),
-    "download_bytes": ("Download (kB)", 1e-3),
-    "parameter_count": ("Parameters", 1),
-    "encode_flops": ("MFLOP", 1e-6),
-    "encode_seconds": ("Encoding (ms)", 1e3),
-}
-COST_HEADINGS = (*(heading for heading, _ in _COST_COLUMNS.values()), "Chosen")
+COST_HEADINGS = (*(figure.heading for figure in FIGURES.values() if figure.heading), "Chosen")
 """The columns that tell what a method costs, and not what it gains."""
 
 
@@ -45,9 +33,9 @@ def as_text(figures: Interval, signed: bool = False) -> str:
     return f"{written(value, sign)} ± {written(margin)}"
 
 
-def _choice_text(outcome: Outcome) -> str:
-    """Word the settings that were chosen for an outcome."""
-    choices = outcome.choices()
+def _choice_text(record: Record) -> str:
+    """Word the settings that were chosen for a row."""
+    choices = record.choices
     words = [choices["codebook"]] if "codebook" in choices else []
     words += [in_words(key, choices[key]) for key in CHOSEN if choices.get(key)]
     return ", ".join(words) or "-"
@@ -56,48 +44,47 @@ def _choice_text(outcome: Outcome) -> str:
 def _cost_text(name: str, value: float | None) -> str:
     if value is None:
         return "-"
-    value *= _COST_COLUMNS[name][1]
+    value *= FIGURES[name].factor
     digits = 2 if name == "encode_seconds" else 3
     return f"{value:.0f}" if value >= 10 ** (digits - 1) else f"{value:.{digits}g}"
 
 
-def _lead_cells(sweep: Sweep, outcome: Outcome, baselines: Baselines, metric: str) -> list[str]:
+def _lead_cells(record: Record, metric: str) -> list[str]:
     """Return the lead, and the row that it is measured from."""
-    baseline = baselines.of(outcome)
-    if baseline is outcome:
+    baseline = record.baseline
+    if record.is_baseline:
         return ["baseline", "-"]
-    lead = baselines.lead(outcome, metric)
-    if baseline is None or lead is None:
+    if baseline is None or metric not in record.leads:
         return ["-", "-"]
     shared = [
-        key for key in CONDITIONS if getattr(baseline.point, key) == getattr(outcome.point, key)
+        key for key in CONDITIONS if getattr(baseline.point, key) == getattr(record.point, key)
     ]
-    return [as_text(lead, signed=True), baseline.name(sweep, without=shared)]
+    return [as_text(record.leads[metric], signed=True), baseline.name(without=shared)]
 
 
-def _cells(
-    sweep: Sweep, outcome: Outcome, baselines: Baselines, metrics: list[str]
-) -> dict[str, str]:
+def _cells(record: Record, metrics: list[str]) -> dict[str, str]:
     """Return one row, by its headings."""
-    measured = {name: as_text(one) for name, one in outcome.metrics(sweep.threshold).items()}
-    row = {"Method": outcome.name(sweep)}
+    measured = {name: as_text(interval) for name, interval in record.metrics.items()}
+    row = {"Method": record.name()}
     for metric in metrics:
-        row[METRICS[metric].title(sweep.threshold)] = measured.get(metric, "-")
+        row[METRICS[metric].title(record.sweep.threshold)] = measured.get(metric, "-")
         if metric == metrics[0]:
-            row["Lead"], row["Against"] = _lead_cells(sweep, outcome, baselines, metric)
+            row["Lead"], row["Against"] = _lead_cells(record, metric)
 
     by_layer = [measured[name].partition(" ")[0] for name in _LAYER_METRICS if name in measured]
     row["SGCS by layer"] = ", ".join(by_layer) if len(by_layer) > 1 else "-"
-    gain = baselines.sgcs_gain(outcome)
+    gain = record.sgcs_gain
     row["SGCS gain"] = f"{gain.share:+z.1%} over {gain.over.payload_bits:.0f} bits" if gain else "-"
-    for cost, (heading, _) in _COST_COLUMNS.items():
-        row[heading] = _cost_text(cost, outcome.figure(cost))
-    return row | {"Chosen": _choice_text(outcome)}
+    for name, figure in FIGURES.items():
+        if figure.heading:
+            row[figure.heading] = _cost_text(name, record.figures.get(name))
+    return row | {"Chosen": _choice_text(record)}
 
 
-def table_of(sweep: Sweep, outcomes: list[Outcome], baselines: Baselines) -> list[list[str]]:
-    """Return the headings, then a row for each outcome. Empty columns are left out."""
-    metrics = shown_metrics(sweep, outcomes)
-    rows = [_cells(sweep, outcome, baselines, metrics) for outcome in outcomes]
+def table_of(table: ResultTable) -> list[list[str]]:
+    """Return the headings, then the text of each row. Empty columns are left out."""
+    rows = [_cells(record, table.shown_metrics) for record in table.records]
     headings = [one for one in rows[0] if any(row[one] not in ("-", "baseline") for row in rows)]
+    if all(row["Pilots a slot"] == row["Pilots"] for row in rows) and "Pilots" in headings:
+        headings.remove("Pilots a slot")
     return [headings, *([row[heading] for heading in headings] for row in rows)]

@@ -1,7 +1,7 @@
 """What feedback is measured between: perfect knowledge, and none."""
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -15,17 +15,15 @@ from common.types import Complex
 from gmmfb.fitting import fits
 from gmmfb.fitting.training import SchemeTraining
 from gmmfb.schemes.built_in import BuiltIn
-from gmmfb.simulator.codec import Sensed
-from gmmfb.terminal.acquisition import PilotObservation
 
 
 class _Unquantised(BuiltIn):
     """Knows the true channel. Its precoders stand in for a body, so it has no bits to count."""
 
     def __init__(self) -> None:
-        super().__init__(from_pilots=False)
+        super().__init__("channel")
 
-    def bits(self, body: Complex) -> None:
+    def stated_bits(self, body: Complex) -> None:
         return None
 
     def decode(self, body: Complex) -> Complex:
@@ -60,7 +58,6 @@ class _Perfect(_WaterFilling):
     """The same from the channel of the very slot that is served, with its exact gains."""
 
     keys = ("max_rank",)
-    is_ideal = True
 
 
 class _Eigenspace(_Unquantised):
@@ -75,24 +72,18 @@ class _Uniform(BuiltIn):
     """Sends nothing, and spreads the power evenly over the antennas."""
 
     def __init__(self) -> None:
-        super().__init__(from_pilots=False)
+        super().__init__(observes=())
 
     def fit(self, training: SchemeTraining) -> None:
         n_tx = training.panel.n_tx
         self._levels = training.levels
         self._entries = [np.eye(n_tx) / n_tx**0.5] * len(self._levels)
 
-    def sense(self, sight: PilotObservation, stations: Sequence[Self]) -> Sensed:
-        return Sensed(np.zeros((len(stations), 0)), lambda: sight.channels)
-
-    def encode_many(self, channels: Complex) -> list[str]:
+    def encode_many(self, channels: Sequence[object]) -> list[str]:
         return [""] * len(channels)
 
     def decode(self, body: str) -> Complex:
         return self._entries[nearest_level(self._levels, self.terminal_snr_db)][None]
-
-    def costs(self) -> dict[str, float | None]:
-        return {"pilots": 0, "encode_seconds": None}
 
 
 class _NoFeedback(_Uniform):
@@ -107,9 +98,9 @@ class _NoFeedback(_Uniform):
 
 
 METHODS = {
-    "water-filling": _WaterFilling().as_method("Water-filling"),
-    "perfect": _Perfect().as_method("Perfect knowledge"),
-    "eigenspace": _Eigenspace().as_method("Uniform on eigenvectors"),
-    "uniform": _Uniform().as_method("Uniform power"),
-    "no-feedback": _NoFeedback().as_method("No feedback"),
+    "uniform": _Uniform().as_method("Uniform power", "grey", "|"),
+    "eigenspace": _Eigenspace().as_method("Uniform on eigenvectors", "black", "+"),
+    "water-filling": _WaterFilling().as_method("Water-filling", "black", "3"),
+    "perfect": _Perfect().as_method("Perfect knowledge", "black", "4", is_ideal=True),
+    "no-feedback": _NoFeedback().as_method("No feedback", "grey", "x"),
 }

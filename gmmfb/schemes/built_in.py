@@ -1,102 +1,80 @@
-"""What the built-in schemes have in common."""
+"""What the built-in schemes have in common. The simulator knows them only as a `Scheme`."""
 
 import copy
-from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 from gmmfb.config.settings import Point
-from gmmfb.fitting.training import Training
-from gmmfb.schemes.functions import Surroundings
-from gmmfb.schemes.registry import Method
+from gmmfb.fitting.training import SchemeTraining, Training
+from gmmfb.schemes.registry import Method, Style, scheme_method
 from gmmfb.schemes.scheme import Scheme
-from gmmfb.simulator.codec import Codec, Sensed
-from gmmfb.terminal.acquisition import PilotObservation
-
-SOURCES = {"h": ("true channel", False), "y": ("noisy pilots", True)}
-"""For the last letter of a method's name: its words, and whether it observes pilots."""
 
 
-class BuiltIn(Codec, Scheme):
-    """A `Scheme` that the simulator trusts. It may also choose what its terminals observe.
+class BuiltIn(Scheme):
+    """A scheme that encodes in batches, and whose copies share all that was fitted.
 
     Args:
-        from_pilots: it gets the shared estimate, and not the true channel.
+        observes: as for any `Scheme`.
 
     Attributes:
         keys: the settings of the group `method` that it has.
-        uses: which of `bits`, `pilots`, `pilot_set` and `mixture` it depends on.
-        is_served: a base station takes its reports.
+        uses: the `OPTIONAL` settings that it depends on, beside those of what it observes.
         is_stateless: terminals of one SNR can share a copy.
         band_shape: once it is fitted, the channels' (subbands, n_rx, n_tx).
     """
 
     keys: ClassVar[tuple[str, ...]] = ()
     uses: tuple[str, ...] = ()
-    is_served = False
     is_stateless = True
-    band_shape: tuple[int, ...]
 
-    def __init__(self, from_pilots: bool = True) -> None:
-        self.from_pilots = from_pilots
-        self.on_all_ports = self.has_estimates = from_pilots
+    def __init__(self, observes: str | tuple[str, ...] = "estimate") -> None:
+        self.observes = observes
         self._by_snr: dict[float, Self] = {}
 
     def check(self, training: Training, point: Point) -> None:
         """Refuse a point at which it cannot run, before anything is fitted."""
 
-    def fitted(self, around: Surroundings) -> Self:
-        """Return a copy that is fitted for a point."""
-        scheme = copy.copy(self)
-        scheme._by_snr = {}
-        scheme.band_shape = (around.training.subbands, *around.training.train.shape[1:])
-        scheme.fit(around.training)
-        return scheme
+    def fit(self, training: SchemeTraining) -> None:
+        """Note the channels' shape."""
+        self.band_shape = (training.subbands, *training.train.shape[1:])
 
     def start(self) -> None:
         """Set a copy up for its `terminal_snr_db`."""
 
-    def for_terminal(self, snr_db: float) -> Self:
+    def copy_for_terminal(self, snr_db: float) -> Self:
         """Return the copy for one end of one terminal's link."""
         if snr_db in self._by_snr:
             return self._by_snr[snr_db]
-        end = super().for_terminal(snr_db)
-        end.start()
+        copied = copy.copy(self)
+        copied.terminal_snr_db = snr_db
+        copied.start()
         if self.is_stateless:
-            self._by_snr[snr_db] = end
-        return end
-
-    def sense(self, sight: PilotObservation, stations: Sequence[Self]) -> Sensed:
-        """Give the terminals the shared estimate, or their true channels."""
-        if self.from_pilots:
-            return super().sense(sight, stations)
-        channels = sight.channels
-        return Sensed(channels, lambda: channels)
+            self._by_snr[snr_db] = copied
+        return copied
 
     def encode(self, channel: Any) -> Any:
         """Make one report, as a batch of one."""
-        bodies = self.encode_many(channel[None])
+        bodies = self.encode_many([channel] if isinstance(channel, tuple) else channel[None])
         assert bodies is not None
         return bodies[0]
 
-    def as_method(self, label: str) -> Method:
-        """Return the entry for the registry."""
-        return Method(
-            label,
-            self.fitted,
-            keys=self.keys,
-            uses=(*self.uses, "predict") if self.on_all_ports else self.uses,
-            check=self.check,
-            is_served=self.is_served,
-            remembers=self.remembers,
-            has_own_pilots=self.has_own_pilots,
-        )
+    def download_bytes(self) -> int | None:
+        """Return None, for a scheme without a download of its own."""
+        return None
+
+    def as_method(self, label: str, colour: str, marker: str, **more: Any) -> Method:
+        """Return the registry's entry. `more` has further fields, or its style's `variant`."""
+        entry = scheme_method(label, self)
+        style = Style(colour, marker, variant=more.pop("variant", 0))
+        uses = (*entry.uses, *self.uses)
+        return replace(entry, style=style, keys=self.keys, uses=uses, check=self.check, **more)
 
 
-def from_both_sources(name: str, label: str, kind: Any, **options: Any) -> dict[str, Method]:
-    """Return a scheme twice: on the true channel (h), and on noisy pilots (y)."""
-    make = partial(kind, **options)
+def from_both_sources(
+    name: str, kind: Any, label: str, *look: str, **more: Any
+) -> dict[str, Method]:
+    """Return a scheme twice: on the true channel (h), and on the estimate from noisy pilots (y)."""
     return {
-        f"{name}-{suffix}": make(from_pilots=from_pilots).as_method(f"{label}, {source}")
-        for suffix, (source, from_pilots) in SOURCES.items()
+        f"{name}-h": kind("channel").as_method(f"{label}, true channel", *look, variant=1, **more),
+        f"{name}-y": kind("estimate").as_method(f"{label}, noisy pilots", *look, **more),
     }

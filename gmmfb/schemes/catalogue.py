@@ -2,11 +2,11 @@
 
 from common.mimo.antennas import Panel
 from gmmfb.schemes import bounds, codebooks, multi_user, nr, service
-from gmmfb.schemes.registry import find_method, method, named, register_built_in, register_schemes
+from gmmfb.schemes.registry import METHODS, find_method, method
 
-__all__ = ["few_methods", "find_method", "method", "named", "register_schemes", "usual_methods"]
+__all__ = ["METHODS", "few_methods", "find_method", "method", "usual_methods"]
 for _family in (bounds, service, codebooks, nr, multi_user):
-    register_built_in(_family.METHODS)
+    METHODS.add_built_in(_family.METHODS)
 
 _PAPER = [
     "uniform",

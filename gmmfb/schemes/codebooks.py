@@ -1,7 +1,6 @@
 """The paper's comparison: an index into a codebook, chosen by a mixture or by a search."""
 
-from collections.abc import Sequence
-from typing import Literal, Self, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -23,8 +22,6 @@ from gmmfb.fitting import fits
 from gmmfb.fitting.training import SchemeTraining, Training
 from gmmfb.schemes import operations
 from gmmfb.schemes.built_in import BuiltIn
-from gmmfb.simulator.codec import Sensed
-from gmmfb.terminal.acquisition import PilotObservation
 
 _Estimate: TypeAlias = Literal["gmm", "scov", "omp"]
 
@@ -32,38 +29,39 @@ _Estimate: TypeAlias = Literal["gmm", "scov", "omp"]
 class _Index(BuiltIn):
     """Sends the number of an entry, in the codebook that is nearest to the terminal's SNR."""
 
-    def __init__(self, update: Update, from_pilots: bool) -> None:
-        super().__init__(from_pilots)
-        self.on_all_ports = self.has_estimates = False
-        self.uses = ("bits", "mixture", *(("pilots", "pilot_set") if from_pilots else ()))
+    uses: tuple[str, ...] = ("bits", "mixture")
+
+    def __init__(self, update: Update, observes: str | tuple[str, ...]) -> None:
+        super().__init__(observes)
+        self._from_pilots = observes != "channel"
         self._update = update
 
     def _design(self, training: SchemeTraining, snr_db: float) -> Complex:
         raise NotImplementedError
 
-    def _choose(self, known: Complex) -> Integers:
+    def _choose(self, known: Any) -> Integers:
         raise NotImplementedError
 
     def fit(self, training: SchemeTraining) -> None:
+        super().fit(training)
         self._point = training.point
         self._levels = training.levels
-        self._pilots = fits.pilots_of(training) if self.from_pilots else np.eye(training.panel.n_tx)
+        self._pilots = training.pilots if self._from_pilots else np.eye(training.panel.n_tx)
         self._codebooks = [self._design(training, level) for level in self._levels]
 
     def start(self) -> None:
         self._codebook = self._codebooks[nearest_level(self._levels, self.terminal_snr_db)]
         self._noise = noise_variance(self.terminal_snr_db)
 
-    def encode_many(self, channels: Complex) -> list[str]:
+    def encode_many(self, channels: Any) -> list[str]:
         return [f"{index:0{self._point.bits}b}" for index in self._choose(channels).tolist()]
 
     def decode(self, body: str) -> Complex:
         return self._codebook[int(body, 2), None]
 
-    def _costs(self, held: Sequence[object], flops: float | None) -> dict[str, float | None]:
-        """These methods have no wire format, so what is `held` counts in single precision."""
-        count = operations.real_numbers(*held)
-        return {"download_bytes": 4 * count, "parameter_count": count, "encode_flops": flops}
+    def download_bytes(self) -> int:
+        """Count single precision, since these methods have no wire format."""
+        return 4 * (self.parameter_count() or 0)
 
 
 class _Component(_Index):
@@ -81,34 +79,31 @@ class _Component(_Index):
 
     def start(self) -> None:
         super().start()
-        self._pilot_noise = self._noise if self.from_pilots else 0
+        self._pilot_noise = self._noise if self._from_pilots else 0
         if isinstance(self._mixture, KroneckerMixture):
             self._scorer = Scorer(self._mixture.through(self._pilots), self._pilot_noise)
 
-    def sense(self, sight: PilotObservation, stations: Sequence[Self]) -> Sensed:
-        if not self.from_pilots:
-            return super().sense(sight, stations)
-        observations = sight.observe(self._pilots)
+    def terminal_estimates(self, channels: Complex) -> Complex | None:
+        if not (self._from_pilots and self._point.in_loop):  # Only a scheduler needs them.
+            return None
+        rows = fits.mixture_estimates(self._mixture, folded(channels), self._pilots, self._noise)
+        return rows.reshape(len(channels), *self.band_shape)
 
-        def estimates() -> Complex:
-            noise = noise_variance(sight.snr_db)
-            rows = fits.mixture_estimates(self._mixture, folded(observations), self._pilots, noise)
-            return rows.reshape(*observations.shape[:-1], -1)
-
-        return Sensed(observations, estimates, self._pilots.shape[1])
-
-    def _choose(self, known: Complex) -> Integers:
+    def _choose(self, known: Any) -> Integers:
         if isinstance(self._mixture, KroneckerMixture):
             return self._scorer.best(known)
         scores = fits.full_scores(self._mixture, known, self._pilots, self._pilot_noise)
         return scores.argmax(axis=1)
 
-    def costs(self) -> dict[str, float | None]:
+    def _held_mixture(self) -> KroneckerMixture | FullMixture:
         mixture = self._mixture
-        if isinstance(mixture, KroneckerMixture):
-            mixture = mixture.through(self._pilots)
-        flops = operations.scoring(mixture, self.band_shape, self._pilots.shape[1])
-        return self._costs([mixture], flops)
+        return mixture.through(self._pilots) if isinstance(mixture, KroneckerMixture) else mixture
+
+    def parameter_count(self) -> int:
+        return operations.real_numbers(self._held_mixture())
+
+    def encode_flops(self) -> float:
+        return operations.scoring(self._held_mixture(), self.band_shape, self._pilots.shape[1])
 
 
 class _Redesigned(_Component):
@@ -133,10 +128,12 @@ class _Lloyd(_Index):
     """Searches Lloyd's codebook for the highest rate, on the true channel or on an estimate."""
 
     def __init__(self, update: Update, estimate: _Estimate | None = None) -> None:
-        super().__init__(update, from_pilots=estimate is not None)
-        self.has_estimates = self.from_pilots
-        self.uses = tuple(key for key in self.uses if key != "mixture" or estimate == "gmm")
+        # As in the paper, a genie with the true channel tells OMP the best sparsity.
+        observes = {None: "channel", "omp": ("pilots", "channel")}.get(estimate, "pilots")
+        super().__init__(update, observes)  # type: ignore[arg-type]
+        self.uses = ("bits", "mixture") if estimate == "gmm" else ("bits",)
         self._estimate = estimate
+        self._last_batch: tuple[Any, Any] = None, None
 
     def _design(self, training: SchemeTraining, snr_db: float) -> Complex:
         settings = {"bits": training.point.bits, "link": training.point.link}
@@ -151,43 +148,52 @@ class _Lloyd(_Index):
         elif self._estimate == "scov":
             self._prior = FullMixture(**training.fit(fits.fit_sample_covariance))
 
-    def sense(self, sight: PilotObservation, stations: Sequence[Self]) -> Sensed:
-        if not self.from_pilots:
-            return super().sense(sight, stations)
-        channels = sight.channels
-        observations = folded(sight.observe(self._pilots))
-        if self._estimate == "omp":  # As in the paper, a genie tells it the best sparsity.
-            sizes = self._panel.sizes
-            estimates = estimate_omp(
-                observations, self._pilots, sizes, folded(channels), element_order=self._panel.order
-            )
+    def terminal_estimates(self, channels: Any) -> Complex | None:
+        if not self._from_pilots:
+            return None
+        batch, estimates = self._last_batch
+        if batch is channels:  # A batch's estimates are asked for, and then searched on.
+            return estimates
+        if self._estimate == "omp":
+            observed, true = (folded(np.array(part)) for part in zip(*channels, strict=True))
+            sizes, order = self._panel.sizes, self._panel.order
+            rows = estimate_omp(observed, self._pilots, sizes, true, element_order=order)
         else:
-            noise = noise_variance(sight.snr_db)
-            estimates = fits.mixture_estimates(self._prior, observations, self._pilots, noise)
-        bands = estimates.reshape(channels.shape)
-        return Sensed(bands, lambda: bands, self._pilots.shape[1])
+            rows = fits.mixture_estimates(self._prior, folded(channels), self._pilots, self._noise)
+        estimates = rows.reshape(len(channels), *self.band_shape)
+        self._last_batch = channels, estimates
+        return estimates
 
-    def _choose(self, known: Complex) -> Integers:
-        return expected_table(known, self._codebook, self._noise, self._point.link).argmax(axis=1)
+    def _choose(self, known: Any) -> Integers:
+        bands: Any = self.terminal_estimates(known) if self._from_pilots else known
+        return expected_table(bands, self._codebook, self._noise, self._point.link).argmax(axis=1)
 
-    def costs(self) -> dict[str, float | None]:
-        codebook = self._codebooks[0]
-        if self.from_pilots:  # The clock and the count would miss its estimate: most of its work.
-            prior = getattr(self, "_prior", None)
-            return self._costs([codebook, prior], None) | {"encode_seconds": None}
-        ranks = layer_counts(codebook[:, None]).tolist()
-        return self._costs([codebook], operations.codebook_search(self.band_shape, ranks))
+    def parameter_count(self) -> int:
+        return operations.real_numbers(self._codebooks[0], getattr(self, "_prior", None))
+
+    def encode_flops(self) -> float | None:
+        if self._from_pilots:  # The count would miss its estimate, which is most of its work.
+            return None
+        ranks = layer_counts(self._codebooks[0][:, None]).tolist()
+        return operations.codebook_search(self.band_shape, ranks)
 
 
+_LAU = "GMM with Lau's entries"
 METHODS = {
-    "gmm-pgd-h": _Component("pgd", False).as_method("GMM, true channel"),
-    "gmm-lau-h": _Component("lau", False).as_method("GMM with Lau's entries, true channel"),
-    "gmm-pgd-y": _Component("pgd", True).as_method("GMM, noisy pilots"),
-    "gmm-lau-y": _Component("lau", True).as_method("GMM with Lau's entries, noisy pilots"),
-    "gmm-redesign-y": _Redesigned("pgd", True).as_method("GMM, entries redesigned"),
-    "lloyd-pgd-h": _Lloyd("pgd").as_method("Lloyd, true channel"),
-    "lloyd-lau-h": _Lloyd("lau").as_method("Lloyd with Lau's entries, true channel"),
-    "lloyd-pgd-gmm": _Lloyd("pgd", "gmm").as_method("Lloyd, GMM estimate"),
-    "lloyd-pgd-scov": _Lloyd("pgd", "scov").as_method("Lloyd, LMMSE estimate"),
-    "lloyd-pgd-omp": _Lloyd("pgd", "omp").as_method("Lloyd, OMP estimate"),
+    "gmm-pgd-h": _Component("pgd", "channel").as_method("GMM, true channel", "red", "P", variant=1),
+    "gmm-pgd-y": _Component("pgd", "pilots").as_method("GMM, noisy pilots", "red", "P"),
+    "gmm-lau-h": _Component("lau", "channel").as_method(
+        f"{_LAU}, true channel", "pink", "X", variant=1
+    ),
+    "gmm-lau-y": _Component("lau", "pilots").as_method(f"{_LAU}, noisy pilots", "pink", "X"),
+    "gmm-redesign-y": _Redesigned("pgd", "pilots").as_method(
+        "GMM, entries redesigned", "orange", "8"
+    ),
+    "lloyd-pgd-h": _Lloyd("pgd").as_method("Lloyd, true channel", "black", "o", variant=1),
+    "lloyd-lau-h": _Lloyd("lau").as_method(
+        "Lloyd with Lau's entries, true channel", "blue", "D", variant=1
+    ),
+    "lloyd-pgd-gmm": _Lloyd("pgd", "gmm").as_method("Lloyd, GMM estimate", "blue", ">"),
+    "lloyd-pgd-scov": _Lloyd("pgd", "scov").as_method("Lloyd, LMMSE estimate", "sky", "<"),
+    "lloyd-pgd-omp": _Lloyd("pgd", "omp").as_method("Lloyd, OMP estimate", "grey", "X"),
 }

@@ -18,8 +18,8 @@ from common.mimo.hermitian import adjoint
 from common.parallel import blocks
 from common.types import Complex, Real
 from gmmfb.fitting import fits
-from gmmfb.schemes.functions import Case, Feedback
-from gmmfb.schemes.registry import Method
+from gmmfb.schemes.case import Case, Feedback, Function
+from gmmfb.schemes.registry import Method, Style
 from mt_client.reporter import Reporter
 
 _GAIN_SAMPLES = 2000
@@ -44,7 +44,7 @@ def _reports(case: Case) -> tuple[FeedbackModel, list[int]]:
     """Return the model of the point's scheme, and the index that each terminal sends."""
     point = case.point
     pilot_set = "learned" if point.scheme == "tuned" else point.pilot_set
-    model = fits.model_of(case._around.training, point.scheme, pilot_set)
+    model = fits.model_of(case._context.training, point.scheme, pilot_set)
 
     def indices(part: Case) -> Complex:
         return Reporter(model.gmm, part.point.snr_db).indices(part.observe_bands(model.gmm.pilots))
@@ -87,7 +87,7 @@ def beam_codebook(panel: Panel, bits: int) -> Complex:
 def _conventional(case: Case) -> Feedback:
     """Invert the DFT beams that are strongest on the terminals' GMM channel estimates."""
     beams = beam_codebook(case.panel, case.point.bits)
-    mixture = fits.mixture_of(case._around.training)
+    mixture = fits.mixture_of(case._context.training)
 
     def strongest_beams(part: Case) -> Complex:
         estimates = fits.mixture_estimates(
@@ -115,19 +115,23 @@ def _perfect(case: Case) -> Complex:
     return np.array([precoders_for([*group], range(count), snrs).precoders for group in groups])
 
 
+def _method(
+    label: str, function: Function, colour: str, marker: str, uses: tuple[str, ...]
+) -> Method:
+    style = Style(colour, marker)
+    return Method(label, function=function, style=style, uses=uses, is_multi_user=True)
+
+
 _OF_INDICES = ("bits", "pilots", "pilot_set", "scheme")
+_OF_BEAMS = ("bits", "pilots", "pilot_set", "mixture")
+_WMMSE = partial(_from_indices, "wmmse")
+_RCI = partial(_from_indices, "rci")
 METHODS = {
-    "mu-wmmse": Method(
-        "WMMSE from indices", joint=partial(_from_indices, "wmmse"), uses=_OF_INDICES
+    "mu-wmmse": _method("WMMSE from indices", _WMMSE, "red", "o", _OF_INDICES),
+    "mu-rci": _method("Inversion from indices", _RCI, "orange", "D", _OF_INDICES),
+    "mu-turns": _method("Taking turns", _turns, "green", "^", _OF_INDICES),
+    "mu-conventional": _method(
+        "Estimate, DFT beam, inversion", _conventional, "blue", "s", _OF_BEAMS
     ),
-    "mu-rci": Method(
-        "Inversion from indices", joint=partial(_from_indices, "rci"), uses=_OF_INDICES
-    ),
-    "mu-turns": Method("Taking turns", joint=_turns, uses=_OF_INDICES),
-    "mu-conventional": Method(
-        "Estimate, DFT beam, inversion",
-        joint=_conventional,
-        uses=("bits", "pilots", "pilot_set", "mixture"),
-    ),
-    "mu-perfect": Method("WMMSE, perfect CSI", joint=_perfect, uses=()),
+    "mu-perfect": _method("WMMSE, perfect CSI", _perfect, "black", "+", ()),
 }

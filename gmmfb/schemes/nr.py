@@ -1,8 +1,8 @@
 """What 5G NR does today. Every precoder is decoded from packed bits, which are what is counted."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from functools import partial
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -23,10 +23,7 @@ from gmmfb.config.settings import Point
 from gmmfb.fitting.training import SchemeTraining, Training
 from gmmfb.schemes import operations
 from gmmfb.schemes.built_in import BuiltIn, from_both_sources
-from gmmfb.schemes.registry import Method
-from gmmfb.simulator.codec import Sensed, through_own_pilots
-from gmmfb.terminal.acquisition import PilotObservation
-from gmmfb.terminal.timing import Timing
+from gmmfb.schemes.registry import Method, Style
 
 _USUAL_INTERVALS = 4
 
@@ -80,7 +77,7 @@ class _Codebook(BuiltIn):
         self._set_up(training, point, training.train_grid.shape[2])
 
     def fit(self, training: SchemeTraining) -> None:
-        self._subbands = training.subbands
+        super().fit(training)
         self._width, self._codebook = self._set_up(training, training.point, training.subbands)
         self._options: dict[str, Any] = {"link": training.point.link}
 
@@ -95,21 +92,26 @@ class _Codebook(BuiltIn):
         precoders = self._codebook.decode(body)
         if self._width == 1:
             return precoders
-        return precoders[..., np.arange(self._subbands) // self._width, :, :]
+        return precoders[..., np.arange(self.band_shape[0]) // self._width, :, :]
 
     def _operations(self, shape: tuple[int, ...]) -> float:
         raise NotImplementedError
 
-    def costs(self) -> dict[str, float | None]:
-        shape = (self._codebook.subbands, *self.band_shape[1:])
-        return {"download_bytes": 0, "parameter_count": 0, "encode_flops": self._operations(shape)}
+    def download_bytes(self) -> int:
+        return 0
+
+    def parameter_count(self) -> int:
+        return 0
+
+    def encode_flops(self) -> float:
+        return self._operations((self._codebook.subbands, *self.band_shape[1:]))
 
 
 class _TypeI(_Codebook):
     keys = ("max_rank",)
 
-    def __init__(self, from_pilots: bool, by_subband: bool) -> None:
-        super().__init__(from_pilots)
+    def __init__(self, observes: str, by_subband: bool = False) -> None:
+        super().__init__(observes)
         self._by_subband = by_subband
 
     def _most_precoders(self, point: Point) -> float:
@@ -190,17 +192,17 @@ class _Doppler(_ETypeII):
 
     def fit(self, training: SchemeTraining) -> None:
         super().fit(training)
-        self._point = training.point
+        point = self._point = training.point
+        aheads = self._aheads(point)
+        # The last one gives the gains: those of the period's middle, as for any other report.
+        middle = (point.delay or 0) + (point.report_period - 1) // 2
+        self.prediction_slots = (*aheads, min(middle, max(aheads)))
 
-    def furthest_ahead(self, timing: Timing) -> int:
-        return max(timing.ahead, *self._aheads(self._point))
+    def terminal_estimates(self, channels: Complex) -> Complex:
+        return channels[:, -1]
 
-    def sense(self, sight: PilotObservation, stations: Sequence[Self]) -> Sensed:
-        by_interval = [sight.estimates(ahead) for ahead in self._aheads(self._point)]
-        # The gains are those of the period's middle, which any other report describes.
-        middle = (self._point.delay or 0) + (self._point.report_period - 1) // 2
-        estimates = sight.estimates(min(middle, max(self._aheads(self._point))))
-        return Sensed(np.stack(by_interval, axis=1), lambda: estimates, estimates.shape[-1])
+    def encode_many(self, channels: Complex) -> list[str]:
+        return super().encode_many(channels[:, :-1])
 
     def decode(self, body: str) -> Complex:
         _, slots = self._intervals(self._point)
@@ -211,12 +213,7 @@ class _PortSelection(_Codebook):
     """Each base-station end forms its terminal's pilots, and keeps them to decode the report."""
 
     keys = ("max_rank", "combination", "uplink_snr_db")
-    has_own_pilots = True
     is_stateless = False
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.on_all_ports = self.has_estimates = False
 
     def _make(self, training: Training, point: Point, subbands: int) -> PortSelection:
         n_tx = nr_panel(training.array, training.element_order, fewest_ports=4).n_tx
@@ -230,10 +227,6 @@ class _PortSelection(_Codebook):
         super().fit(training)
         self._array = training.array
         self._element_order = training.element_order
-        self._uplink_snr_db = training.point.uplink_snr_db
-
-    def sense(self, sight: PilotObservation, stations: Sequence[Self]) -> Sensed:
-        return through_own_pilots(sight, stations, self._uplink_snr_db)
 
     def _operations(self, shape: tuple[int, ...]) -> float:
         codebook = self._codebook
@@ -242,7 +235,7 @@ class _PortSelection(_Codebook):
         tap_choices = window - 1 if taps > 1 else 1
         return operations.port_selection(through_pilots, taps, tap_choices, codebook.max_rank)
 
-    def own_pilots(self, uplink: Complex) -> Complex:
+    def pilots(self, uplink: Complex) -> Complex:
         self._pilots = uplink_pilots(uplink, self._array, self._codebook.ports, self._element_order)
         return self._pilots
 
@@ -253,14 +246,18 @@ class _PortSelection(_Codebook):
 
 
 METHODS = {
-    **from_both_sources("nr-type1", "Type I", _TypeI, by_subband=False),
-    **from_both_sources("nr-type1-subband", "Type I by subband", _TypeI, by_subband=True),
-    **from_both_sources("nr-etype2", "eType II", _ETypeII),
-    "nr-doppler-y": _Doppler().as_method("Doppler, noisy pilots"),
-    "nr-portsel-y": _PortSelection().as_method("Port selection, noisy pilots"),
+    **from_both_sources("nr-type1", _TypeI, "Type I", "pink", "v"),
+    **from_both_sources(
+        "nr-type1-subband", partial(_TypeI, by_subband=True), "Type I by subband", "pink", "2"
+    ),
+    **from_both_sources("nr-etype2", _ETypeII, "eType II", "sky", "s"),
+    "nr-doppler-y": _Doppler().as_method("Doppler, noisy pilots", "green", ">"),
+    "nr-portsel-y": _PortSelection().as_method("Port selection, noisy pilots", "black", "<"),
     "nr-y": Method(
         "NR at its best",
         members=("nr-etype2-y", "nr-doppler-y", "nr-type1-y", "nr-type1-subband-y"),
+        style=Style("blue", "s"),
         keys=("max_rank", "combination", "intervals"),
+        uses=("estimator", "predict"),
     ),
 }

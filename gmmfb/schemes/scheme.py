@@ -1,17 +1,21 @@
 """The interface of a feedback scheme, which the built-in ones and anyone's own share."""
 
 from collections.abc import Sequence
-from typing import Any, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from common.caches import array_bytes
 from common.types import Complex
-from gmmfb.fitting.training import SchemeTraining
+from gmmfb.parts.part import Part
+
+if TYPE_CHECKING:
+    from bs_server.design.model import FeedbackModel
 
 Body: TypeAlias = bytes | str
 """What a terminal sends: bytes, or a string of `0` and `1`."""
+OBSERVABLE = ("estimate", "pilots", "channel", "slot", "terminal")
 
 
-class Scheme:
+class Scheme(Part):
     """A way to report a channel in bits. Subclass it, and give it a `name`, `encode` and `decode`.
 
     Put instances into the `methods` of `compare`, `simulate` or a study. The scheme is fitted once.
@@ -19,11 +23,16 @@ class Scheme:
     between them, and both may keep state along a track. Its bits are counted from the bodies.
 
     Attributes:
-        name: for results.
-        label: for plots; by default the name.
+        observes: what `encode` gets. `estimate` is the channel estimate, `pilots` the observation
+            `Y = H @ pilots + N` itself, and `channel` the true channel. `slot` and `terminal` are
+            their numbers. A tuple of these names gets a tuple.
         remembers: its reports build on earlier slots, so it needs tracks.
-        version: any text. With one, its results are kept on disk until you change the text.
-        terminal_snr_db: the SNR in dB of the terminal that a copy serves. It is set after `fit`.
+        prediction_slots: if these are given, the estimate is a stack of predictions, one for each
+            of these distances in slots.
+        scales_with_snr: a report depends only on the channel over the noise. `encode_many` then
+            gets terminals of all SNRs in one batch.
+        service_model: if the bodies are reports of a `FeedbackModel`, that model. The base
+            station's own decoder then takes the place of `decode`.
 
     Example:
         >>> import numpy as np
@@ -43,34 +52,19 @@ class Scheme:
         3.0
     """
 
-    name: str
-    label: str | None = None
+    observes: str | tuple[str, ...] = "estimate"
     remembers: bool = False
-    version: str | None = None
-    terminal_snr_db: float
-    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+    prediction_slots: Sequence[int] | None = None
+    scales_with_snr: bool = False
+    service_model: "FeedbackModel | None" = None
 
-    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
-        """Note the constructor's arguments, so that a study can sweep them."""
-        scheme = super().__new__(cls)
-        vars(scheme)["_arguments"] = arguments, keywords
-        return scheme
-
-    def fit(self, training: SchemeTraining) -> None:
-        """Learn from the uplink. By default there is nothing to learn.
-
-        Args:
-            training: a `Training`, such as `training.train_bands` (samples, subbands, n_rx, n_tx).
-                A scheme that reads `training.point` is fitted for each operating point.
-        """
-
-    def encode(self, channel: Complex) -> Body | None:
+    def encode(self, channel: Any) -> Any:
         """Make a report, at the terminal.
 
         Args:
-            channel: (subbands, n_rx, n_tx): the estimate that all `-y` methods share, of a cell
-                with mean |h|^2 = 1. If the scheme has its own `pilots`, it is the estimate of the
-                channel through those, (subbands, n_rx, n_p).
+            channel: what the scheme `observes`. By default that is the estimate that all `-y`
+                methods share, (subbands, n_rx, n_tx), of a cell with mean |h|^2 = 1. If the scheme
+                has its own `pilots`, it is the estimate of `H @ pilots`, (subbands, n_rx, n_p).
 
         Returns:
             Bytes, or a string of `0` and `1`. None is silence: it costs no bits, and the base
@@ -103,21 +97,62 @@ class Scheme:
         """
         return None
 
-    def encode_many(self, channels: Complex) -> Sequence[Body | None] | None:
+    def encode_many(self, channels: Any) -> Sequence[Any] | None:
         """Make many reports at once. A scheme that keeps no state may define this, for speed.
 
         Args:
-            channels: (samples, subbands, n_rx, n_tx), of any terminals with one SNR.
+            channels: what `encode` would get, for any terminals with one SNR, along a first axis.
 
         Returns:
             What `encode` would return for each; by default None, so that `encode` is called.
         """
         return None
 
+    def observe_slot(self, channel: Any) -> None:
+        """Take in a slot that has pilots, but in which no report is due.
+
+        Args:
+            channel: what `encode` would get.
+        """
+
+    def terminal_estimates(self, channels: Any) -> Complex | None:
+        """Tell what terminals take their channels to be. That gives their gains and the NMSE.
+
+        Args:
+            channels: as for `encode_many`.
+
+        Returns:
+            (terminals, subbands, n_rx, n_tx). By default None: a scheme that observes only pilots
+            then has no NMSE, and its gains come from a linear estimate.
+        """
+        return None
+
+    def stated_bits(self, body: Any) -> float | None:
+        """Count a report's bits. A scheme that defines this may return any object from `encode`.
+
+        Args:
+            body: as `encode` returned it.
+
+        Returns:
+            By default the body's length in bits. None marks a bound, which has no bit stream.
+        """
+        return len(body) if isinstance(body, str) else 8 * len(body)
+
+    def service_gain(self, channel: Any) -> int:
+        """Measure the gain that goes with a report of the `service_model`.
+
+        Args:
+            channel: what `encode` got.
+
+        Returns:
+            A level from 0 to 31, as from `mt_client.Encoder.gain`.
+        """
+        raise NotImplementedError("define service_gain(self, channel)")
+
     def lost(self) -> None:
         """Learn, at the terminal, that the last report did not arrive."""
 
-    def download_bytes(self) -> int:
+    def download_bytes(self) -> int | None:
         """Return what a terminal must download; by default all arrays of the fitted scheme."""
         return array_bytes(self)
 
@@ -128,3 +163,8 @@ class Scheme:
     def encode_flops(self) -> float | None:
         """Return the real operations of one report, for the table; by default unknown."""
         return None
+
+
+def observed_by(scheme: Scheme | type[Scheme]) -> tuple[str, ...]:
+    """Return the names of all that a scheme observes."""
+    return (scheme.observes,) if isinstance(scheme.observes, str) else tuple(scheme.observes)

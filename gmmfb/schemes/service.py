@@ -1,14 +1,14 @@
 """The service's own reports, from the `Reporter` that a `Terminal` has."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
 
-from bs_server.design.model import AnyReport, FeedbackModel
+from bs_server.design.model import FeedbackModel
 from bs_server.design.settings import Scheme, check_refinement
-from common.protocol.chain import Chain, coded_size
+from common.gmm.kronecker import KroneckerMixture
+from common.protocol.chain import coded_size
 from common.protocol.index import further_size, gain_level, pack_index
 from common.protocol.refinement import pack_refinement
 from common.protocol.wire import pack_gmm
@@ -18,42 +18,36 @@ from gmmfb.fitting import fits
 from gmmfb.fitting.training import SchemeTraining, Training
 from gmmfb.schemes import operations
 from gmmfb.schemes.built_in import BuiltIn, from_both_sources
-from gmmfb.simulator.codec import Sensed
-from gmmfb.terminal.acquisition import PilotObservation
-from mt_client.cache import shared_refiner
 from mt_client.reporter import Reporter
 
 
 class _Served(BuiltIn):
-    """Reports that a base station takes. Its end holds them, and decodes only for a precoder."""
+    """Reports that a base station takes, and decodes with its model."""
 
-    model: FeedbackModel
-    is_served = True
-    is_differential = False
+    service_model: FeedbackModel
+    uses: tuple[str, ...] = ("bits", "pilots")
 
     def start(self) -> None:
-        self._reporter = Reporter(
-            self.model.gmm, self.terminal_snr_db, differential=self.is_differential
-        )
-        self._reporter.refinement = self.model.refinement
+        model = self.service_model
+        self._reporter = Reporter(model.gmm, self.terminal_snr_db, differential=self.remembers)
+        self._reporter.refinement = model.refinement
 
-    def receive(self, body: bytes) -> AnyReport:
-        return body
+    def _scored_mixture(self) -> tuple[KroneckerMixture, Complex]:
+        """Return the mixture that a terminal holds, and the basis that it works in."""
+        gmm = self.service_model.gmm
+        if gmm.subspace is None:
+            return gmm.observed(), gmm.pilots
+        return gmm.observed().through(gmm.subspace), gmm.subspace
 
-    def decode(self, body: bytes) -> Complex:
-        return self.precoders(self.receive(body), step=0)
+    def download_bytes(self) -> int:
+        return len(pack_gmm(self.service_model.gmm))
 
-    def costs(self) -> dict[str, float | None]:
-        gmm = self.model.gmm
-        observed = gmm.observed()
-        pilots = gmm.pilots
-        if gmm.subspace is not None:  # The terminal works within it.
-            observed, pilots = observed.through(gmm.subspace), gmm.subspace
-        return {
-            "download_bytes": len(pack_gmm(gmm)),
-            "parameter_count": operations.real_numbers(observed, pilots),
-            "encode_flops": operations.scoring(observed, self.band_shape, pilots.shape[1]),
-        }
+    def parameter_count(self) -> int:
+        return operations.real_numbers(*self._scored_mixture())
+
+    def encode_flops(self) -> float:
+        mixture, basis = self._scored_mixture()
+        return operations.scoring(mixture, self.band_shape, basis.shape[1])
 
 
 class OneByte(_Served):
@@ -68,8 +62,7 @@ class OneByte(_Served):
     def __init__(
         self, scheme: Scheme, pilot_set: str | None = None, model: FeedbackModel | None = None
     ) -> None:
-        super().__init__()
-        self.on_all_ports = self.has_estimates = False
+        super().__init__("pilots")
         self.uses = ("bits", "pilots") if pilot_set else ("bits", "pilots", "pilot_set")
         self._scheme = scheme
         self._pilot_set = pilot_set
@@ -77,47 +70,30 @@ class OneByte(_Served):
 
     def fit(self, training: SchemeTraining) -> None:
         """Run the service's fit."""
+        super().fit(training)
         pilot_set = self._pilot_set or training.point.pilot_set
-        self.model = self._given_model or fits.model_of(training, self._scheme, pilot_set)
+        self.service_model = self._given_model or fits.model_of(training, self._scheme, pilot_set)
 
-    def start(self) -> None:
-        """Pick the codebook for the terminal's SNR."""
-        super().start()
-        self._codebook = self.model.codebook(self.terminal_snr_db)
-
-    def sense(self, sight: PilotObservation, stations: Sequence[Self]) -> Sensed:
-        """Observe the model's pilots."""
-        observations = sight.observe(self.model.gmm.pilots)
-        return Sensed(observations, lambda: observations, observations.shape[-1])
+    def cell_pilots(self, slot: int) -> Complex:
+        """Return the model's pilots."""
+        return self.service_model.gmm.pilots[None]
 
     def encode(self, channel: Complex) -> bytes:
         """Send the index for an observation."""
-        return pack_index(self._reporter.index(channel), self.model.gmm.bits)
+        return pack_index(self._reporter.index(channel), self.service_model.gmm.bits)
 
     def encode_many(self, channels: Complex) -> list[bytes]:
         """Send the indices for many observations."""
-        return [
-            pack_index(index, self.model.gmm.bits) for index in self._reporter.indices(channels)
-        ]
+        bits = self.service_model.gmm.bits
+        return [pack_index(index, bits) for index in self._reporter.indices(channels)]
 
-    def bits(self, body: bytes) -> int:
+    def stated_bits(self, body: bytes) -> int:
         """Count B bits, since the rest of the byte is padding."""
-        return self.model.gmm.bits
+        return self.service_model.gmm.bits
 
-    def gain(self, channel: Complex) -> int:
+    def service_gain(self, channel: Complex) -> int:
         """Return an observation's gain level."""
         return self._reporter.gain(channel)
-
-    def precoders(self, held: bytes, step: int) -> Complex:
-        """Return the index's entry, which serves any number of subbands."""
-        return self._codebook[int.from_bytes(held), None]
-
-
-class _Look(NamedTuple):
-    """A terminal's observation, which gives the index, and the channel that the rest describes."""
-
-    observation: Complex
-    channel: Complex
 
 
 def _without_estimation_errors(model: FeedbackModel) -> FeedbackModel:
@@ -131,15 +107,14 @@ class Refined(_Served):
     """The index, and bytes that refine it.
 
     Args:
-        from_pilots: terminals estimate their channel, and are not given it.
-        model: one to use with its own pilots, in place of a fit for pilots on all ports.
+        observes: `estimate`, or `channel` for terminals that are given theirs.
+        model: one to use, in place of a fit. The run's estimator must send that model's pilots.
     """
 
     keys = ("report_bytes", "max_rank", "refine")
-    uses = ("bits", "pilots")  # For its index.
 
-    def __init__(self, from_pilots: bool = True, model: FeedbackModel | None = None) -> None:
-        super().__init__(from_pilots)
+    def __init__(self, observes: str = "estimate", model: FeedbackModel | None = None) -> None:
+        super().__init__(observes)
         self._given_model = model
 
     def _settings(self, training: Training, point: Point) -> dict[str, Any]:
@@ -155,89 +130,74 @@ class Refined(_Served):
         if self._given_model is None:
             self._settings(training, point)
         bits = self._given_model.gmm.bits if self._given_model else point.bits
-        (coded_size if self.is_differential else further_size)(point.report_bytes, bits)
+        (coded_size if self.remembers else further_size)(point.report_bytes, bits)
 
     def fit(self, training: SchemeTraining) -> None:
         """Add a refinement to the tuned model."""
-        self.report_bytes = training.point.report_bytes
-        if self._given_model:
-            self.model = self._given_model
-            return
-        settings = self._settings(training, training.point)
-        model = fits.shared_model(training, fits.fit_refined, **settings)
-        self.model = model if self.from_pilots else _without_estimation_errors(model)
+        super().fit(training)
+        self._report_bytes = training.point.report_bytes
+        self.service_model = self._given_model or fits.shared_model(
+            training, fits.fit_refined, **self._settings(training, training.point)
+        )
+        if self.observes == "channel":
+            self.service_model = _without_estimation_errors(self.service_model)
+        elif self._given_model or not training.estimator_has_pilots:
+            # As a `Terminal` does, it takes the index and the gain from the observation itself.
+            self.observes = ("pilots", "estimate")
 
-    def sense(self, sight: PilotObservation, stations: Sequence[Self]) -> Sensed:
-        """Observe the model's pilots, and estimate the channel from them."""
-        gmm = self.model.gmm
-        pilots: float | None = gmm.pilots.shape[1]
-        if self._given_model:
-            observations = sight.observe(gmm.pilots)
-            refiner = shared_refiner(gmm, self.model.refining(), sight.snr_db)
-            channels = np.array([refiner.estimate(band) for band in observations])
-        else:
-            channels, _, pilots = super().sense(sight, stations)
-            observations = sight.on_all_ports if self.from_pilots else channels @ gmm.pilots
-        return Sensed(list(map(_Look, observations, channels)), lambda: channels, pilots)
+    def _observation_and_channel(self, observed: Any) -> tuple[Complex, Complex]:
+        if isinstance(observed, tuple):
+            return observed
+        return observed @ self.service_model.gmm.pilots, observed
 
     def encode(self, channel: Any) -> bytes:
-        """Make the body that a `Terminal` would, from a `_Look`."""
-        return self._reporter.describe(channel.observation, channel.channel, self.report_bytes)
+        """Make the body that a `Terminal` would."""
+        return self._reporter.describe(*self._observation_and_channel(channel), self._report_bytes)
 
-    def gain(self, channel: _Look) -> int:
-        """Return the gain level of the pilots."""
-        if self.from_pilots:
-            return self._reporter.gain(channel.observation)
-        return gain_level(float(np.mean(np.abs(channel.observation) ** 2)))
+    def service_gain(self, channel: Any) -> int:
+        """Return the gain level of the model's pilots."""
+        observation, _ = self._observation_and_channel(channel)
+        if isinstance(channel, tuple):
+            return self._reporter.gain(observation)
+        return gain_level(float(np.mean(np.abs(observation) ** 2)))  # There is no noise in it.
 
-    def precoders(self, held: AnyReport, step: int) -> Complex:
-        """Decode a body or a chain."""
-        return self.model.subband_precoders(held, self.terminal_snr_db)
+    def download_bytes(self) -> int:
+        """Count the GMM and the refinement."""
+        return super().download_bytes() + len(pack_refinement(self.service_model.refining()))
 
-    def costs(self) -> dict[str, float | None]:
-        """Add the refinement's costs to those of the index."""
-        refinement = self.model.refining()
-        n_rx = self.model.gmm.n_rx
-        more = {
-            "download_bytes": len(pack_refinement(refinement)),
-            "parameter_count": operations.real_numbers(refinement),
-            "encode_flops": operations.refining(refinement, n_rx, self.is_differential),
-        }
-        return {name: (cost or 0) + more[name] for name, cost in super().costs().items()}
+    def parameter_count(self) -> int:
+        """Count the GMM and the refinement."""
+        return super().parameter_count() + operations.real_numbers(self.service_model.refining())
+
+    def encode_flops(self) -> float:
+        """Count the index and the bytes after it."""
+        refinement = self.service_model.refining()
+        n_rx = self.band_shape[1]
+        return super().encode_flops() + operations.refining(refinement, n_rx, self.remembers)
 
 
 class Differential(Refined):
     """Reports that build on the last one that arrived."""
 
     remembers = True
-    is_differential = True
     is_stateless = False
 
     def encode(self, channel: Any) -> bytes:
         """Make the next body of the chain. It counts as arrived, unless `lost` says otherwise."""
         body = super().encode(channel)
         self._chain_before = self._reporter.chain
-        self.receive(body)
+        self._reporter.chain = self._chain_before.after(body)
         return body
 
     def lost(self) -> None:
         """Go back to the chain that the base station holds."""
         self._reporter.chain = self._chain_before.after_loss()
 
-    def receive(self, body: bytes) -> Chain:
-        """Add a body to the chain."""
-        self._reporter.chain = self._reporter.chain.after(body)
-        return self._reporter.chain
-
-    def terminal_options(self) -> dict[str, Any]:
-        """Return the arguments of a `Terminal` that sends these reports."""
-        return {"differential": True, "report_bytes": self.report_bytes}
-
 
 METHODS = {
-    "gmm": OneByte("gmm").as_method("GMM"),
-    "tuned": OneByte("tuned", "learned").as_method("Tuned"),
-    "tuned-fixed": OneByte("tuned").as_method("Tuned, fixed pilots"),
-    **from_both_sources("refined", "Refined", Refined),
-    **from_both_sources("differential", "Differential", Differential),
+    "gmm": OneByte("gmm").as_method("GMM", "red", "P", is_served=True),
+    "tuned": OneByte("tuned", "learned").as_method("Tuned", "green", "^", is_served=True),
+    "tuned-fixed": OneByte("tuned").as_method("Tuned, fixed pilots", "green", "1", is_served=True),
+    **from_both_sources("refined", Refined, "Refined", "orange", "D", is_served=True),
+    **from_both_sources("differential", Differential, "Differential", "red", "o", is_served=True),
 }

@@ -10,9 +10,8 @@ from bs_server.design.scheduling.beliefs import SHARED_LAYERS
 from common.mimo.hermitian import adjoint, strongest_eigen
 from gmmfb.channels.scene import Scene
 from gmmfb.simulator.cells import LocalCell
-from gmmfb.simulator.codec import Codec
 from gmmfb.simulator.csi_calibration import USUAL_ERRORS, CsiCalibration, Errors
-from gmmfb.simulator.loop import Trial, run
+from gmmfb.simulator.loop import Downlink, Trial, run
 from gmmfb.simulator.messages import Message, without_padding
 from gmmfb.simulator.multi_user import MultiUserDownlink
 from gmmfb.simulator.phy_abstraction import Rates
@@ -27,7 +26,7 @@ _RATE_FLOOR = 1e-3  # In bit/s/Hz, so that a terminal that got nothing has a fin
 _THROUGHPUT_FLOOR = 1e-2  # The same under NR's link, where one out of coverage gets nothing.
 
 
-def _errors_of(codec: Codec, messages: Iterable[Message], scene: Scene, timing: Timing) -> Errors:
+def _errors_of(messages: Iterable[Message], scene: Scene, timing: Timing) -> Errors:
     """Measure what each terminal's last report misses of the slot that it describes."""
     last = {message.terminal: message for message in messages}
     shares = []
@@ -35,7 +34,7 @@ def _errors_of(codec: Codec, messages: Iterable[Message], scene: Scene, timing: 
         described = message.slot + timing.ahead
         slot = min(described, (scene.source.slots or described + 1) - 1)
         [band] = scene.channels(slot, np.array([message.terminal]))
-        precoders = without_padding(codec.precoders(message.held, (timing.period - 1) // 2))
+        precoders = without_padding(message.precoders((timing.period - 1) // 2))
         # The share of the strongest layers' energy that lies outside the precoders' span.
         layers = min(precoders.shape[2], SHARED_LAYERS, band.shape[1])
         gains, left_vectors = strongest_eigen(band @ adjoint(band), layers)
@@ -50,40 +49,41 @@ class CalibrationRun:
     """One method's reports on uplink terminals, which can be scheduled again and again.
 
     Args:
-        acquisition: those of the terminals.
-        reporters: theirs, which have played all slots and kept their messages.
+        acquisition: the receivers of the terminals.
+        uplink: has played all slots, and kept its messages.
         cell_size: the terminals in a cell.
     """
 
     def __init__(
-        self, acquisition: ChannelAcquisition, reporters: FeedbackUplink, cell_size: int
+        self, acquisition: ChannelAcquisition, uplink: FeedbackUplink, cell_size: int
     ) -> None:
-        self.reporters = reporters
+        self.uplink = uplink
         self._acquisition = acquisition
         self._cell_size = cell_size
 
     def with_errors(self, calibration: CsiCalibration) -> CsiCalibration:
-        """Add what the reports miss. The service's models have learned that in their fit."""
-        codec = self.reporters.codec
-        if codec.model:
+        """Add what the reports miss. A bound misses nothing, and a service's model knows it."""
+        timing = self.uplink.timing
+        messages = [one for slot in range(timing.slots) for one in self.uplink.arrivals(slot)]
+        if not calibration.errors.shares.any() or any(message.model for message in messages):
             return calibration
-        timing = self.reporters.timing
-        messages = [one for slot in range(timing.slots) for one in self.reporters.arrivals(slot)]
-        return replace(
-            calibration, errors=_errors_of(codec, messages, self._acquisition.scene, timing)
-        )
+        return replace(calibration, errors=_errors_of(messages, self._acquisition.scene, timing))
+
+    def replay(self, downlink: Downlink) -> None:
+        """Serve the terminals from their reports."""
+        run([Trial(self._acquisition, self.uplink, downlink)])
 
     def rates(self, calibration: CsiCalibration, takes_turns: bool = False) -> Rates:
         """Schedule the terminals, and return what each gets."""
         scene = self._acquisition.scene
         terminals = self._acquisition.terminals
-        reporters = self.reporters
+        uplink = self.uplink
         cells = [
-            LocalCell(reporters.codec, calibration, scene.source.band_shape, reporters.timing.delay)
+            LocalCell(calibration, scene.source.band_shape, uplink.timing.delay)
             for _ in range(len(terminals) // self._cell_size)
         ]
         downlink = MultiUserDownlink(cells, scene, terminals, takes_turns)
-        run([Trial(self._acquisition, reporters, downlink)])
+        self.replay(downlink)
         return downlink.means()
 
     def with_caution(self, calibration: CsiCalibration) -> CsiCalibration:
@@ -106,10 +106,10 @@ class CalibrationRun:
 
 
 def play_reports(
-    acquisition: ChannelAcquisition, all_reporters: list[FeedbackUplink], cell_size: int
+    acquisition: ChannelAcquisition, uplinks: list[FeedbackUplink], cell_size: int
 ) -> list[CalibrationRun]:
     """Let several methods' terminals report along their tracks, side by side."""
-    for slot in range(max(reporters.timing.slots for reporters in all_reporters)):
-        for reporters in all_reporters:
-            reporters.send(acquisition.look(slot))
-    return [CalibrationRun(acquisition, reporters, cell_size) for reporters in all_reporters]
+    for slot in range(max(uplink.timing.slots for uplink in uplinks)):
+        for uplink in uplinks:
+            uplink.send(acquisition.slot_state(slot))
+    return [CalibrationRun(acquisition, uplink, cell_size) for uplink in uplinks]

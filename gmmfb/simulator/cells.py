@@ -5,7 +5,6 @@ from typing import Protocol, TypeAlias
 
 from bs_server.design.scheduling.reports import Schedule
 from bs_server.design.scheduling.scheduler import ProportionalFairScheduler
-from gmmfb.simulator.codec import Codec
 from gmmfb.simulator.csi_calibration import CsiCalibration
 from gmmfb.simulator.messages import Message
 
@@ -38,17 +37,15 @@ class LocalCell:
     """A `Cell` for any method.
 
     Args:
-        codec: the method's.
-        calibration: what reads its messages.
+        calibration: what the base station has learned about the method, to read its messages.
         band_shape: (subbands, n_rx, n_tx).
         delay: the slots from a report to its first use.
     """
 
     def __init__(
-        self, codec: Codec, calibration: CsiCalibration, band_shape: tuple[int, ...], delay: int
+        self, calibration: CsiCalibration, band_shape: tuple[int, ...], delay: int
     ) -> None:
         subbands, _, n_tx = band_shape
-        self._codec = codec
         self._calibration = calibration
         self._delay = delay
         self._scheduler = ProportionalFairScheduler(
@@ -85,5 +82,5 @@ class LocalCell:
             message, made_in = ready[terminal]
             ages[terminal] = slot - made_in
             step = ages[terminal] - self._delay
-            beliefs[terminal] = self._calibration.belief(self._codec, message, step)
+            beliefs[terminal] = self._calibration.belief(message, step)
         return self._scheduler.serve(beliefs, ages)

@@ -1,4 +1,4 @@
-"""The precoders that a base station holds, and how near they are to the channels of their slots."""
+"""The reports that a base station holds, and how near they are to the channels of their slots."""
 
 import itertools
 import math
@@ -9,7 +9,6 @@ import numpy as np
 
 from common.mimo.similarity import strongest_sgcs
 from common.types import Complex, Real
-from gmmfb.simulator.codec import Codec
 from gmmfb.simulator.messages import Message
 from gmmfb.terminal.acquisition import SlotState
 from gmmfb.terminal.timing import Timing
@@ -17,60 +16,58 @@ from gmmfb.terminal.timing import Timing
 _LEAST_STRIDE = 5  # Slots between two that are measured. Measuring all would slow a cell down.
 
 
-class CsiBuffer:
-    """Each terminal's last message.
+class CsiBuffer(dict[int, Message]):
+    """Each terminal's last message, by the terminal's number.
 
     Args:
-        codec: the method's.
         delay: the slots from a report to its first use.
-
-    Attributes:
-        messages: by terminal.
     """
 
-    def __init__(self, codec: Codec, delay: int) -> None:
-        self.messages: dict[int, Message] = {}
-        self._codec = codec
+    def __init__(self, delay: int) -> None:
         self._delay = delay
-        self._decoders: dict[float, Codec] = {}
 
-    def take(self, message: Message) -> None:
-        """Hold a message in place of its terminal's last."""
-        self.messages[message.terminal] = message
-
-    def precoders(self, message: Message, slot: int) -> Complex:
-        """Return what a message gives for a slot of the tracks, (subbands or 1, n_tx, rank)."""
-        if message.snr_db not in self._decoders:
-            self._decoders[message.snr_db] = self._codec.for_terminal(message.snr_db)
-        step = slot - message.slot - self._delay
-        return self._decoders[message.snr_db].precoders(message.held, step)
+    def precoders(self, terminal: int, slot: int) -> Complex:
+        """Return a terminal's precoders for a slot of the tracks, (subbands or 1, n_tx, rank)."""
+        return self[terminal].precoders(slot - self[terminal].slot - self._delay)
 
 
-class SgcsMeter:
-    """Measures the SGCS of scheduled terminals' reports, in some of the slots that are served."""
+class CsiMeter:
+    """Measures the SGCS and the NMSE of scheduled terminals, in some of the slots that are served.
 
-    def __init__(self, codec: Codec, timing: Timing) -> None:
-        self.held = CsiBuffer(codec, timing.delay)
+    Attributes:
+        buffer: takes the messages as they arrive.
+    """
+
+    def __init__(self, timing: Timing) -> None:
+        self.buffer = CsiBuffer(timing.delay)
         # A stride that shares no factor with the period meets every age of a report equally.
         strides = itertools.count(_LEAST_STRIDE)
         self._stride = next(one for one in strides if math.gcd(one, timing.period) == 1)
         self._slots = 0
-        self._by_terminal: dict[int, Real] = defaultdict(lambda: np.zeros(2))  # A sum, a count.
+        # The sums of each terminal's SGCS, slots, squared errors and powers.
+        self._sums: dict[int, Real] = defaultdict(lambda: np.zeros(4))
 
-    def measure(self, view: SlotState, waiting: Container[int] | None = None) -> None:
+    def measure(self, state: SlotState, waiting: Container[int] | None = None) -> None:
         """Take in a slot that is served, for the terminals with data: by default all."""
         self._slots += 1
         if (self._slots - 1) % self._stride:
             return
-        for place, terminal in enumerate(view.terminals.tolist()):
-            message = self.held.messages.get(terminal)
-            if message and (waiting is None or terminal in waiting):
-                precoders = self.held.precoders(message, view.slot)
-                [sgcs] = strongest_sgcs(view.modes.rows[place, None], precoders[None])
-                self._by_terminal[terminal] += sgcs, 1
+        for place, terminal in enumerate(state.terminals.tolist()):
+            if terminal in self.buffer and (waiting is None or terminal in waiting):
+                precoders = self.buffer.precoders(terminal, state.slot)
+                [sgcs] = strongest_sgcs(state.modes.rows[place, None], precoders[None])
+                self._sums[terminal][:2] += sgcs, 1
+                if (estimate := self.buffer[terminal].estimate) is not None:
+                    channel = state.channels[place]
+                    error = estimate - channel
+                    self._sums[terminal][2:] += (
+                        np.vdot(error, error).real,
+                        np.vdot(channel, channel).real,
+                    )
 
-    def means(self, terminals: Sequence[int] | None = None) -> Real:
-        """Return some terminals' means, by default of all. One that never reported has NaN."""
-        terminals = list(self._by_terminal) if terminals is None else terminals
-        sums, counts = np.reshape([self._by_terminal[one] for one in terminals], (-1, 2)).T
-        return sums / np.where(counts, counts, np.nan)
+    def means(self, terminals: Sequence[int] | None = None) -> dict[str, Real]:
+        """Return some terminals' `sgcs` and `nmse`, by default of all. NaN marks an unknown one."""
+        terminals = list(self._sums) if terminals is None else terminals
+        sgcs, slots, errors, powers = np.reshape([self._sums[one] for one in terminals], (-1, 4)).T
+        with np.errstate(invalid="ignore"):
+            return {"sgcs": sgcs / slots, "nmse": errors / powers}

@@ -15,7 +15,6 @@ from common.errors import InvalidInputError
 from common.link.names import MOST_LAYERS, Link
 from common.mimo.pilots import noise_variance
 from common.types import Complex, Real
-from gmmfb.simulator.codec import Codec
 from gmmfb.simulator.messages import Message, layer_gains, without_padding
 
 _USUAL_ERROR = 0.25  # Where there is no uplink to learn on: about that of eType II's combination 3.
@@ -36,6 +35,7 @@ class Errors(NamedTuple):
 
 
 USUAL_ERRORS = Errors(np.zeros(1), np.array([_USUAL_ERROR]))
+NO_ERRORS = Errors(np.zeros(1), np.zeros(1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +43,11 @@ class CsiCalibration:
     """What a base station has learned on the uplink, and reads a method's messages with.
 
     Attributes:
-        name: the method's.
+        name: the method's name.
         link: `shannon` or `nr`.
         usual_channel: (rows, n_tx), whose `H^H H` is the mean of the cell's.
-        errors: of the method's precoders. A model of the service carries its own.
-        caution: the scheduler's.
+        errors: what the method's precoders miss. A model of the service carries its own.
+        caution: the scheduler's factor on the interference that those errors cause.
     """
 
     name: str
@@ -56,17 +56,17 @@ class CsiCalibration:
     errors: Errors = USUAL_ERRORS
     caution: float = 1.0
 
-    def belief(self, codec: Codec, message: Message, step: int) -> Belief:
+    def belief(self, message: Message, step: int) -> Belief:
         """Return what a message says of its terminal, in the `step`th slot in which it is used."""
-        step = 0 if codec.model else min(step, len(message.held) - 1)
+        step = 0 if message.model else min(step, len(message.decoded) - 1)
         if step not in message.beliefs:
-            message.beliefs[step] = self._read(codec, message, step)
+            message.beliefs[step] = self._read(message, step)
         return message.beliefs[step]
 
-    def _read(self, codec: Codec, message: Message, step: int) -> Belief:
-        if codec.model:
-            return belief_from_report(codec.model, message.held, message.snr_db, message.level)
-        precoders = without_padding(message.held[step])
+    def _read(self, message: Message, step: int) -> Belief:
+        if message.model:
+            return belief_from_report(message.model, message.decoded, message.snr_db, message.level)
+        precoders = without_padding(message.precoders(step))
         rank = precoders.shape[2]
         if self.link == "nr" and rank > MOST_LAYERS:
             raise InvalidInputError(
@@ -76,5 +76,4 @@ class CsiCalibration:
         gains = message.gains
         if gains is None or gains.shape[1] != rank:  # None were sent, so it has the cell's usual.
             gains = layer_gains(self.usual_channel, precoders) / noise_variance(message.snr_db)
-        error = ERROR_RANGE[0] if codec.is_ideal else self.errors.at(message.snr_db)
-        return belief_from_precoders(precoders, gains, error, self.link)
+        return belief_from_precoders(precoders, gains, self.errors.at(message.snr_db), self.link)

@@ -1,4 +1,4 @@
-"""The slot loop: look, report, deliver, serve."""
+"""The slot loop: slot_state, report, deliver, serve."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ class Uplink(Protocol):
 
     timing: Timing
 
-    def send(self, view: SlotState) -> None:
+    def send(self, state: SlotState) -> None:
         """Let the terminals whose turn it is report."""
 
     def arrivals(self, slot: int) -> list[Message]:
@@ -31,8 +31,8 @@ class Downlink(Protocol):
     def report(self, message: Message, slot: int) -> None:
         """Take a message that was made in the slot of this number."""
 
-    def serve(self, view: SlotState, slot: int) -> None:
-        """Schedule the slot of this number, send it over the view's channels, and acknowledge."""
+    def serve(self, state: SlotState, slot: int) -> None:
+        """Schedule the slot of this number, send it over the state's channels, and acknowledge."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,28 +40,28 @@ class Trial:
     """One method on some terminals. Trials that share their acquisition share that work."""
 
     acquisition: ChannelAcquisition
-    reporters: Uplink
+    uplink: Uplink
     downlink: Downlink
 
 
 def step(trial: Trial, slot: int, lap_start: int = 0) -> None:
     """Play one slot of the tracks. Its number is `lap_start + slot`."""
     # The terminals observe their pilots, and those whose turn it is encode and send.
-    view = trial.acquisition.look(slot)
-    trial.reporters.send(view)
+    state = trial.acquisition.slot_state(slot)
+    trial.uplink.send(state)
 
     # The reports of `delay` slots ago reach the base station, unless they were lost.
-    for message in trial.reporters.arrivals(slot):
+    for message in trial.uplink.arrivals(slot):
         trial.downlink.report(message, lap_start + message.slot)
 
     # The base station schedules from those alone, and its precoders meet this slot's channels.
-    if trial.reporters.timing.is_scored(slot):
-        trial.downlink.serve(view, lap_start + slot)
+    if trial.uplink.timing.is_scored(slot):
+        trial.downlink.serve(state, lap_start + slot)
 
 
 def run(trials: Sequence[Trial], progress: Progress = no_progress) -> None:
     """Play the trials side by side. Short tracks are played for several laps."""
-    timings = [trial.reporters.timing for trial in trials]
+    timings = [trial.uplink.timing for trial in trials]
     laps = max(timing.laps for timing in timings)
     slots = max(timing.slots for timing in timings)
     for lap in range(laps):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bs_server.design.model import FeedbackModel
 from common.types import Complex, Real
 
 
@@ -17,11 +18,13 @@ class Message:
         snr_db: the SNR that its sender works at.
         slot: the one that it was made in.
         body: as it was sent.
-        held: what the base station holds after it; see `Codec.receive`.
+        model: the service's, if the body is one of its reports.
+        decoded: with a model, the body or its chain. Otherwise the precoders, (slots, subbands or
+            1, n_tx, rank), for the slots from the report's first use on.
         level: the gain level that goes with one of the service's reports.
         gains: for all others, each layer's `|H v|^2` over the noise, (1, rank). Only a bound has
             them for each subband.
-        estimate: if nobody is scheduled, the terminal's channel estimate, for its NMSE.
+        estimate: the channel as the terminal saw it. It is not sent, and only gives the NMSE.
         beliefs: what the scheduler has made of it, by the slots since its first use.
     """
 
@@ -29,11 +32,21 @@ class Message:
     snr_db: float
     slot: int
     body: Any
-    held: Any = None
+    model: FeedbackModel | None = None
+    decoded: Any = None
     level: int | None = None
     gains: Real | None = None
     estimate: Complex | None = None
     beliefs: dict[int, Any] = field(default_factory=dict)
+
+    def precoders(self, step: int) -> Complex:
+        """Return those for the `step`th slot in which it is used, (subbands or 1, n_tx, rank)."""
+        if self.model is None:
+            return self.decoded[min(step, len(self.decoded) - 1)]
+        index, further = self.model.split(self.decoded)
+        if further:
+            return self.model.subband_precoders(self.decoded, self.snr_db)
+        return self.model.codebook(self.snr_db)[index, None]  # It serves any number of subbands.
 
 
 def without_padding(precoders: Complex) -> Complex:

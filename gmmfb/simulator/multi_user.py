@@ -8,7 +8,7 @@ from common.types import Integers, Real
 from gmmfb.channels.scene import Scene
 from gmmfb.rng import stream
 from gmmfb.simulator.cells import Acks, Cell
-from gmmfb.simulator.csi_buffer import SgcsMeter
+from gmmfb.simulator.csi_buffer import CsiMeter
 from gmmfb.simulator.messages import Message
 from gmmfb.simulator.phy_abstraction import Rates, transmit
 from gmmfb.terminal.acquisition import SlotState
@@ -34,7 +34,7 @@ class MultiUserDownlink:
         scene: Scene,
         terminals: Integers,
         takes_turns: bool = False,
-        meter: SgcsMeter | None = None,
+        meter: CsiMeter | None = None,
     ) -> None:
         self._meter = meter
         self._cells = cells
@@ -42,7 +42,7 @@ class MultiUserDownlink:
         self._members = terminals.reshape(len(cells), -1).tolist()
         self._places = {terminal: place for place, terminal in enumerate(terminals.tolist())}
         self._acks: list[Acks] = [{} for _ in cells]
-        # Each terminal draws in every slot, so that all methods have the same error_draw.
+        # Each terminal draws in every slot, so that all methods have the same luck.
         self._error_draws = [stream(scene.seed, "blocks", members[0]) for members in self._members]
         self._sums = Rates.zeros(len(terminals))
         self.slots = 0
@@ -57,15 +57,15 @@ class MultiUserDownlink:
         for cell in self._cells:
             cell.rewind()
         if self._meter:
-            self._meter.held.messages.clear()
+            self._meter.buffer.clear()
 
     def report(self, message: Message, slot: int) -> None:
         """Hand a message to its terminal's cell."""
         self._cell_of(message.terminal).report(message, slot)
         if self._meter:
-            self._meter.held.take(message)
+            self._meter.buffer[message.terminal] = message
 
-    def serve(self, view: SlotState, slot: int) -> None:
+    def serve(self, state: SlotState, slot: int) -> None:
         """Let each cell schedule a slot, send it, and note the acknowledgements for the next."""
         for number, (cell, members) in enumerate(zip(self._cells, self._members, strict=True)):
             backlog = {members[self.slots % len(members)]: 1.0} if self._takes_turns else None
@@ -75,7 +75,7 @@ class MultiUserDownlink:
             if not schedule.terminals:
                 continue
             places = [self._places[terminal] for terminal in schedule.terminals]
-            rates = transmit(schedule, view.over_noise[places])
+            rates = transmit(schedule, state.over_noise[places])
             self._sums.add(places, rates, weight=1)
             if schedule.mcs is not None:
                 is_received = error_draw[np.mod(places, len(members))] >= rates.lost_blocks
@@ -84,13 +84,13 @@ class MultiUserDownlink:
                 )
         self.slots += 1
         if self._meter:
-            self._meter.measure(view)
+            self._meter.measure(state)
 
     def means(self) -> Rates:
         """Return each terminal's means over the slots that were served."""
         return Rates(*(sums / max(self.slots, 1) for sums in vars(self._sums).values()))
 
     def values(self) -> dict[str, Real]:
-        """Return the `means` by name, and the SGCS if that was measured."""
+        """Return the `means` by name, and the SGCS and the NMSE if those were measured."""
         values = vars(self.means())
-        return values | {"sgcs": self._meter.means(list(self._places))} if self._meter else values
+        return values | self._meter.means(list(self._places)) if self._meter else values

@@ -15,19 +15,18 @@ from gmmfb.channels.scene import Scene
 from gmmfb.channels.users import Network, OwnLinks, User
 from gmmfb.rng import stream
 from gmmfb.simulator.cells import Cell
-from gmmfb.simulator.codec import Codec
-from gmmfb.simulator.csi_buffer import SgcsMeter
+from gmmfb.simulator.csi_buffer import CsiMeter
 from gmmfb.simulator.harq import MOST_ATTEMPTS, Block
 from gmmfb.simulator.interference import covariances, interference_plus_noise, whitening
 from gmmfb.simulator.loop import Trial, step
 from gmmfb.simulator.messages import Message
 from gmmfb.simulator.phy_abstraction import Rates, transmit
 from gmmfb.simulator.traffic import FIRST_SLOT, File, Traffic
-from gmmfb.simulator.uplink import FeedbackUplink
-from gmmfb.terminal.acquisition import ChannelAcquisition, Estimator, SlotState
-from gmmfb.terminal.timing import Timing
+from gmmfb.simulator.uplink import FeedbackSetup, FeedbackUplink
+from gmmfb.terminal.acquisition import ChannelAcquisition, SlotState
 
-_BLOCK_ELEMENTS = 12 * 70  # The resource elements of a resource block in 5 ms.
+BLOCK_ELEMENTS = 12 * 70
+"""The resource elements of a resource block in 5 ms."""
 _BLOCKS_PER_SUBBAND = 4
 CONTROL_SHARE = 3 / 14
 """Of 14 symbols, two carry the control channel and one the pilots for demodulation."""
@@ -45,18 +44,19 @@ class Trace:
 
     Attributes:
         throughputs: of the files that arrived in the scored slots, in Mbit/s.
-        positions: of their terminals.
-        unfinished: how many of those were not whole in the end,
-        refused: and how many of these had been turned away.
-        used_slots: the scored slots in which a cell sent, summed over the cells,
-        pilot_shares: and the sum of the pilots' shares of those.
-        blocks: the first attempts in the scored slots,
-        lost_blocks: and those of them that failed,
-        top_blocks: or that had the highest MCS.
-        sgcs: the mean for each terminal, while it had data.
-        arrived_bits: of all files, scored or not,
-        delivered_bits: those in blocks that were received,
-        left_bits: and those of files that were given up or still waited in the end.
+        positions: where the terminals of those files were.
+        unfinished: how many of those files were not whole in the end.
+        refused: how many of those files had been turned away.
+        used_slots: the scored slots in which a cell sent, summed over the cells.
+        pilots_sent: the pilots for reports in those slots.
+        blocks: the first attempts in the scored slots.
+        lost_blocks: the first attempts that failed.
+        top_blocks: the first attempts that had the highest MCS.
+        sgcs: each terminal's mean, while it had data.
+        nmse: that of each terminal's channel estimates.
+        arrived_bits: the bits of all files, scored or not.
+        delivered_bits: the bits in blocks that were received.
+        left_bits: the bits of files that were given up or still waited in the end.
     """
 
     throughputs: list[float] = field(default_factory=list)
@@ -64,11 +64,12 @@ class Trace:
     unfinished: int = 0
     refused: int = 0
     used_slots: int = 0
-    pilot_shares: float = 0.0
+    pilots_sent: float = 0.0
     blocks: int = 0
     lost_blocks: int = 0
     top_blocks: int = 0
-    sgcs: list[float] = field(default_factory=list)
+    sgcs: Sequence[float] = ()
+    nmse: Sequence[float] = ()
     arrived_bits: float = 0.0
     delivered_bits: float = 0.0
     left_bits: float = 0.0
@@ -81,13 +82,11 @@ class Drop:
         network: the terminals.
         cells: one for each of the network's, without terminals so far.
         traffic: the files.
-        codec: the fitted method.
-        timing: the method's. A terminal starts to report `lead_in + delay` slots before its file.
-        estimator: the terminals'.
+        setup: the method's. A terminal starts to report `lead_in + delay` slots before its file.
         takes_turns: each slot has data for only one terminal of a cell.
 
     Attributes:
-        reporters: the terminals' ends.
+        uplink: the terminals' ends.
     """
 
     def __init__(
@@ -95,20 +94,19 @@ class Drop:
         network: Network,
         cells: Sequence[Cell],
         traffic: Traffic,
-        codec: Codec,
-        timing: Timing,
-        estimator: Estimator,
+        setup: FeedbackSetup,
         takes_turns: bool = False,
     ) -> None:
         self._network = network
         self._cells = cells
         self._traffic = traffic
         self._takes_turns = takes_turns
+        timing = setup.timing
         self._lead = min(timing.lead_in + timing.delay, FIRST_SLOT)
         timing = replace(
             timing, lead_in=FIRST_SLOT - timing.delay, scored=traffic.end - FIRST_SLOT, laps=1
         )
-        self.reporters = FeedbackUplink(codec, timing, with_gains=True)
+        self.uplink = FeedbackUplink(replace(setup, timing=timing, with_gains=True))
 
         # By the numbers of the terminals that are present:
         self._users: dict[int, User] = {}
@@ -126,12 +124,11 @@ class Drop:
         self._acquisition = ChannelAcquisition(
             self._scene,
             np.zeros(0, int),
-            estimator,
-            codec.furthest_ahead(timing),
+            setup.furthest_ahead,
             timing.pilot_period,
         )
         self._acks: dict[int, dict[int, bool]] = defaultdict(dict)
-        self._meter = SgcsMeter(codec, timing)
+        self._meter = CsiMeter(timing)
         self._trace = Trace()
 
     def _admit(self, terminal: int, file: File) -> None:
@@ -164,13 +161,13 @@ class Drop:
         file = self._files.pop(terminal)
         self._note(file, now)
         self._cells[file.user.cell].detach(terminal)
-        self.reporters.forget(terminal)
+        self.uplink.forget(terminal)
         self._acquisition.forget(terminal)
         for by_terminal in (
             self._users,
             self._blocks,
             self._error_draws,
-            self._meter.held.messages,
+            self._meter.buffer,
         ):
             by_terminal.pop(terminal, None)
 
@@ -181,7 +178,7 @@ class Drop:
         """Hand a message to its terminal's cell, unless the terminal has left."""
         if user := self._users.get(message.terminal):
             self._cells[user.cell].report(message, slot)
-            self._meter.held.take(message)
+            self._meter.buffer[message.terminal] = message
 
     def _backlogs(self, slot: int) -> dict[int, dict[int, float]]:
         """Return the bits that wait in each cell, by terminal."""
@@ -202,16 +199,6 @@ class Drop:
                 backlog = dict([list(backlog.items())[slot % len(backlog)]])
             schedules[cell] = self._cells[cell].schedule(slot, acks.get(cell, {}), backlog)
         return {cell: schedule for cell, schedule in schedules.items() if schedule.terminals}
-
-    def _pilot_share(self, slot: int, with_data: Sequence[int]) -> float:
-        """Return the share of a cell's slot that the pilots for reports take."""
-        sending = self.reporters.sending
-        timing = self.reporters.timing
-        # A pilot port takes one element of each resource block.
-        share = sending.pilots / max(sending.reports, 1) / _BLOCK_ELEMENTS
-        if not self.reporters.codec.has_own_pilots:
-            return share / timing.pilot_period
-        return share * len(with_data) / timing.period
 
     def _deliver(self, terminal: int, attempt: Block, slot: int) -> None:
         """Send a terminal its next block, or the one that it has not yet received."""
@@ -239,7 +226,7 @@ class Drop:
 
     def _send(self, schedule: Schedule, rates: Rates, data_share: float, slot: int) -> None:
         """Fill a block for each terminal that a cell serves."""
-        elements = self._network.band_shape[0] * _BLOCKS_PER_SUBBAND * _BLOCK_ELEMENTS * data_share
+        elements = self._network.band_shape[0] * _BLOCKS_PER_SUBBAND * BLOCK_ELEMENTS * data_share
         for place, terminal in enumerate(schedule.terminals):
             layers = schedule.layers[place]
             information = float(rates.shannon[place])
@@ -250,27 +237,30 @@ class Drop:
             attempt = Block(bits, bits / max(room, 1e-30), mcs, layers, error, information)
             self._deliver(terminal, attempt, slot)
 
-    def serve(self, view: SlotState, slot: int) -> None:
+    def serve(self, state: SlotState, slot: int) -> None:
         """Let all cells schedule a slot, send it through the interference, and acknowledge."""
         backlogs = self._backlogs(slot)
         schedules = self._schedules(slot, backlogs)
         if slot in self._traffic.scored:
-            self._meter.measure(view, set().union(*backlogs.values()))
+            self._meter.measure(state, set().union(*backlogs.values()))
 
         # Every terminal hears the other cells, served or not, and measures what they leave it.
         users = list(self._users.values())
         filters: Complex = whitening(covariances(users, schedules, slot, self._network.band_shape))
-        self._acquisition.measure(view.terminals, interference_plus_noise(filters))
+        self._acquisition.measure(state.terminals, interference_plus_noise(filters))
 
         for cell, schedule in schedules.items():
-            places = np.searchsorted(view.terminals, schedule.terminals)
-            channels = (filters[places] @ view.over_noise[places]).astype(np.complex64)
-            pilot_share = self._pilot_share(slot, list(backlogs[cell]))
+            places = np.searchsorted(state.terminals, schedule.terminals)
+            channels = (filters[places] @ state.over_noise[places]).astype(np.complex64)
+            pilots = self.uplink.overhead.per_slot(backlogs[cell])
+            pilot_share = (
+                pilots / BLOCK_ELEMENTS
+            )  # A pilot takes one element of each resource block.
             data_share = max(1 - CONTROL_SHARE - pilot_share, _LEAST_DATA_SHARE)
             self._send(schedule, transmit(schedule, channels), data_share, slot)
             if slot in self._traffic.scored:
                 self._trace.used_slots += 1
-                self._trace.pilot_shares += pilot_share
+                self._trace.pilots_sent += pilots
 
     def _after(self, slot: int) -> None:
         """Let terminals go whose files have ended, once their last acknowledgements are in."""
@@ -285,7 +275,7 @@ class Drop:
     def run(self, progress: Progress = no_progress) -> Trace:
         """Play the slots, until the scored files are finished or the time is up."""
         traffic = self._traffic
-        trial = Trial(self._acquisition, self.reporters, self)
+        trial = Trial(self._acquisition, self.uplink, self)
         coming = enumerate(traffic.files(self._network))
         upcoming = next(coming, None)
         for slot in range(FIRST_SLOT - self._lead, traffic.end):
@@ -302,5 +292,5 @@ class Drop:
                 break
         for terminal in list(self._files):
             self._dismiss(terminal, slot + 1)
-        self._trace.sgcs = self._meter.means().tolist()
+        vars(self._trace).update(self._meter.means())
         return self._trace

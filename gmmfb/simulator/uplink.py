@@ -1,21 +1,25 @@
-"""The terminals' side of a slot, and the way to the base station: sense, encode, send, wait."""
+"""The terminals' side of a slot, and the way to the base station: observe, encode, send, wait."""
 
 import itertools
 import time
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from common.mimo.pilots import noise_variance
+from common.protocol.chain import Chain, DifferentialBody
 from common.protocol.index import GAIN_BITS, gain_level, gain_power
-from common.types import Complex, Real
-from gmmfb.simulator.codec import Codec, Sensed
+from common.types import Complex, Integers, Real
+from gmmfb.parts.part import defines
+from gmmfb.schemes.scheme import Scheme
 from gmmfb.simulator.messages import Message, layer_gains, without_padding
-from gmmfb.terminal.acquisition import PilotObservation, SlotState
+from gmmfb.simulator.observations import Observed, through_cell_pilots, through_own_pilots
+from gmmfb.simulator.pilot_overhead import PilotOverhead
+from gmmfb.terminal.acquisition import SlotState, TerminalBatch
+from gmmfb.terminal.receiver import Receiver, pilot_count
 from gmmfb.terminal.timing import Timing
 
 _TIMED_REPORTS = 20
@@ -28,35 +32,55 @@ class UplinkTally:
 
     Attributes:
         bits: bodies and gains, lost ones too. It is NaN for a method without a bit stream.
-        pilots: those that were observed for the reports, if any were.
-        reports: how many were due.
-        slots: of all terminals together.
+        pilots: those that were observed for the reports.
+        observations: the reports that were made, or for which a terminal chose silence.
+        turns: the reports that were due. Those that wait for pilots together become one.
         encode_seconds: the processor time of a few reports.
     """
 
     bits: float = 0.0
     pilots: float = 0.0
-    reports: int = 0
-    slots: int = 0
+    observations: int = 0
+    turns: int = 0
     encode_seconds: list[float] = field(default_factory=list)
 
-    @classmethod
-    def total(cls, parts: Sequence["UplinkTally"]) -> "UplinkTally":
-        """Add up what several blocks of terminals have sent."""
-        total = cls()
-        for part in parts:
-            for name, value in vars(part).items():
-                setattr(total, name, getattr(total, name) + value)
-        return total
 
-    def costs(self) -> dict[str, float | None]:
-        """Return the bits of a terminal's slot, and the pilots and the time of a report."""
-        return {
-            "mean_bits": self.bits / max(self.slots, 1),
-            "pilots": self.pilots / self.reports if self.pilots else None,
-            # The first calls may have loaded code.
-            "encode_seconds": float(np.median(self.encode_seconds or np.nan)),
-        }
+@dataclass(frozen=True, eq=False)
+class FeedbackSetup:
+    """How a method's terminals observe and report.
+
+    Attributes:
+        scheme: fitted.
+        receiver: their pilots and their estimator.
+        timing: when they report.
+        usual_channel: (rows, n_tx), whose `H^H H` is the mean of the cell's.
+        with_gains: they also send their gains, for a scheduler.
+        has_exact_gains: those are not rounded, as only a bound may have them.
+        uplink_snr_db: if the scheme forms each terminal's pilots, that of the uplink for this.
+    """
+
+    scheme: Scheme
+    receiver: Receiver
+    timing: Timing
+    usual_channel: Complex
+    with_gains: bool = False
+    has_exact_gains: bool = False
+    uplink_snr_db: float | None = None
+
+    @property
+    def copy_bytes(self) -> int:
+        """The memory that each terminal's copies of a user's scheme and estimator take."""
+        return sum(
+            getattr(part, "copy_bytes", 0) for part in (self.scheme, self.receiver.estimator)
+        )
+
+    @property
+    def furthest_ahead(self) -> int:
+        """How far the terminals predict, in slots."""
+        slots = self.scheme.prediction_slots
+        return (
+            (self.timing.ahead if slots is None else max(slots)) if self.receiver.estimator else 0
+        )
 
 
 def _as_sent(gains: Real, unit: float) -> Real:
@@ -69,155 +93,206 @@ class FeedbackUplink:
     """The terminals of one method, with the base station's decoder for each.
 
     Args:
-        codec: the fitted method.
-        timing: when they report.
-        with_gains: they also send their gains, for a scheduler.
-        replayed: keep all messages, since the slots will be played again.
+        setup: the method's.
+        is_trial: it only serves to choose a setting. All messages are then kept, to be scheduled
+            again, and no NMSE is measured.
 
     Attributes:
-        sending: what they have sent.
+        tally: what the terminals have sent.
+        overhead: the pilots that they were sent.
     """
 
-    def __init__(
-        self, codec: Codec, timing: Timing, with_gains: bool, replayed: bool = False
-    ) -> None:
-        self.codec = codec
-        self.timing = timing
-        self.sending = UplinkTally()
-        self._with_gains = with_gains
-        self._with_estimates = codec.has_estimates and not with_gains
-        self._is_replayed = replayed or timing.laps > 1
+    def __init__(self, setup: FeedbackSetup, is_trial: bool = False) -> None:
+        self.timing = setup.timing
+        self.tally = UplinkTally()
+        self.overhead = PilotOverhead(setup.timing)
+        self._setup = setup
+        self._scheme = setup.scheme
+        self._is_trial = is_trial
+        self._watches = defines(setup.scheme, "observe_slot") and setup.uplink_snr_db is None
         self._next_slot = 0
         self._under_way: dict[int, list[Message]] = defaultdict(list)
-        self._batch_encoders: dict[float, Codec] = {}
-        self._terminals: dict[int, Codec] = {}
-        self._stations: dict[int, Codec] = {}
+        self._batch_encoders: dict[float, Scheme] = {}
+        # By the terminals' numbers:
+        self._turns: Counter[int] = Counter()
+        self._encoders: dict[int, Scheme] = {}
+        self._decoders: dict[int, Scheme] = {}
+        self._chains: dict[int, Chain] = {}
         self._last_gains: dict[int, Real] = {}
 
-    def _end(self, ends: dict[Any, Codec], name: float, snr_db: float) -> Codec:
-        if name not in ends:
-            ends[name] = self.codec.for_terminal(snr_db)
-        return ends[name]
+    def _copy(self, copies: dict[Any, Scheme], key: float, snr_db: float) -> Scheme:
+        if key not in copies:
+            copies[key] = self._scheme.copy_for_terminal(snr_db)
+        return copies[key]
 
-    def _timed(self, end: Codec, channel: Any) -> Any:
+    def _own_pilots(self, batch: TerminalBatch, terminal: int) -> Complex:
+        """Let the base station choose a terminal's pilots from its uplink."""
+        state = batch.state
+        assert self._setup.uplink_snr_db is not None
+        uplink = state.acquisition.soundings(terminal, state.slot, self._setup.uplink_snr_db)
+        pilots = self._copy(self._decoders, terminal, batch.snr_db).pilots(uplink)
+        assert pilots is not None
+        self.overhead.note(pilots, terminal)
+        return pilots.astype(np.complex64)
+
+    def _observed(self, batch: TerminalBatch, is_counted: bool = False) -> Observed:
+        setup = self._setup
+        if setup.uplink_snr_db is not None:
+            all_pilots = [self._own_pilots(batch, terminal) for terminal in batch.terminals]
+            self.tally.pilots += is_counted * sum(map(pilot_count, all_pilots))
+            return through_own_pilots(self._scheme, batch, setup.receiver, all_pilots)
+        burst = batch.state.burst(setup.receiver)
+        if burst and is_counted and not setup.receiver.is_given:
+            self.tally.pilots += len(batch.places) * pilot_count(burst.pilots)
+        return through_cell_pilots(
+            self._scheme, batch, setup.receiver, burst, self.timing.ahead, setup.usual_channel
+        )
+
+    def _timed(self, encoder: Scheme, channel: Any) -> Any:
         started = time.thread_time()
-        body = end.encode(channel)
-        if len(self.sending.encode_seconds) < _TIMED_REPORTS:
-            self.sending.encode_seconds.append(time.thread_time() - started)
+        body = encoder.encode(channel)
+        if len(self.tally.encode_seconds) < _TIMED_REPORTS:
+            self.tally.encode_seconds.append(time.thread_time() - started)
         return body
 
-    def _encoded(self, sight: PilotObservation, inputs: Any) -> Sequence[Any]:
-        encoder = self._end(self._batch_encoders, sight.snr_db, sight.snr_db)
-        bodies = encoder.encode_many(inputs)
+    def _encoded(self, batch: TerminalBatch, inputs: Any) -> Sequence[Any]:
+        encoder = self._copy(self._batch_encoders, batch.snr_db, batch.snr_db)
+        # Terminals with pilots of their own may differ in how many they have.
+        can_batch = not self._watches and self._setup.uplink_snr_db is None
+        bodies = encoder.encode_many(inputs) if can_batch else None
         if bodies is None:
-            ends = [self._end(self._terminals, one, sight.snr_db) for one in sight.terminals]
-            return list(map(self._timed, ends, inputs))
-        if len(self.sending.encode_seconds) < _TIMED_OF_A_BATCH:
+            encoders = [self._copy(self._encoders, one, batch.snr_db) for one in batch.terminals]
+            return list(map(self._timed, encoders, inputs))
+        if len(self.tally.encode_seconds) < _TIMED_OF_A_BATCH:
             self._timed(encoder, inputs[0])
             self._timed(encoder, inputs[-1])
         return bodies
 
-    def _gains(self, message: Message, channel: Complex, noise: float) -> Real:
+    def _all_encoded(self, batches: list[TerminalBatch], inputs: list[Any]) -> list[Sequence[Any]]:
+        """Return the bodies of each batch's terminals."""
+        can_merge = self._scheme.scales_with_snr and self._setup.uplink_snr_db is None
+        if len(batches) < 2 or not (can_merge and defines(self._scheme, "encode_many")):
+            return list(map(self._encoded, batches, inputs))
+        factors = [np.float32(10 ** ((one.snr_db - batches[0].snr_db) / 20)) for one in batches]
+        at_one_snr = np.concatenate(list(map(np.multiply, inputs, factors)))
+        bodies = iter(self._encoded(batches[0], at_one_snr))
+        return [list(itertools.islice(bodies, len(of_batch))) for of_batch in inputs]
+
+    def _decode(self, message: Message, is_lost: bool) -> None:
+        """Decode a message. A lost one leaves the base station's state as it is."""
+        terminal, body = message.terminal, message.body
+        if message.model is None:
+            decoder = self._copy(self._decoders, terminal, message.snr_db)
+            precoders = (decoder.copy_for_terminal(message.snr_db) if is_lost else decoder).decode(
+                body
+            )
+            message.decoded = precoders if precoders.ndim == 4 else precoders[None]
+        elif isinstance(body, DifferentialBody) and not is_lost:
+            chain = self._chains.get(terminal) or Chain(message.model.gmm.bits)
+            message.decoded = self._chains[terminal] = chain.after(body)
+        else:
+            message.decoded = body
+
+    def _gains(self, message: Message, channel: Complex) -> Real:
         """Return the gains that a terminal sends with a report of precoders."""
         # A report for several slots has the gains of the middle one.
-        middle = self.codec.precoders(message.held, (self.timing.period - 1) // 2)
+        middle = message.precoders((self.timing.period - 1) // 2)
         gains = layer_gains(channel, without_padding(middle))
-        if not self.codec.is_ideal:
+        if not self._setup.has_exact_gains:
             # Levels count from the energy of a channel that has the terminal's long-term gain.
             gains = _as_sent(gains, unit=channel[0].size)
-        return gains / noise
+        return gains / noise_variance(message.snr_db)
 
-    def _post(
-        self, message: Message, sensed: Any, channel: Callable[[], Complex], noise: float
-    ) -> float:
+    def _post(self, message: Message, observed: Any, channel: Any) -> float:
         """Add the gains to a message, and send it on its way. Return all its bits."""
         terminal = message.terminal
-        station = self._stations[terminal]
         is_lost = self.timing.is_lost(terminal, message.slot)
-        bits = self.codec.bits(message.body)
-        has_gains = self._with_gains and bits != 0  # An empty body is a report of no bits.
+        bits = self._scheme.stated_bits(message.body)
+        has_gains = self._setup.with_gains and bits != 0  # An empty body is a report of no bits.
+        if has_gains or not is_lost:  # A lost report's gains cost as many levels as it has layers.
+            self._decode(message, is_lost)
         if not is_lost:
-            message.held = station.receive(message.body)
             self._under_way[message.slot + self.timing.delay].append(message)
-        elif terminal in self._terminals:
-            self._terminals[terminal].lost()
+        elif terminal in self._encoders:
+            self._encoders[terminal].lost()
 
         levels = 0
-        if has_gains and self.codec.model:
-            message.level = station.gain(sensed)
+        if has_gains and message.model:
+            message.level = self._batch_encoders[message.snr_db].service_gain(observed)
             levels = 1
         elif has_gains:
-            if is_lost:  # Its gains cost as many levels as it has layers.
-                message.held = station.peek(message.body)
-            message.gains = self._gains(message, channel(), noise)
+            message.gains = self._gains(message, channel)
             levels = message.gains.shape[1]
             if not is_lost:
                 self._last_gains[terminal] = message.gains
-        elif self._with_gains:
+        else:
             message.gains = self._last_gains.get(terminal)
-        elif self._with_estimates:
-            message.estimate = channel()
         return np.nan if bits is None else bits + GAIN_BITS * levels
 
-    def _stations_of(self, sight: PilotObservation) -> list[Codec]:
-        return [self._end(self._stations, one, sight.snr_db) for one in sight.terminals]
+    def _with_channels(self, batch: TerminalBatch, observed: Observed) -> tuple[Any, bool]:
+        """Return what each terminal takes its channel to be, and whether that has an NMSE."""
+        encoder = self._copy(self._batch_encoders, batch.snr_db, batch.snr_db)
+        if (estimates := encoder.terminal_estimates(observed.inputs)) is not None:
+            return estimates, True
+        if observed.are_estimates or (self._setup.with_gains and not self._scheme.service_model):
+            return observed.channels(), observed.are_estimates
+        return [None] * len(batch.places), False
 
-    def _all_encoded(
-        self, sights: list[PilotObservation], sensed: list[Sensed]
-    ) -> list[Sequence[Any]]:
-        """Return the bodies of each sight's terminals."""
-        inputs = [one.inputs for one in sensed]
-        if len(sights) < 2 or not self.codec.scales_with_snr:
-            return list(map(self._encoded, sights, inputs))
-        factors = [np.float32(10 ** ((one.snr_db - sights[0].snr_db) / 20)) for one in sights]
-        at_one_snr = np.concatenate(list(map(np.multiply, inputs, factors)))
-        bodies = iter(self._encoded(sights[0], at_one_snr))
-        return [list(itertools.islice(bodies, len(of_sight))) for of_sight in inputs]
+    def _report(self, state: SlotState, places: Integers) -> None:
+        """Let the terminals at some places report."""
+        is_counted = state.slot >= self.timing.lead_in
+        batches = list(state.batches(places))
+        observed = [self._observed(batch, is_counted) for batch in batches]
+        channels = list(map(self._with_channels, batches, observed))
+        # All is encoded before any is decoded, so a variable that the two ends share is of no use.
+        bodies = self._all_encoded(batches, [one.inputs for one in observed])
 
-    def _report(self, sight: PilotObservation, sensed: Sensed, bodies: Sequence[Any]) -> None:
-        """Send the reports of the terminals of one SNR."""
-        view = sight.view
-        channels = cache(sensed.channels)
+        for batch, seen, (of_batch, has_nmse), sent in zip(
+            batches, observed, channels, bodies, strict=True
+        ):
+            # The NMSE is taken at the scale of the true channel.
+            scales = np.sqrt(state.interference_plus_noise[batch.places], dtype=np.float32)
+            for number, terminal in enumerate(batch.terminals):
+                self.tally.turns += is_counted * self._turns.pop(terminal)
+                self.tally.observations += is_counted
+                if sent[number] is None:
+                    continue
+                model = self._scheme.service_model
+                message = Message(terminal, batch.snr_db, state.slot, sent[number], model)
+                if has_nmse and not self._is_trial:
+                    message.estimate = of_batch[number] * scales[number]
+                bits = self._post(message, seen.inputs[number], of_batch[number])
+                self.tally.bits += bits if is_counted else 0
 
-        def channel_of(number: int) -> Complex:
-            return channels()[number]
-
-        bits = 0.0
-        for number, terminal in enumerate(sight.terminals):
-            if bodies[number] is not None:
-                message = Message(terminal, sight.snr_db, view.slot, bodies[number])
-                channel = partial(channel_of, number)
-                noise = noise_variance(sight.snr_db)
-                bits += self._post(message, sensed.inputs[number], channel, noise)
-        if view.slot >= self.timing.lead_in:
-            self.sending.bits += bits
-            self.sending.reports += len(bodies)
-            self.sending.pilots += len(bodies) * (sensed.pilots or 0)
-
-    def send(self, view: SlotState) -> None:
+    def send(self, state: SlotState) -> None:
         """Let the terminals whose turn it is report. A slot that is played again adds nothing."""
         timing = self.timing
-        if view.slot < self._next_slot or not timing.has_reports(view.slot):
+        if state.slot < self._next_slot or not timing.has_reports(state.slot):
             return
-        self._next_slot = view.slot + 1
-        if self.codec.furthest_ahead(timing):
-            view.track()
-        if view.slot >= timing.lead_in:
-            self.sending.slots += len(view.terminals)
-        is_due = [timing.cadence(terminal).is_due(view.slot) for terminal in view.terminals]
-        sights = list(view.sights(np.flatnonzero(is_due), timing.ahead))
-        sensed = [self.codec.sense(sight, self._stations_of(sight)) for sight in sights]
-        # All is encoded before any is decoded, so a variable that the two ends share is of no use.
-        for of_one_snr in zip(sights, sensed, self._all_encoded(sights, sensed), strict=True):
-            self._report(*of_one_snr)
+        self._next_slot = state.slot + 1
+        terminals = state.terminals.tolist()
+        self._turns.update(one for one in terminals if timing.cadence(one).is_due(state.slot))
+
+        receiver = self._setup.receiver
+        if receiver.pilots is not None:
+            burst = state.burst(receiver)
+            self.overhead.note(burst.pilots if burst and not receiver.is_given else None)
+            if burst is None:  # The reports that are due wait for the next pilots.
+                return
+        is_due = np.array([terminal in self._turns for terminal in terminals])
+        for batch in state.batches(np.flatnonzero(~is_due)) if self._watches else ():
+            for terminal, seen in zip(batch.terminals, self._observed(batch).inputs, strict=True):
+                self._copy(self._encoders, terminal, batch.snr_db).observe_slot(seen)
+        self._report(state, np.flatnonzero(is_due))
 
     def forget(self, terminal: int) -> None:
         """Drop both ends of a terminal that has left."""
-        for by_terminal in (self._terminals, self._stations, self._last_gains):
-            by_terminal.pop(terminal, None)
+        self.overhead.forget(terminal)
+        for kept in (self._turns, self._encoders, self._decoders, self._chains, self._last_gains):
+            kept.pop(terminal, None)
 
     def arrivals(self, slot: int) -> list[Message]:
         """Return the messages that reach the base station in time for a slot."""
-        if self._is_replayed:
+        if self._is_trial or self.timing.laps > 1:  # They will be asked for again.
             return self._under_way[slot]
         return self._under_way.pop(slot, [])

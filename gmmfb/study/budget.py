@@ -13,32 +13,39 @@ from dataclasses import replace
 from common.errors import InvalidInputError
 from common.parallel import blocks
 from common.protocol.index import MOST_REPORT_BYTES
-from common.types import Progress, part_of
+from common.types import Progress, no_progress, part_of
 from gmmfb.channels.dataset import Dataset
 from gmmfb.config.settings import SETTINGS, Point
-from gmmfb.experiments.rows import Row, fitted_row, is_portable, scene_key
-from gmmfb.experiments.trials import TERMINALS, merits, report_bits
+from gmmfb.experiments.kinds import experiment_of
+from gmmfb.experiments.rows import Request, Row
+from gmmfb.experiments.slot_experiment import TRIAL_TERMINALS, SlotExperiment
 from gmmfb.schemes.catalogue import find_method
 from gmmfb.study.checks import obstacle
-from gmmfb.study.workers import Task, Workers
+from gmmfb.study.runner import Runner
+from gmmfb.study.workers import Task
 
 LONGEST_PERIOD = 32
 _PERIODS = (1, 2, 3, 4, 6, 8, 12, 16, 24, LONGEST_PERIOD)  # For a report of any size.
 _USUAL_BYTES = range(6, 49)  # The best size lies well within these, so others are a last resort.
-_RANKS = {False: (1, 2, 4), True: (1, 2)}  # A scheduler gives at most two to those that share.
 _INTERVALS = (2, 4, 8)  # With one, a Doppler report is one of eType II.
 # Each round's further terminals, and how many settings of a method go into it.
-_ROUNDS = ((20, None), (40, 6), (TERMINALS - 60, 2))
+_ROUNDS = ((20, None), (40, 6), (TRIAL_TERMINALS - 60, 2))
 _BLOCK_TERMINALS = 20
 _SIZING_SLOTS = 300  # Measuring a report's size takes about as long as so many of a terminal.
 _SIZED_ROWS = 9  # So many are measured on one set of estimates.
 _SIZED = 0.25  # The share of the search's time for its fits, roughly.
 
 
+def _experiment(point: Point) -> SlotExperiment:
+    experiment = experiment_of(point)
+    assert isinstance(experiment, SlotExperiment)
+    return experiment
+
+
 def _variants(point: Point, data: Dataset) -> list[Point]:
     """List the kinds of report that a point leaves open, each at its usual size and period."""
     variants = []
-    ranks = sorted({min(rank, *data.train.shape[3:]) for rank in _RANKS[point.in_loop]})
+    ranks = sorted({min(rank, *data.train.shape[3:]) for rank in _experiment(point).searched_ranks})
     choices = {"max_rank": ranks, "combination": range(1, 10), "intervals": _INTERVALS}
     for name in find_method(point.method).members or [point.method]:
         method = find_method(name)
@@ -105,70 +112,74 @@ def _candidates(point: Point, sizes: dict[Point, float], data: Dataset) -> list[
     return [one for one in candidates if (one.intervals or 1) <= one.report_period] or candidates
 
 
+def _shared_by(point: Point) -> Hashable:
+    """Return what settings must have in common to be tried side by side."""
+    request = Request.of(point)
+    return experiment_of(point).shared_by(point), request.method.has_own_pilots, request.is_portable
+
+
 class BudgetSearch:
     """The choices of several points, which share the settings that they try.
 
     Args:
-        data: the channels. Only the uplink is tried on.
-        workers: which have them.
+        runner: fits the settings. Only its uplink is tried on.
     """
 
-    def __init__(self, data: Dataset, workers: Workers) -> None:
-        self._data = data
-        self._workers = workers
+    def __init__(self, runner: Runner) -> None:
+        self._runner = runner
+        self._data = runner.data
         self._rows: dict[Point, Row] = {}
 
     def _fit(self, points: Sequence[Point], progress: Progress) -> None:
         new = [point for point in dict.fromkeys(points) if point not in self._rows]
-        tasks = [
-            Task(f"method {one.method}", fitted_row, (one, find_method(one.method))) for one in new
-        ]
-        self._rows |= zip(new, self._workers.results(tasks, progress), strict=True)
+        self._rows |= zip(new, self._runner.fitted(new, progress), strict=True)
 
     def _sizes(self, variants: list[Point], progress: Progress) -> dict[Point, float]:
         self._fit(variants, progress)
-        together: dict[tuple[str, Hashable], list[Point]] = defaultdict(list)
+        together: dict[Hashable, list[Point]] = defaultdict(list)
         for one in variants:
-            together[one.method, scene_key(one)].append(one)
+            together[one.method, _shared_by(one)].append(one)
         groups = [
             group[block] for group in together.values() for block in blocks(len(group), _SIZED_ROWS)
         ]
         tasks = [
             Task(
-                f"method {group[0].method}",
-                report_bits,
-                ([self._rows[one] for one in group], find_method(group[0].method).remembers),
-                is_portable(group[0]) * _SIZING_SLOTS * len(group),
+                f"the sizes of {group[0].method}",
+                _experiment(group[0]).report_bits,
+                ([self._rows[one] for one in group],),
+                Request.of(group[0]).is_portable * _SIZING_SLOTS * len(group),
             )
             for group in groups
         ]
-        sizes = self._workers.results(tasks, lambda share: None)
+        sizes = self._runner.workers.results(tasks, no_progress)
         return dict(zip(itertools.chain(*groups), itertools.chain(*sizes), strict=True))
 
     def _merits(
         self, points: list[Point], members: range, progress: Progress
     ) -> dict[Point, float]:
         """Try settings on some terminals, and return each one's summed main figure."""
-        self._fit(points, lambda share: None)
+        self._fit(points, no_progress)
         together: dict[Hashable, list[Point]] = defaultdict(list)
         for point in points:
-            together[scene_key(point), point.link, is_portable(point)].append(point)
+            together[_shared_by(point)].append(point)
+        words = f"the search among {len(points)} settings"
         tasks = []
         groups = []
         for group in together.values():
-            cell = group[0].terminals if group[0].in_loop else 1
+            experiment = _experiment(group[0])
+            rows = [self._rows[point] for point in group]
+            slots = rows[0].request.is_portable * sum(row.timing.slots for row in rows)
+            cell = experiment.cell_size(group[0])
             cells = max(len(members) // cell, 1)
             # At least two blocks, so that two cores have work.
             for block in blocks(cells, min(max(_BLOCK_TERMINALS // cell, 1), -(-cells // 2))):
                 part = range(members.start + block.start * cell, members.start + block.stop * cell)
-                rows = [self._rows[point] for point in group]
-                slots = is_portable(group[0]) * len(part) * sum(row.timing.slots for row in rows)
-                tasks.append(
-                    Task(f"the search among {len(points)} settings", merits, (rows, part), slots)
-                )
+                tasks.append(Task(words, experiment.merits, (rows, part), slots * len(part)))
                 groups.append(group)
         sums: dict[Point, float] = defaultdict(float)
-        for group, figures in zip(groups, self._workers.results(tasks, progress), strict=True):
+        for group, figures in zip(
+            groups, self._runner.workers.results(tasks, progress), strict=True
+        ):
             for point, figure in zip(group, figures, strict=True):
                 sums[point] += figure
         return sums

@@ -1,8 +1,6 @@
 """From sweeps to outcomes: list their points, check them all, then compute them."""
 
-import json
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,106 +9,20 @@ import numpy as np
 from bs_server.design.settings import DEFAULT_PILOTS
 from common.errors import InvalidInputError
 from common.types import Progress, no_progress, part_of
-from gmmfb.config.settings import CHOSEN, OPTIONAL, Point
+from gmmfb.config.settings import DEFAULT_ESTIMATOR, OPTIONAL, Point
 from gmmfb.config.sweep import Sweep
-from gmmfb.fitting.disk_cache import Arrays, keep_result, read_kept
+from gmmfb.experiments.kinds import experiment_of, for_eigenvectors, resolved
+from gmmfb.experiments.outcome import Outcome
 from gmmfb.reporting.baselines import Baselines
+from gmmfb.reporting.records import ResultTable
 from gmmfb.schemes.catalogue import find_method
-from gmmfb.study.budget import LONGEST_PERIOD, BudgetSearch
-from gmmfb.study.checks import check_point, for_eigenvectors, kind_of, obstacle
-from gmmfb.study.outcome import Outcome
-from gmmfb.study.runner import Engine
+from gmmfb.study.checks import check_point
+from gmmfb.study.chooser import Chooser
+from gmmfb.study.runner import Runner
 from gmmfb.study.unused import warn_of_unused_settings
+from gmmfb.terminal.estimators import ESTIMATORS
 
-_SEARCH_SHARE = 0.5  # Of the time, if there are settings to choose.
 _PROBING_SHARE = 0.2  # Of the time, for the first values of the settings that a method may read.
-# A scheduler's terminals all measure their gains on all ports, so they all predict.
-_ALWAYS_USED = {
-    "compare": (),
-    "groups": ("terminals",),
-    "simulate": ("terminals", "predict"),
-    "network": ("terminals", "predict"),
-}
-
-
-class Chooser:
-    """Runs points on an engine, after choosing the settings that they leave `free`."""
-
-    def __init__(self, engine: Engine) -> None:
-        self.engine = engine
-        # By the point at its first seed: the settings to run, and those to fall back on.
-        self._rankings: dict[Point, list[Point]] = {}
-        self._first_seeds: dict[Point, Point] = {}
-
-    def _first_seed(self, point: Point) -> Point:
-        point = point.without_traffic()
-        return self._first_seeds.setdefault(replace(point, seed=0), point)
-
-    def _with_choices(self, point: Point) -> Point:
-        if not point.free:
-            return replace(point, budget=None)
-        best = self._rankings[self._first_seed(point)][0]
-        return replace(best, seed=point.seed, **point.traffic_settings())
-
-    def chosen(self, point: Point, beside: Sequence[Point] = ()) -> Point:
-        """Return the point that is run for one that is asked for, `beside` some others."""
-        chosen = self._with_choices(point)
-        if point.load_set_by is None:
-            return chosen
-        pacer = replace(self._with_choices(point.load_set_by), load=point.load)
-        pace = self.engine.pace(pacer, list(map(self._with_choices, beside)))
-        return replace(chosen, load=None, load_set_by=None, files_per_second=pace)
-
-    def _search(self, points: list[Point], progress: Progress) -> None:
-        """Rank the settings of some points, unless that was done in an earlier run."""
-        paths = {point: self.engine.path("choice", point) for point in points}
-        for point, path in paths.items():
-            if stored := read_kept(path):
-                plain = replace(point, budget=None, free=())
-                ranking = json.loads(str(stored["ranking"]))
-                self._rankings[point] = [replace(plain, **settings) for settings in ranking]
-        new = [point for point in points if point not in self._rankings]
-        search = BudgetSearch(self.engine.data, self.engine.workers)
-        for point, ranking in zip(new, search.ranked(new, progress), strict=True):
-            self._rankings[point] = ranking
-            if path := paths[point]:
-                keys = [*CHOSEN, "method"] if find_method(point.method).members else CHOSEN
-                settings = [{key: getattr(one, key) for key in keys} for one in ranking]
-                keep_result(path, {"ranking": np.array(json.dumps(settings))})
-
-    def _falls_back(self, point: Point, values: Arrays) -> bool:
-        """Move on to the next setting if the scored terminals have sent more than the budget."""
-        bits = float(values.get("mean_bits", np.zeros(1))[0])
-        if bits <= (point.budget or math.inf) + 1e-9:
-            return False
-        ranking = self._rankings[self._first_seed(point)] if point.free else []
-        if len(ranking) > 1:
-            del ranking[0]
-            return True
-        if ranking and "report_period" in point.free:
-            period = ranking[0].report_period + (point.pilot_period or 1)
-            slower = replace(ranking[0], report_period=period)
-            if slower.report_period <= LONGEST_PERIOD and not obstacle(slower, self.engine.data):
-                ranking[0] = slower
-                return True
-        raise InvalidInputError(
-            f"{point.method} sends {bits:.4g} bits a slot, over the budget of {point.budget:g}; "
-            "raise the budget to that, or leave the size and the period open"
-        )
-
-    def run(self, points: Sequence[Point], progress: Progress) -> list[Arrays]:
-        """Return what is measured at each point, under its chosen settings."""
-        pacers = [point.load_set_by for point in points if point.load_set_by]
-        firsts = dict.fromkeys(self._first_seed(one) for one in (*points, *pacers) if one.free)
-        searched = 0.0
-        if unranked := [point for point in firsts if point not in self._rankings]:
-            searched = _SEARCH_SHARE
-            self._search(unranked, part_of(progress, 0, searched))
-        while True:
-            chosen = [self.chosen(point, points) for point in points]
-            results = self.engine.run(chosen, part_of(progress, searched, 1))
-            if not any(map(self._falls_back, points, results)):
-                return results
 
 
 class SweepPlan:
@@ -119,71 +31,92 @@ class SweepPlan:
     A method runs once for all values of a setting that it has no use for, and its rows leave that
     setting empty. Nobody can tell beforehand which settings a user's code reads. So it gets every
     one at its first value. Those that it has read are then swept, until there are no more.
+
+    Attributes:
+        sweep: with its kind and all defaults.
+        swept: by method, the optional settings and the parameters that it is known to read.
     """
 
     def __init__(self, sweep: Sweep, chooser: Chooser) -> None:
-        engine = chooser.engine
-        sweep = sweep.with_default("pilots", min(DEFAULT_PILOTS, engine.data.panel.n_tx))
-        self.sweep = for_eigenvectors(sweep) if engine.data.eigenvectors else sweep
+        data = chooser.runner.data
+        sweep = resolved(sweep).with_default("pilots", min(DEFAULT_PILOTS, data.panel.n_tx))
+        self.sweep = sweep = for_eigenvectors(sweep) if data.eigenvectors else sweep
         self._chooser = chooser
-        self._kind = kind_of(self.sweep)
-        self._swept = {}
+        self._experiment = experiment_of(sweep)
+        self._estimator_arguments = {
+            name: sweep.parameters.keys() & ESTIMATORS.find(name).arguments
+            for name in sweep.estimator
+        }
+        self.swept: dict[str, set[str]] = {}
         for name in sweep.methods:
             method = find_method(name)
             arguments = set(sweep.own_keys).intersection(method.arguments)
-            self._swept[name] = {*method.keys, *method.uses, *arguments, *_ALWAYS_USED[self._kind]}
+            uses = {*method.uses, *self._experiment.always_used} - sweep.parameters.keys()
+            self.swept[name] = {*method.keys, *uses, *arguments}
 
         unmeasured = []
         for name in sweep.methods:
             for seeds in self._curves(name):
-                check_point(seeds[0], engine.data, is_live=engine.url is not None)
-                unmeasured.append(Outcome(self._as_shown(seeds[0], name), {}))
+                check_point(seeds[0], data, is_live=chooser.runner.url is not None)
+                unmeasured.append(Outcome(sweep, self._as_shown(seeds[0], name), {}))
         # A mistyped baseline or parameter should not show only when all is done.
         if not self.open_methods:
             self._check_parameters()
         if not any(name in (sweep.baseline or "") for name in self.open_methods):
-            Baselines(self.sweep, unmeasured, sweep.baseline)
+            Baselines(unmeasured, sweep.baseline)
 
     def _unread(self, name: str) -> list[str]:
         """Return the settings that a method is given, but is not known to read."""
         given = OPTIONAL if find_method(name).is_built_in else (*OPTIONAL, *self.sweep.own_keys)
-        return [key for key in given if key not in self._swept[name]]
+        return [key for key in given if key not in self.swept[name]]
 
     @property
     def used_keys(self) -> set[str]:
         """The optional settings and the parameters that some method is known to read."""
-        return set().union(*self._swept.values())
+        used = set().union(*self.swept.values())
+        return used.union(*self._estimator_arguments.values()) if "estimator" in used else used
 
     def _curves(self, name: str) -> list[list[Point]]:
-        curves = self._unpaced_curves(name)
+        """Return a method's points, in lists that differ in their seed alone."""
+        curves = list(self._own_curves(name))
         if not curves[0][0].load:
             return curves
         # All methods get the files with which the sweep's first one has the load.
-        first = self._unpaced_curves(self.sweep.methods[0])[0][0].without_traffic()
+        first = next(self._own_curves(self.sweep.methods[0]))[0].without_traffic()
         return [[replace(point, load_set_by=first) for point in seeds] for seeds in curves]
 
-    def _unpaced_curves(self, name: str) -> list[list[Point]]:
-        curves = list(self.sweep.curves(name, self._kind, self._swept[name], self._unread(name)))
-        if not find_method(name).members:
-            return curves
+    def _own_curves(self, name: str) -> Iterator[list[Point]]:
+        method = find_method(name)
+        estimators = self.sweep.estimator
+        if "estimator" not in self.swept[name]:
+            estimators = [DEFAULT_ESTIMATOR] if method.is_built_in else estimators[:1]
         # The best of several codebooks has a choice to make even without a budget.
-        free = tuple(key for key in find_method(name).keys if not self.sweep.states(key))
-        return [
-            [replace(one, free=one.free or free or ("method",)) for one in seeds]
-            for seeds in curves
-        ]
+        open_keys = tuple(key for key in method.keys if not self.sweep.states(key))
+        free = (open_keys or ("method",)) if method.members else ()
+        for estimator in estimators:
+            sweep = self.sweep.model_copy(update={"estimator": [estimator]})
+            swept = self.swept[name] | self._arguments_of(estimator, name)
+            fixed = set(self._unread(name)) - swept
+            instances = id(method.part), id(ESTIMATORS.find(estimator).part)
+            for seeds in sweep.curves(name, self._experiment.setting_groups, swept, fixed):
+                points = map(self._experiment.point_of, seeds)
+                yield [replace(one, free=one.free or free, instances=instances) for one in points]
+
+    def _arguments_of(self, estimator: str, name: str) -> set[str]:
+        """Return the parameters that reach a method through an estimator's constructor."""
+        return self._estimator_arguments[estimator] if "estimator" in self.swept[name] else set()
 
     def _as_shown(self, point: Point, name: str) -> Point:
-        unread = self._unread(name)
+        unread = set(self._unread(name)) - self._arguments_of(point.estimator, name)
         parameters = tuple(pair for pair in point.parameters if pair[0] not in unread)
-        settings: dict[str, Any] = dict.fromkeys(set(unread) - set(self.sweep.parameters))
+        settings: dict[str, Any] = dict.fromkeys(unread - set(self.sweep.parameters))
         return replace(point, parameters=parameters, **settings)
 
     def _check_parameters(self) -> None:
         for name in self.sweep.parameters.keys() - self.used_keys:
             raise InvalidInputError(
                 f"no method of {self.sweep.name} takes the parameter {name!r}; make it an argument "
-                f"of a scheme's constructor, or read case.point.{name} in a method"
+                f"of a scheme's or estimator's constructor, or read case.point.{name} in a method"
             )
 
     def points(self, names: Sequence[str]) -> list[Point]:
@@ -206,7 +139,7 @@ class SweepPlan:
         readers = []
         for point, values in zip(points, self._chooser.run(points, progress), strict=True):
             if read := set(self._unread(point.method)).intersection(values["settings_read"]):
-                self._swept[point.method] |= read
+                self.swept[point.method] |= read
                 readers.append(point.method)
         return readers
 
@@ -217,32 +150,26 @@ class SweepPlan:
             names = self._run(names, progress)
         self._check_parameters()
 
-    def outcomes(self) -> list[Outcome]:
-        """Return an outcome for each method and operating point, once all have been computed."""
-        self._run(self.sweep.methods, no_progress)
-        return [
-            _outcome(
-                self._as_shown(seeds[0], name),
-                self._chooser.run(seeds, no_progress),
-                self._as_shown(self._chooser.chosen(seeds[0]), name) if seeds[0].free else None,
-            )
-            for name in self.sweep.methods
-            for seeds in self._curves(name)
-        ]
+    def _outcome(self, name: str, seeds: list[Point]) -> Outcome:
+        by_seed = self._chooser.run(seeds, no_progress)
+        measured = set.intersection(*map(set, by_seed)) - {"settings_read"}
+        values = {key: np.array([one[key] for one in by_seed]) for key in measured}
+        chosen = self._as_shown(self._chooser.chosen(seeds[0]), name) if seeds[0].free else None
+        return Outcome(self.sweep, self._as_shown(seeds[0], name), values, chosen)
+
+    def results(self) -> ResultTable:
+        """Return the table of all methods and operating points, once those have been computed."""
+        methods = self.sweep.methods
+        self._run(methods, no_progress)
+        return ResultTable(
+            [self._outcome(name, one) for name in methods for one in self._curves(name)]
+        )
 
 
-def _outcome(point: Point, by_seed: list[Arrays], chosen: Point | None) -> Outcome:
-    names = set.intersection(*map(set, by_seed)) - {"settings_read"}
-    values = {name: np.array([one[name] for one in by_seed]) for name in names}
-    return Outcome(point, values, chosen)
-
-
-def compute(
-    sweeps: Sequence[tuple[Sweep, Engine]], progress: Progress
-) -> list[tuple[Sweep, list[Outcome]]]:
-    """Check all sweeps, then run each on its engine. Return each with its outcomes."""
-    choosers = {engine: Chooser(engine) for _, engine in sweeps}
-    plans = [(SweepPlan(sweep, choosers[engine]), engine) for sweep, engine in sweeps]
+def compute(sweeps: Sequence[tuple[Sweep, Runner]], progress: Progress) -> list[ResultTable]:
+    """Check all sweeps, then run each on its runner. Return each one's table."""
+    choosers = {runner: Chooser(runner) for _, runner in sweeps}
+    plans = [(SweepPlan(sweep, choosers[runner]), runner) for sweep, runner in sweeps]
     are_built_in = all(
         find_method(name).is_built_in for sweep, _ in sweeps for name in sweep.methods
     )
@@ -253,16 +180,15 @@ def compute(
         plan.settle(part_of(progress, 0, start))
 
     # Sweeps on the same channels run together, so that they share their estimates.
-    by_engine: dict[Engine, list[Point]] = {}
-    for plan, engine in plans:
-        by_engine.setdefault(engine, []).extend(plan.points(plan.sweep.methods))
-    total = sum(map(len, by_engine.values()))
-    share = (1 - start) / total
-    for engine, points in by_engine.items():
+    by_runner: dict[Runner, list[Point]] = {}
+    for plan, runner in plans:
+        by_runner.setdefault(runner, []).extend(plan.points(plan.sweep.methods))
+    share = (1 - start) / sum(map(len, by_runner.values()))
+    for runner, points in by_runner.items():
         end = start + share * len(points)
-        choosers[engine].run(points, part_of(progress, start, end))
+        choosers[runner].run(points, part_of(progress, start, end))
         start = end
-    results = [(plan.sweep, plan.outcomes()) for plan, _ in plans]
+    results = [plan.results() for plan, _ in plans]
     if not are_built_in:
         warn_of_unused_settings([(plan.sweep, plan.used_keys) for plan, _ in plans])
     return results

@@ -14,32 +14,32 @@ from common.gmm.kronecker import kronecker_parameters, split_bits
 from common.types import Progress, no_progress
 from gmmfb.channels.dataset import Dataset, Needs
 from gmmfb.channels.networks import load_channels
-from gmmfb.config.sweep import Study, Sweep, parse_study, read_study
+from gmmfb.config.study_file import Study, parse_study, read_study
+from gmmfb.experiments.kinds import needs_of, resolved
 from gmmfb.flags import running_command
 from gmmfb.progress import silently
-from gmmfb.reporting.comparison import Comparison
-from gmmfb.reporting.legend import saturation_of
+from gmmfb.reporting.csv_rows import as_csv, long_rows
+from gmmfb.reporting.legend import legend_of, missed_settings, saturation_of
 from gmmfb.reporting.markup import Table, check_table_path, save_tables
 from gmmfb.reporting.origin import in_one_line, origin_of, versions
-from gmmfb.reporting.records import as_csv, rows_of
-from gmmfb.schemes.catalogue import named
-from gmmfb.study.checks import needs_of
-from gmmfb.study.network_engine import engine_for
-from gmmfb.study.outcome import Outcome, shown_metrics
+from gmmfb.reporting.tables import table_of
+from gmmfb.schemes.catalogue import METHODS
 from gmmfb.study.planner import compute
-from gmmfb.study.runner import Engine
+from gmmfb.study.runner import Runner
 from gmmfb.study.unused import warn_of_unused_channels
 from gmmfb.study.workers import Workers
+from gmmfb.terminal.estimators import ESTIMATORS
 
 
-def _with_schemes_named(document: dict[str, Any]) -> dict[str, Any]:
-    """Put names in place of the schemes in a study, and in each of its sweeps."""
+def with_parts_named(document: dict[str, Any]) -> dict[str, Any]:
+    """Put names in place of the schemes and estimators in a study, and in each of its sweeps."""
     document = dict(document)
-    if "methods" in document:
-        document["methods"] = named(document["methods"])
+    for key, registry in (("methods", METHODS), ("estimator", ESTIMATORS)):
+        if key in document:
+            document[key] = registry.named(document[key])
     if isinstance(sweeps := document.get("sweep"), list):
         document["sweep"] = [
-            _with_schemes_named(sweep) if isinstance(sweep, dict) else sweep for sweep in sweeps
+            with_parts_named(sweep) if isinstance(sweep, dict) else sweep for sweep in sweeps
         ]
     return document
 
@@ -69,17 +69,12 @@ def _record(study: Study, by_sweep: list[Dataset]) -> dict[str, Any]:
     pairs = zip(study.sweeps, by_sweep, strict=True)
     return {
         "channels": study.channels.model_dump(mode="json") | _as_found(by_sweep[0]),
-        "sweeps": [sweep.model_dump() for sweep in study.sweeps],
+        "sweeps": [resolved(sweep).model_dump() for sweep in study.sweeps],
         "channels_by_sweep": {sweep.name: _as_found(data) for sweep, data in pairs},
         "covariance_parameters": parameter_counts,
         "versions": versions(),
         "command": running_command(),
     }
-
-
-def _table(sweep: Sweep, outcomes: list[Outcome]) -> Table:
-    comparison = Comparison(sweep, outcomes)
-    return Table(comparison.table(), comparison.legend(), sweep.title or sweep.name)
 
 
 def run_study(
@@ -101,7 +96,8 @@ def run_study(
         table: a .tex or .md file for a table of each sweep.
         scheduler: the address of a Dask scheduler; by default the work is local.
         progress: called with the share of the points that are done, from 0 to 1.
-        notify: called with a line on how each channel file was read.
+        notify: called with a line on how each channel file was read, or on the methods that a
+            setting does not reach.
         announce: called with a line on what is running, whenever that changes.
 
     Returns:
@@ -123,7 +119,7 @@ def run_study(
 
     if isinstance(study, dict):
         home = Path()
-        parsed = parse_study(_with_schemes_named(study))
+        parsed = parse_study(with_parts_named(study))
     else:
         home = Path(study).parent
         parsed = parse_study(read_study(Path(study)))
@@ -135,34 +131,40 @@ def run_study(
     kept = (folder / "kept").absolute()
     # Each sweep gets the channels that it would get alone. Those that need the same share them.
     needs = [needs_of(sweep) for sweep in parsed.sweeps]
-    needs = [one._replace(downlink=any(other.downlink for other in needs)) for one in needs]
-    engines: dict[Needs, Engine] = {}
+    downlink = any(one.downlink for one in needs)
+    own_uplink = any(one.own_uplink for one in needs)
+    needs = [one._replace(downlink=downlink, own_uplink=own_uplink) for one in needs]
+    runners: dict[Needs, Runner] = {}
     with ExitStack() as opened:
         for need in dict.fromkeys(needs):
-            data = load_channels(parsed.channels, home, need, announce=announce).keeping_fits_in(
-                kept
-            )
+            data = load_channels(parsed.channels, home, need, announce=announce)
+            data = data.keeping_fits_in(kept)
             workers = opened.enter_context(Workers(scheduler, data, announce))
-            engines[need] = engine_for(data, workers, kept)
-        for note in dict.fromkeys(note for one in engines.values() for note in one.data.notes):
+            runners[need] = Runner(data, workers, kept)
+        for note in dict.fromkeys(note for one in runners.values() for note in one.data.notes):
             notify(note)
-        by_sweep = [engines[need] for need in needs]
+        by_sweep = [runners[need] for need in needs]
         results = compute(list(zip(parsed.sweeps, by_sweep, strict=True)), progress)
     rows = []
     origins = {}
-    for (sweep, outcomes), engine in zip(results, by_sweep, strict=True):
-        origin = origin_of(sweep, engine.data.fingerprint, parsed.channels)
-        rows += rows_of(sweep, outcomes, version=origin["version"], data_hash=origin["data_hash"])
-        origins[sweep.name] = in_one_line(origin)
-        is_of_throughput = shown_metrics(sweep, outcomes)[0].endswith("throughput")
-        if is_of_throughput and (saturation := saturation_of(sweep, outcomes)):
-            warn(f"in {sweep.name}, {saturation}")
-    record = json.dumps(_record(parsed, [engine.data for engine in by_sweep]), indent=2).encode()
+    for result, runner in zip(results, by_sweep, strict=True):
+        name = result.sweep.name
+        origin = origin_of(result.sweep, runner.data.fingerprint, parsed.channels)
+        rows += long_rows(result, version=origin["version"], data_hash=origin["data_hash"])
+        origins[name] = in_one_line(origin)
+        for sentence in missed_settings(result):
+            notify(f"{name}: {sentence}")
+        if result.shown_metrics[0].endswith("throughput") and (saturation := saturation_of(result)):
+            warn(f"in {name}, {saturation}")
+    record = json.dumps(_record(parsed, [runner.data for runner in by_sweep]), indent=2).encode()
     for name, content in (("results.csv", as_csv(rows)), ("settings.json", record)):
         with atomic_write(folder / name) as file:
             file.write(content)
     if table is not None:
-        tables = [_table(sweep, outcomes) for sweep, outcomes in results]
+        tables = [
+            Table(table_of(one), legend_of(one), one.sweep.title or one.sweep.name)
+            for one in results
+        ]
         save_tables(tables, Path(table), "; ".join(origins.values()))
     save_plots(results, folder, origins)
     return rows

@@ -6,8 +6,7 @@ from typing import Any
 from common.errors import warn_of_unused
 from gmmfb.config.settings import OPTIONAL, settings_of
 from gmmfb.config.sweep import ChannelFile, Channels, Sweep
-from gmmfb.schemes.catalogue import find_method
-from gmmfb.study.checks import needs_of
+from gmmfb.experiments.kinds import needs_of
 
 
 def _option(key: str, values: Any) -> str:
@@ -36,13 +35,12 @@ def warn_of_unused_settings(plans: Sequence[tuple[Sweep, set[str]]]) -> None:
 def warn_of_unused_channels(channels: Channels, sweeps: Sequence[Sweep]) -> None:
     """Warn of the keys of a `[channels]` table that none of the sweeps needs."""
     needs = [needs_of(sweep) for sweep in sweeps]
-    methods = [find_method(name) for sweep in sweeps for name in sweep.methods]
     reasons: dict[str, str] = {}
-    if not any(need.network for need in needs):
+    if not any(need.neighbours for need in needs):
         reasons |= dict.fromkeys(("sites", "neighbours", "median_snr_db"), "outside a network")
     if not any(need.tracks for need in needs) and (channels.slots or 1) == 1:
         reasons["speeds"] = "without tracks, which a delay, a period or slots would ask for"
-    if not any(method.has_own_pilots for method in methods):
+    if not any(need.own_uplink for need in needs):
         reasons["eval_uplink"] = "without a method that forms pilots from the uplink"
     if not any(need.downlink for need in needs):
         reasons["train_downlink"] = "without a method that ends in -dl"

@@ -3,41 +3,32 @@
 The methods of a run share these, so each is computed once in a slot, and only if a method asks.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from common.channels.path_loss import scaled_terminals
 from common.link.names import MOST_LAYERS
-from common.mimo.estimator import ChannelPrior, estimate_bands
-from common.mimo.hermitian import adjoint
 from common.mimo.pilots import noise_variance
-from common.mimo.predictor import Predictor
 from common.mimo.similarity import Modes
 from common.types import Complex, Integers, Real
 from gmmfb.channels.scene import Scene
+from gmmfb.channels.sources import UPLINK_SLOTS
+from gmmfb.terminal.receiver import ChannelTracker, Receiver, unbiased_estimates
 
-UPLINK_SLOTS = 24
-"""How many of a terminal's last uplink slots the base station keeps."""
 _SMOOTHING = 0.25  # The weight of one slot in a terminal's measure of its interference.
 _MEASURED_RANGE = 100  # Either way from the usual. A report's gain levels reach little further.
 
 
-@dataclass(frozen=True, eq=False)
-class Estimator:
-    """How terminals estimate their channels from the cell's pilots on all ports.
-
-    Attributes:
-        pilots: (n_tx, n_tx).
-        prior: the cell's; None if no method asks for an estimate.
-        is_given: the channels are eigenvectors, a terminal's own result, and come as they are.
-    """
+class Burst(NamedTuple):
+    """A slot's pilots (subbands or 1, n_tx, n_p), and each terminal's observation of them."""
 
     pilots: Complex
-    prior: ChannelPrior | None
-    is_given: bool = False
+    observations: Complex
 
 
 class ChannelAcquisition:
@@ -46,38 +37,35 @@ class ChannelAcquisition:
     Args:
         scene: their channels.
         terminals: their numbers in it.
-        estimator: the cell's.
         most_ahead: the furthest that any method predicts.
         pilot_period: the slots from one observation to the next.
 
     Attributes:
-        interference_plus_noise: the interference and noise that terminals have measured lately, over what
-            their SNRs stand for. Without neighbours there is nothing to measure.
+        interference_plus_noise: what each terminal has measured lately, over the noise that its
+            SNR stands for. Without neighbours there is nothing to measure.
     """
 
     def __init__(
         self,
         scene: Scene,
         terminals: Integers,
-        estimator: Estimator,
         most_ahead: int = 0,
         pilot_period: int = 1,
     ) -> None:
-        self.pilot_period = pilot_period
+        self._pilot_period = pilot_period
         self.interference_plus_noise: dict[int, float] = {}
         self.scene = scene
-        self.estimator = estimator
         self.terminals = terminals
         self._most_ahead = most_ahead
-        self._predictors: dict[int, Predictor] = {}
+        self._trackers: dict[int, dict[Receiver, ChannelTracker]] = defaultdict(dict)
         self._soundings: dict[tuple[int, float], dict[int, Complex]] = {}
-        self._view: SlotState | None = None
+        self._state: SlotState | None = None
 
-    def look(self, slot: int) -> "SlotState":
+    def slot_state(self, slot: int) -> "SlotState":
         """Move on to a slot, unless that is the present one."""
-        if self._view is None or self._view.slot != slot:
-            self._view = SlotState(self, slot, self.terminals)
-        return self._view
+        if self._state is None or self._state.slot != slot:
+            self._state = SlotState(self, slot, self.terminals)
+        return self._state
 
     def measure(self, terminals: Integers, interference_plus_noise: Real) -> None:
         """Take in what some terminals have measured in a slot."""
@@ -89,14 +77,17 @@ class ChannelAcquisition:
     def forget(self, terminal: int) -> None:
         """Drop all that is kept for a terminal that has left."""
         self.interference_plus_noise.pop(terminal, None)
-        self._predictors.pop(terminal, None)
+        self._trackers.pop(terminal, None)
         self._soundings = {key: kept for key, kept in self._soundings.items() if key[0] != terminal}
 
-    def predictor(self, terminal: int) -> Predictor:
-        """Return a terminal's predictor."""
-        if terminal not in self._predictors:
-            self._predictors[terminal] = Predictor(self._most_ahead)
-        return self._predictors[terminal]
+    def tracker(self, receiver: Receiver, terminal: int, snr_db: float) -> ChannelTracker:
+        """Return a terminal's estimator and predictor under a receiver."""
+        trackers = self._trackers[terminal]
+        if receiver not in trackers:
+            assert receiver.estimator is not None
+            estimator = receiver.estimator.copy_for_terminal(snr_db)
+            trackers[receiver] = ChannelTracker(estimator, self._most_ahead, self._pilot_period)
+        return trackers[receiver]
 
     def soundings(self, terminal: int, slot: int, snr_db: float) -> Complex:
         """Return a terminal's noisy uplink up to a slot, (slots, subbands, n_rx, n_tx)."""
@@ -124,11 +115,11 @@ class SlotState:
     """One slot of some terminals. Each array has an axis of those in front, at their own scales.
 
     Attributes:
-        acquisition: theirs.
-        slot: its number.
-        terminals: their numbers.
+        acquisition: the receivers of these terminals.
+        slot: the slot's number.
+        terminals: the terminals' numbers.
         snrs_db: the SNRs that they work at.
-        interference_plus_noise: by how much their interference and noise exceed what those stand for.
+        interference_plus_noise: what each measures, over the noise that its SNR stands for.
     """
 
     def __init__(self, acquisition: ChannelAcquisition, slot: int, terminals: Integers) -> None:
@@ -140,17 +131,17 @@ class SlotState:
             [acquisition.interference_plus_noise.get(one, 1.0) for one in terminals]
         )
         self._noises: dict[int, Complex] = {}
-        self._predictions: dict[tuple[int, int], Complex] = {}
-        self._is_tracked = False
+        self._predictions: dict[tuple[Receiver, int, int], Complex] = {}
+        self._bursts: dict[Receiver, Burst | None] = {}
 
     @cached_property
     def noise_variances(self) -> Real:
-        """Those of the pilots."""
+        """The noise variance on each terminal's pilots, (terminals,)."""
         return 10 ** (-self.snrs_db / 10) * self.interference_plus_noise
 
     @cached_property
     def channels(self) -> Complex:
-        """The true ones, (terminals, subbands, n_rx, n_tx)."""
+        """The true channels, (terminals, subbands, n_rx, n_tx)."""
         return self.acquisition.scene.channels(self.slot, self.terminals)
 
     @cached_property
@@ -172,98 +163,83 @@ class SlotState:
             self._noises[pilots] = np.array(unit) * deviations[:, None, None, None]
         return self._noises[pilots]
 
-    @cached_property
-    def on_all_ports(self) -> Complex:
-        """The observations of the cell's pilots on all ports."""
-        estimator = self.acquisition.estimator
-        received = self.channels @ estimator.pilots.astype(np.complex64)
-        return received if estimator.is_given else received + self.noise(received.shape[-1])
+    def observe(self, pilots: Complex, places: int | slice = slice(None)) -> Complex:
+        """Return `Y = H @ pilots + N` for pilots ([subbands,] n_tx, n_p); by default everyone's."""
+        noise = self.noise(pilots.shape[-1])[places]
+        return self.channels[places] @ pilots.astype(np.complex64) + noise
 
-    @cached_property
-    def estimates(self) -> Complex:
-        """The estimates from those, which all methods with pilots on all ports share."""
-        estimator = self.acquisition.estimator
-        if estimator.is_given:
-            return self.channels
-        assert estimator.prior is not None
-        return estimate_bands(
-            estimator.prior, self.on_all_ports, estimator.pilots, self.noise_variances
-        )
+    def burst(self, receiver: Receiver) -> "Burst | None":
+        """Let the terminals hear a receiver's pilots and estimate; None without pilots."""
+        if receiver not in self._bursts:
+            pilots = receiver.pilots_in(self.slot)
+            self._bursts[receiver] = None if pilots is None else self._heard(receiver, pilots)
+        return self._bursts[receiver]
 
-    def track(self) -> None:
-        """Let the terminals' predictors take this slot in, if they have not yet."""
-        if self._is_tracked:
-            return
-        self._is_tracked = True
-        observed = self.on_all_ports @ adjoint(self.acquisition.estimator.pilots).astype(
-            np.complex64
-        )
-        for place, terminal in enumerate(self.terminals):
-            self.acquisition.predictor(terminal).take(self.estimates[place], observed[place])
+    def _heard(self, receiver: Receiver, pilots: Complex) -> "Burst":
+        if receiver.is_given:
+            return Burst(pilots, self.channels @ pilots.astype(np.complex64))
+        observations = self.observe(pilots)
+        if receiver.estimator:
+            trackers = [
+                self.acquisition.tracker(receiver, terminal, snr_db)
+                for terminal, snr_db in zip(self.terminals, self.snrs_db.tolist(), strict=True)
+            ]
+            copies = [tracker.estimator for tracker in trackers]
+            estimates = receiver.estimator.estimate_many(
+                copies, observations, pilots, self.noise_variances
+            )
+            unbiased = unbiased_estimates(observations, pilots)
+            for place, tracker in enumerate(trackers):
+                tracker.take(
+                    self.slot, estimates[place], None if unbiased is None else unbiased[place]
+                )
+        return Burst(pilots, observations)
 
-    def predicted(self, place: int, ahead: int) -> Complex:
-        """Return one terminal's prediction. Every slot before must have been tracked."""
-        ahead = round(ahead / self.acquisition.pilot_period)  # The predictor counts observations.
-        if not ahead or self.acquisition.estimator.is_given:
-            return self.estimates[place]
-        if (place, ahead) not in self._predictions:
-            self.track()
-            predictor = self.acquisition.predictor(self.terminals[place])
-            self._predictions[place, ahead] = predictor.forecast(self.noise_variances[place], ahead)
-        return self._predictions[place, ahead]
+    def predicted(self, receiver: Receiver, place: int, ahead: int) -> Complex:
+        """Return one terminal's estimate, or its prediction. It must have heard every `burst`."""
+        if receiver.is_given:
+            return self.channels[place]
+        key = receiver, place, ahead
+        if key not in self._predictions:
+            tracker = self.acquisition.tracker(receiver, self.terminals[place], self.snrs_db[place])
+            self._predictions[key] = tracker.predict(ahead, self.noise_variances[place])
+        return self._predictions[key]
 
-    def sights(self, places: Integers, ahead: int) -> Iterator["PilotObservation"]:
-        """Split the terminals at some places by their SNRs, so that each part is one batch."""
+    def batches(self, places: Integers) -> Iterator["TerminalBatch"]:
+        """Split the terminals at some places by their SNRs."""
         for snr_db in np.unique(self.snrs_db[places]).tolist():
-            yield PilotObservation(self, places[self.snrs_db[places] == snr_db], snr_db, ahead)
+            yield TerminalBatch(self, places[self.snrs_db[places] == snr_db], snr_db)
 
 
 @dataclass(frozen=True, eq=False)
-class PilotObservation:
-    """The terminals of one SNR that report in a slot, and what they can see.
-
-    Each scales what it sees to the noise that its SNR stands for. So its choices and its gains are
-    those over the interference that it measures.
+class TerminalBatch:
+    """Some terminals of one SNR in a slot, which a scheme can encode together.
 
     Attributes:
-        view: the slot.
-        places: theirs in the view.
-        snr_db: theirs.
-        ahead: how far they predict.
+        state: the slot.
+        places: where the terminals stand in the slot's arrays.
+        snr_db: the SNR that they work at.
     """
 
-    view: SlotState
+    state: SlotState
     places: Integers
     snr_db: float
-    ahead: int
 
     @property
     def terminals(self) -> list[int]:
-        """Their numbers."""
-        return self.view.terminals[self.places].tolist()
+        """The terminals' numbers."""
+        return self.state.terminals[self.places].tolist()
 
     def scaled(self, bands: Complex) -> Complex:
-        """Bring the terminals' bands from their own noise to that of their SNR."""
-        if not self.view.acquisition.interference_plus_noise:
+        """Bring the terminals' bands from their own noise to the noise that their SNR stands for.
+
+        Their choices and their gains are then those over the interference that they measure.
+        """
+        if not self.state.acquisition.interference_plus_noise:
             return bands
-        return scaled_terminals(bands, self.view.interference_plus_noise[self.places] ** -0.5)
+        return scaled_terminals(bands, self.state.interference_plus_noise[self.places] ** -0.5)
 
-    @property
-    def channels(self) -> Complex:
-        """Their true channels, which only a bound may use."""
-        return self.scaled(self.view.channels[self.places])
-
-    def observe(self, pilots: Complex) -> Complex:
-        """Return `Y = H @ pilots + N`, for pilots (n_tx, n_p) or for each terminal's own."""
-        noise = self.view.noise(pilots.shape[-1])[self.places]
-        return self.channels @ pilots.astype(np.complex64) + self.scaled(noise)
-
-    @property
-    def on_all_ports(self) -> Complex:
-        """Their observations of the cell's pilots on all ports."""
-        return self.scaled(self.view.on_all_ports[self.places])
-
-    def estimates(self, ahead: int | None = None) -> Complex:
-        """Return their shared estimates, predicted as far as the run asks, or else `ahead`."""
-        ahead = self.ahead if ahead is None else ahead
-        return self.scaled(np.array([self.view.predicted(place, ahead) for place in self.places]))
+    def estimates(self, receiver: Receiver, ahead: int) -> Complex:
+        """Return the terminals' channel estimates, predicted so many slots ahead."""
+        each = [self.state.predicted(receiver, place, ahead) for place in self.places]
+        return self.scaled(np.array(each))

@@ -16,13 +16,13 @@ from gmmfb.commands import research
 from gmmfb.config.settings import Point
 from gmmfb.flags import in_flags, use_flags
 from gmmfb.progress import silently
-from gmmfb.schemes.catalogue import find_method
-from gmmfb.schemes.names import METHOD_NAMES
-from gmmfb.study.network_engine import engine_for
+from gmmfb.schemes.catalogue import METHODS, find_method
+from gmmfb.study.runner import Runner
 from gmmfb.study.workers import Workers
-from tests.gmmfb.test_schemes import Port
+from tests.gmmfb.schemes.test_own_schemes import Port
 from tests.servers import ROOT, TOKEN, WIDE_ARRAY, gmmfb
 
+BUILT_IN = {name for name, entry in METHODS.entries.items() if entry.is_built_in}
 USUAL = {"methods": "gmm", "bits": 2, "array": "4x2", "rx": 2, "train_samples": 300}
 USUAL |= {"eval_samples": 40}
 # Another value for each flag of `compare`.
@@ -42,6 +42,8 @@ OTHERS = {
         for key in ("variable", "axes", "layout")
     },
     **{"csv": "a.csv", "plot": "a.png", "plot_lead": "a.png", "table": "a.md", "out": "a.npz"},
+    **{"estimator": "ls", "mixture": "full", "scheme": "tuned", "terminals": 2, "speed": 9},
+    **{"seeds": "1,2"},
     **{"keep": "kept", "as_json": ""},
 }
 
@@ -92,20 +94,21 @@ def test_a_fleet_warns_of_flags_for_generated_channels(server, downlink, tmp_pat
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::common.GmmFeedbackWarning")
-@pytest.mark.parametrize("name", sorted(set(METHOD_NAMES) - {"nr-y"}))
+@pytest.mark.parametrize("name", sorted(BUILT_IN - {"nr-y"}))
 def test_a_built_in_method_does_not_depend_on_what_it_is_said_not_to_use(name, wide):
     tracks = wide[1][:12]
     data = Dataset.of(wide[0][:400], tracks, WIDE_ARRAY, eval_uplink=tracks)
-    is_joint = find_method(name).joint is not None
+    is_joint = find_method(name).is_multi_user
     sizes = {"report_bytes": 4, "combination": 1, "uplink_snr_db": 20, "bits": 2, "pilots": 4}
     timing = {"kind": "groups", "terminals": 2} if is_joint else {"delay": 1, "terminals": 4}
     point = Point(name, **sizes, **timing)
     others = {"bits": 3, "pilots": 2, "pilot_set": "first", "mixture": "full", "scheme": "tuned"}
+    others |= {"estimator": "ls"}
     others |= {} if is_joint else {"predict": True, "terminals": 3}
     unused = {key: value for key, value in others.items() if key not in find_method(name).uses}
     with Workers(None, data, silently) as workers:
         points = [point, replace(point, **unused)]
-        usual, other = engine_for(data, workers, None).run(points, lambda share: None)
+        usual, other = Runner(data, workers, None).run(points, lambda share: None)
     key = "sum_rate" if is_joint else "nse"
     np.testing.assert_array_equal(usual[key], other[key])
 

@@ -19,10 +19,8 @@ from gmmfb.channels.dataset import Dataset
 from gmmfb.channels.scene import Scene
 from gmmfb.channels.sources import Recorded, SetInMotion
 from gmmfb.config.settings import Point
-from gmmfb.fitting.fits import estimator_of
-from gmmfb.fitting.training import SchemeTraining, TrainingData
-from gmmfb.schemes.functions import Surroundings
-from gmmfb.schemes.service import Differential
+from gmmfb.experiments.cell import ScheduledCell
+from gmmfb.experiments.rows import Request
 from gmmfb.simulator.uplink import FeedbackUplink
 from gmmfb.study import workers
 from gmmfb.terminal.acquisition import ChannelAcquisition
@@ -176,17 +174,13 @@ def test_child_processes_give_the_same_rows(wide, cell, monkeypatch):
 
 def test_the_simulated_terminal_sends_what_a_terminal_does(wide, server, tmp_path):
     data = Dataset.of(wide[0][:600], tracks(10, 2, 24), WIDE_ARRAY)
-    point = Point("ours", 10, 4, 3, 2, link="nr", report_bytes=7, kind="simulate")
-    training = SchemeTraining(TrainingData(data.train, data.panel), point, (10,), 5)
-    codec = Differential().fitted(Surroundings(training, False, None))
+    point = Point("differential-y", 10, 4, 3, 2, link="nr", report_bytes=7, in_loop=True)
     timing = Timing(0, 20, delay=1, period=2, predict=True).fitted(24)
-    estimator = estimator_of(training, False, True)
-    acquisition = ChannelAcquisition(
-        Scene(data.source(), 10), np.arange(1), estimator, timing.ahead
-    )
-    reporters = FeedbackUplink(codec, timing, with_gains=True)
+    setup = ScheduledCell().fit(data, Request.of(point)).with_timing(timing).setup
+    acquisition = ChannelAcquisition(Scene(data.source(), 10), np.arange(1), timing.ahead)
+    reporters = FeedbackUplink(setup)
 
-    codec.model.save(tmp_path / "model.npz")
+    setup.scheme.service_model.save(tmp_path / "model.npz")
     model = server.operator.import_model(tmp_path / "model.npz")["id"]
     key = server.operator.activate("twin", model)["attach_key"]
     options = {"report_period": 2, "report_turn": timing.cadence(0).turn, "report_gain": True}
@@ -194,8 +188,8 @@ def test_the_simulated_terminal_sends_what_a_terminal_does(wide, server, tmp_pat
     same_bodies = []
     with Terminal(server.url, "twin", 10, key, **options) as terminal:
         for slot in range(22):
-            reporters.send(view := acquisition.look(slot))
-            index = terminal.report(view.on_all_ports[0])
+            reporters.send(view := acquisition.slot_state(slot))
+            index = terminal.report(view.observe(terminal.pilots, 0))
             for message in reporters.arrivals(slot + 1):
                 assert (index, terminal.state()["gain"]) == (message.body[0], message.level)
                 same_bodies.append(terminal.last_body == message.body)

@@ -1,17 +1,13 @@
 import csv
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from common import InvalidInputError
 from gmmfb import compare, method, run_study
-from gmmfb.config import sweep as spec
-from gmmfb.config.sweep import parse_study
+from gmmfb.config.study_file import PAPER_STUDY, read_study
 from gmmfb.experiments.metrics import interval
-from gmmfb.reporting.records import rows_of
-from gmmfb.study.outcome import Outcome
 from tests import marks
 from tests.servers import ARRAY, gmmfb
 
@@ -159,15 +155,16 @@ def test_intervals_cover_the_truth_95_times_in_100(rng):
 
 @pytest.mark.slow
 def test_the_papers_study_draws_six_panels(tmp_path):
-    document = spec.read_study(Path(spec.__file__).with_name("paper.toml"))
+    document = read_study(PAPER_STUDY)
     document["channels"] |= {"rx": 2, "train_samples": 200, "eval_samples": 50}
     run_study(document | {"bits": 2}, tmp_path)
     assert len(list(tmp_path.glob("figure-*.pdf"))) == 6
 
 
-@pytest.mark.parametrize("name", ["budget", "intervals", "codebook", "kind"])
-def test_a_parameter_named_like_a_newer_column_keeps_its_own(name):
-    [sweep] = parse_study({"methods": "uniform", "parameters": {name: 3}}).sweeps
-    [[point]] = sweep.curves("uniform", "compare", [name])
-    rows = rows_of(sweep, [Outcome(point, {"nse": np.array([[0.5, 0.9]])})])
-    assert [row[name] for row in rows] == [3, 3]
+@pytest.mark.parametrize("name", ["budget", "intervals", "codebook", "kind", "estimator"])
+def test_a_parameter_named_like_a_newer_column_keeps_its_own(name, tmp_path):
+    method("reader")(lambda case: np.eye(8, 1) / getattr(case.point, name))
+    study = {"channels": CHANNELS, "methods": ["reader", "uniform"], "parameters": {name: [3, 4]}}
+    rows = run_study(study, tmp_path)
+    assert [row[name] for row in rows[:4]] == [3, 3, 4, 4]
+    assert len(rows) == 6

@@ -12,10 +12,11 @@ from PIL import Image
 from common import GmmFeedbackWarning, InvalidInputError
 from gmmfb import compare, run_study, simulate
 from gmmfb.reporting.styles import CurveStyles
-from gmmfb.schemes.names import METHOD_NAMES
-from tests.gmmfb.test_schemes import Port
+from gmmfb.schemes.names import METHOD_FAMILIES
+from tests.gmmfb.schemes.test_own_schemes import Port
 from tests.servers import ROOT, WIDE_ARRAY, gmmfb
 
+METHOD_NAMES = [name for family in METHOD_FAMILIES.values() for name in family]
 Tracker = runpy.run_path(str(ROOT / "examples/paper.py"))["Tracker"]
 CELL = {"array": WIDE_ARRAY, "bits": 3, "snr_db": 0, "link": "nr", "max_rank": 1}
 CHANNELS = {"array": "4x1x2", "rx": 2, "subbands": 5, "train_samples": 400, "eval_samples": 60}

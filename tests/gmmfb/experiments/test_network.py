@@ -16,9 +16,8 @@ from gmmfb.channels.networks import load_channels
 from gmmfb.channels.users import User
 from gmmfb.config.settings import Point
 from gmmfb.config.sweep import Channels
-from gmmfb.experiments.network import measure_drop
-from gmmfb.experiments.rows import fitted_row
-from gmmfb.schemes.catalogue import find_method
+from gmmfb.experiments.network import Network
+from gmmfb.experiments.rows import Request
 from gmmfb.simulator.harq import Block
 from gmmfb.simulator.interference import covariances, whitening
 from gmmfb.simulator.network import CONTROL_SHARE
@@ -122,10 +121,10 @@ def test_attempts_that_each_fail_get_through_together():
 
 @pytest.mark.parametrize("files_per_second", [3, 60])
 def test_the_bits_delivered_are_those_that_arrived_less_those_left(kept, files_per_second):
-    data = load_channels(Channels(**CHANNELS), Path(), Needs(network=True), kept)
-    timing = {"kind": "network", "link": "nr", "delay": 1, "report_period": 8, "terminals": 2}
-    row = fitted_row(data, Point("nr-type1-h", bits=2, **timing), find_method("nr-type1-h"))
-    drop = measure_drop(data, row, Traffic(0.1, files_per_second))
+    data = load_channels(Channels(**CHANNELS), Path(), Needs(neighbours=True), kept)
+    timing = {"in_loop": True, "link": "nr", "delay": 1, "report_period": 8, "terminals": 2}
+    row = Network().fit(data, Request.of(Point("nr-type1-h", bits=2, **timing)))
+    [drop] = Network().measure(data, [row], Traffic(0.1, files_per_second))
     assert drop["delivered_bits"] > 0
     assert drop["delivered_bits"] == pytest.approx(drop["arrived_bits"] - drop["left_bits"])
     assert (drop["left_bits"] > 0.5 * drop["arrived_bits"]) == (files_per_second == 60)

@@ -1,0 +1,1 @@
+"""Holds one import path that released examples use."""

@@ -12,8 +12,7 @@ import numpy as np
 
 from common import generate_channels
 from common.types import Complex
-from gmmfb import Scheme, compare
-from gmmfb.fitting.training import SchemeTraining
+from gmmfb import Scheme, SchemeTraining, compare
 
 
 class Tracker(Scheme):

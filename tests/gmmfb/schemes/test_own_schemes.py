@@ -155,7 +155,7 @@ def test_a_scheme_is_fitted_once_unless_it_reads_the_point(wide):
         (
             "fit",
             KeyError("weights"),
-            r"scheme port failed in fit \(.*test_schemes.py, line \d+\): KeyError",
+            r"scheme port failed in fit \(.*test_own_schemes.py, line \d+\): KeyError",
         ),
         ("encode", [1, 0], "port: encode returned .* bytes, or a string"),
         ("encode", "012", "port: encode returned '012'"),

@@ -7,7 +7,7 @@ import numpy as np
 from common.errors import InvalidInputError
 from common.gmm.kronecker import Gmm, KroneckerMixture, softmax
 from common.gmm.scoring import Scorer
-from common.mimo.estimator import estimate_bands
+from common.mimo.estimator import CovarianceMemory, WienerEstimator
 from common.mimo.hermitian import adjoint, from_eigen
 from common.mimo.pilots import noise_variance
 from common.mimo.predictor import Predictor
@@ -67,6 +67,9 @@ class RefinedEncoder:
         self._on_all_ports = (
             np.abs(pilots @ adjoint(pilots) - np.eye(n_tx)).max() < _UNITARY_TOLERANCE
         )
+        self._wiener = None
+        if self._on_all_ports and refinement.prior:
+            self._wiener = WienerEstimator(refinement.prior, pilots)
 
     @cached_property
     def _row_mixture(self) -> tuple[Scorer, Complex]:
@@ -109,20 +112,19 @@ class RefinedEncoder:
             raise InvalidInputError(f"the {name} holds NaN or infinite values; observe again")
         return band.reshape(shape)
 
-    def estimate(self, observation: Complex) -> Complex:
+    def estimate(self, observation: Complex, memory: CovarianceMemory | None = None) -> Complex:
         """Estimate the channel. With pilots on all ports, this is the estimator of the studies.
 
         Args:
             observation: `Y = H @ gmm.pilots + N`, (subbands, n_rx, n_p).
+            memory: the terminal's own, if this observation follows others of the same terminal.
 
         Returns:
             (subbands, n_rx, n_tx).
         """
         band = self._as_band(observation, self.gmm.pilots.shape[1], "observation")
-        if self._on_all_ports and self.refinement.prior:
-            return estimate_bands(self.refinement.prior, band[None], self.gmm.pilots, self._noise)[
-                0
-            ]
+        if self._wiener:
+            return self._wiener.estimate(band[None], self._noise, [memory or CovarianceMemory()])[0]
         if self._on_all_ports:  # A model from an earlier release has no prior.
             return estimate_by_shrinkage(band, self.gmm.pilots, self._noise)
         scorer, filters = self._row_mixture
@@ -141,14 +143,17 @@ class RefinedEncoder:
         self.track(observation, predictor)
         return predictor.forecast(self._noise)
 
-    def track(self, observation: Complex, predictor: Predictor) -> None:
+    def track(
+        self, observation: Complex, predictor: Predictor, memory: CovarianceMemory | None = None
+    ) -> None:
         """Estimate the channel for a predictor, in a slot that needs no prediction.
 
         Args:
             observation: `Y = H @ gmm.pilots + N`, (subbands, n_rx, n_p).
             predictor: the terminal's own, which takes this slot in.
+            memory: as for `estimate`.
         """
-        estimate = self.estimate(observation)
+        estimate = self.estimate(observation, memory)
         observed = None
         if self._on_all_ports:
             observed = np.reshape(observation @ adjoint(self.gmm.pilots), estimate.shape)

@@ -6,6 +6,7 @@ import numpy as np
 
 from common.errors import InvalidInputError
 from common.gmm.kronecker import Gmm
+from common.mimo.estimator import CovarianceMemory
 from common.mimo.pilots import noise_variance
 from common.mimo.predictor import Predictor
 from common.protocol.chain import Chain
@@ -61,8 +62,8 @@ class Reporter:
         self.refinement: Refinement | None = None
         self.chain = Chain(gmm.bits)
         self._differential = differential
-        self._predictor = Predictor(ahead)
-        self._last_observation: Complex | None = None
+        self._ahead = ahead
+        self.forget()
         self.set_snr(snr_db)
 
     def set_snr(self, snr_db: float) -> None:
@@ -72,18 +73,19 @@ class Reporter:
 
     def forget(self) -> None:
         """Forget the slots so far."""
-        self._predictor = Predictor(self._predictor.ahead)
-        self._last_observation = None
+        self._predictor = Predictor(self._ahead)
+        self._memory = CovarianceMemory()
+        self._last_observation: Complex | None = None
 
     def watch(self, observation: Complex) -> None:
-        """Take a slot in for the prediction. An observation that comes twice counts once."""
-        if self.refinement is None or not self._predictor.ahead:
+        """Estimate a slot's channel, and remember it. A repeated observation counts once."""
+        if self.refinement is None:
             return
         if self._last_observation is None or not np.array_equal(
             self._last_observation, observation
         ):
             refiner = shared_refiner(self.gmm, self.refinement, self._snr_db)
-            refiner.track(observation, self._predictor)
+            refiner.track(observation, self._predictor, self._memory)
             self._last_observation = np.array(observation)
 
     def index(self, observation: Complex) -> int:
@@ -105,13 +107,12 @@ class Reporter:
     def encode(self, observation: Complex, report_bytes: int | None) -> bytes:
         """Check an observation, estimate or predict the channel, and make a body of that size."""
         index = self._encoder.encode(observation)
-        self.watch(observation)  # Even for the index alone, so that the predictor misses no slot.
-        if self.refinement is None or not further_size(report_bytes, self.gmm.bits):
+        is_longer = further_size(report_bytes, self.gmm.bits) > 0
+        if is_longer or self._ahead:  # A predictor must miss no slot.
+            self.watch(observation)
+        if self.refinement is None or not is_longer:
             return pack_index(index, self.gmm.bits)
-        if self._predictor.ahead:
-            channel = self._predictor.forecast(noise_variance(self._snr_db))
-        else:
-            channel = shared_refiner(self.gmm, self.refinement, self._snr_db).estimate(observation)
+        channel = self._predictor.forecast(noise_variance(self._snr_db))
         return self.describe(observation, channel, report_bytes)
 
     def gain(self, observation: Complex) -> int:

@@ -288,7 +288,7 @@ class Terminal:
                 self._download(active)
 
     def forget(self) -> None:
-        """Predict without the observations so far, after a gap in them or a jump of the channel."""
+        """Estimate and predict without the observations so far, after a gap or a jump."""
         self._reporter.forget()
 
     def set_snr(self, snr_db: float) -> None:

@@ -13,7 +13,7 @@ from bs_server.design.scheduling.beliefs import ERROR_RANGE, SHARED_LAYERS
 from common.gmm.scoring import Scorer
 from common.link.names import MOST_LAYERS, Use
 from common.mimo.antennas import Panel, beam_grid
-from common.mimo.estimator import ChannelPrior, estimate_bands
+from common.mimo.estimator import WienerEstimator
 from common.mimo.pilots import noise_variance, observe
 from common.mimo.rates import capacity_from_gains, channel_gains
 from common.parallel import blocks, parallel_map
@@ -105,13 +105,16 @@ def _coding_error(search: Search, lesson: Lesson, size: int) -> float:
 
 
 def _estimation_error(
-    prior: ChannelPrior, bands: Complex, snr_db: float, rng: np.random.Generator
+    estimator: WienerEstimator,
+    pilots: Complex,
+    bands: Complex,
+    snr_db: float,
+    rng: np.random.Generator,
 ) -> float:
     """Return the mean share of a channel's shared layers that its estimate at `snr_db` misses."""
     n_rx, n_tx = bands.shape[2:]
-    ports = np.eye(n_tx)
     noise = noise_variance(snr_db)
-    estimates = estimate_bands(prior, observe(bands, ports, snr_db, rng), ports, noise)
+    estimates = estimator.estimate(observe(bands, pilots, snr_db, rng), noise)
     layers = min(SHARED_LAYERS, n_rx, n_tx)
     true_stacks, estimated_stacks = (
         as_stacks(weighted_layers(channels, "multi-user", "nr", layers, noise), layers)
@@ -147,6 +150,8 @@ def with_refinement(
     refinement = learn_refinement(lesson.part(slice(len(held_out.bands), None)), outline)
     refinement = replace(refinement, prior=prior)
     search = Search(refinement)
+    ports = np.eye(gmm.n_tx)
+    estimator = WienerEstimator(prior, ports)
     as_served = replace(refinement, model="0" * MODEL_ID_LENGTH)
     refining = Refining(
         use=use,
@@ -158,7 +163,8 @@ def with_refinement(
         errors=[_coding_error(search, held_out, size) for size in _MEASURED_SIZES],
         estimation_snr_db=list(_MEASURED_SNRS_DB),
         estimation_errors=[
-            _estimation_error(prior, held_out.bands, snr_db, rng) for snr_db in _MEASURED_SNRS_DB
+            _estimation_error(estimator, ports, held_out.bands, snr_db, rng)
+            for snr_db in _MEASURED_SNRS_DB
         ],
         fit_seconds=round(time.perf_counter() - started, 2),
     )

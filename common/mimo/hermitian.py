@@ -10,6 +10,19 @@ def adjoint(matrices: Complex) -> Complex:
     return matrices.conj().swapaxes(-1, -2)
 
 
+def times(matrices: Complex, factor: Complex) -> Complex:
+    """Return `matrices @ factor` for one matrix `factor`, as one product and not many small."""
+    rows = matrices.reshape(-1, matrices.shape[-1]) @ factor
+    return rows.reshape(*matrices.shape[:-1], factor.shape[1])
+
+
+def gram(rows: Complex) -> Complex:
+    """Return `rows^H rows` of one matrix, by a symmetric real product, which is half the work."""
+    parts = np.ascontiguousarray(rows).view(rows.real.dtype)
+    real = parts.T @ parts
+    return real[::2, ::2] + real[1::2, 1::2] + 1j * (real[::2, 1::2] - real[1::2, ::2])
+
+
 def pack(matrices: Complex) -> Real:
     """Return real matrices with the real parts on and above the diagonal, the imaginary below."""
     below = np.tri(matrices.shape[-1], k=-1, dtype=bool)

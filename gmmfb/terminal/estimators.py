@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from common.mimo.estimator import ChannelPrior, estimate_bands
+from common.mimo.estimator import ChannelPrior, CovarianceMemory, WienerEstimator
 from common.types import Complex, Real
 from gmmfb.config.settings import DEFAULT_ESTIMATOR
 from gmmfb.fitting import fits
@@ -34,17 +34,22 @@ class Wiener(ChannelEstimator):
 
     def fit(self, training: SchemeTraining) -> None:
         """Learn the cell's typical covariances, which give the first guess at a terminal's."""
-        self._prior = ChannelPrior(**training.fit(fits.fit_estimator))
+        prior = ChannelPrior(**training.fit(fits.fit_estimator))
+        self._estimator = WienerEstimator(prior, training.pilots)
+        self._memory = CovarianceMemory()
 
     def copy_for_terminal(self, snr_db: float) -> Self:
-        """Make a copy that shares the cell's covariances."""
-        return copy.copy(self)
+        """Make a copy that shares the cell's covariances, and has yet to learn its own."""
+        copied = copy.copy(self)
+        copied._memory = CovarianceMemory()
+        return copied
 
     def estimate_many(
         self, copies: Sequence[Any], observations: Complex, pilots: Complex, noise_variances: Real
     ) -> Complex:
         """Estimate several terminals' channels."""
-        return estimate_bands(self._prior, observations, pilots[0], noise_variances)
+        memories = [one._memory for one in copies]
+        return self._estimator.estimate(observations, noise_variances, memories)
 
 
 ESTIMATORS: Registry[Entry] = Registry("estimator", ChannelEstimator, Entry)

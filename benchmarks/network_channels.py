@@ -35,8 +35,8 @@ def ours(seed):
     layout = {"array": NR_ARRAY, "n_rx": N_RX, "subbands": SUBBANDS, "speeds": SPEEDS_KMH}
     rng = np.random.default_rng(seed)
     terminals = draw_network_terminals(DEPLOYMENT, BATCH, rng, neighbours=CELLS - 1, **layout)
-    times = np.arange(SLOTS) * SLOT_SECONDS
-    return np.array([[one.downlinks[cell].at(times) for cell in range(CELLS)] for one in terminals])
+    links = [[one.downlinks[cell] for cell in range(CELLS)] for one in terminals]
+    return np.array([[list(map(link, range(SLOTS))) for link in of_one] for of_one in links])
 
 
 def topology(seed):

@@ -25,7 +25,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _compiled(function: Function, **options: str) -> Function:
-    compiled = numba.njit(nogil=True, **options)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(
+        function
+    )
     with contextlib.suppress(RuntimeError):  # No folder for the cache is writable.
         compiled._cache = SafeCache(function)
     return cast(Function, compiled)
@@ -124,7 +126,9 @@ def _define_operator(symbol: Any, instruction: str) -> None:
 
 
 _define_operator(operator.add, "fadd")
+_define_operator(operator.iadd, "fadd")
 _define_operator(operator.sub, "fsub")
+_define_operator(operator.isub, "fsub")
 _define_operator(operator.mul, "fmul")
 _define_operator(operator.truediv, "fdiv")
 

@@ -141,7 +141,9 @@ def _operating_point(
 
 
 @single_threaded_blas()
-def fit_checked(grid: Complex, settings: FitSettings, progress: Progress) -> FeedbackModel:
+def fit_checked(
+    grid: Complex, settings: FitSettings, progress: Progress, are_channels_checked: bool = False
+) -> FeedbackModel:
     """Do what `fit` does, with settings from `check_settings`. The caller shows the warnings."""
     started = time.perf_counter()
     rng = np.random.default_rng([settings.seed, 1])
@@ -152,7 +154,9 @@ def fit_checked(grid: Complex, settings: FitSettings, progress: Progress) -> Fee
     if not settings.refine:
         grid = thinned(grid, MOST_SUBBANDS)
     grid = whole_terminals(unit_power(grid))
-    doubts = doubts_about_values(grid) + doubts_about_cell(grid, settings.panel)
+    doubts = []
+    if not are_channels_checked:
+        doubts = doubts_about_values(grid) + doubts_about_cell(grid, settings.panel)
     grid, levels, median_snr_db = _levelled(grid, settings)
     settings = replace(settings, snr_db=levels)
     estimates = None

@@ -7,7 +7,7 @@ from common.channels.grids import as_bands, evenly_spaced
 from common.link.coding import smooth_throughput_and_slopes
 from common.link.names import MOST_LAYERS
 from common.link.receiver import layer_sinrs, sinr_gradient
-from common.mimo.hermitian import adjoint, strongest_eigen
+from common.mimo.hermitian import adjoint, gram, strongest_eigen
 from common.types import Complex, Integers
 
 _FIRST_STEP = 0.1  # The length of the first move, for an entry of norm 1.
@@ -39,8 +39,7 @@ class MeanThroughput:
         """Return the strongest eigenvectors of the mean `H^H H`, orthogonal to given columns."""
         basis = np.linalg.qr(apart_from)[0]
         projector = np.eye(len(basis)) - basis @ adjoint(basis)
-        gram = projector @ adjoint(self._rows) @ self._rows @ projector
-        return strongest_eigen(gram, count)[1]
+        return strongest_eigen(projector @ gram(self._rows) @ projector, count)[1]
 
 
 def _equal_powers(columns: Complex) -> Complex:

@@ -6,11 +6,11 @@ import numpy as np
 
 from bs_server.design.model import AnyReport, FeedbackModel
 from common.errors import InvalidInputError
-from common.mimo.hermitian import adjoint, strongest_eigen
+from common.mimo.hermitian import times
 from common.mimo.pilots import noise_variance
-from common.mimo.rates import channel_gains
+from common.mimo.small_matrices import strongest_rows
 from common.protocol.index import GAIN_BITS, gain_power
-from common.refine.stacks import stack_precoders
+from common.refine.stacks import singular_layers
 from common.types import Complex
 
 _POWER_VARIANCE = 0.5  # Of terminals' powers about their index's usual one, which counts as 1.
@@ -48,25 +48,24 @@ class Reading:
     refined: Refined | None
 
 
-def _as_channel(model: FeedbackModel, stack: Complex, examples: Complex) -> Complex:
+def _refined(model: FeedbackModel, stack: Complex, error: float, examples: Complex) -> Refined:
     """Turn a decoded stack, whose scale is arbitrary, into layers with the examples' energy."""
     subbands, rank, _ = stack.shape
-    # Rotate each subband's rows to its singular vectors, strongest first.
-    squared_values, left_vectors = strongest_eigen(stack @ adjoint(stack), rank)
-    rows = adjoint(left_vectors) @ stack
+    squared_values, rows, precoders = singular_layers(stack, model.link)
     if (model.link, model.refining().use) == ("nr", "single-user"):
-        rows = rows * np.sqrt(np.maximum(squared_values, 0))[..., None]  # They were sent as roots.
+        rows = rows * np.sqrt(squared_values)[..., None]  # They were sent as roots.
 
     sample = examples[:_SHARE_EXAMPLES]
-    share_in_layers = channel_gains(sample)[:, :rank].sum() / np.vdot(sample, sample).real
+    share_in_layers = strongest_rows(sample, rank)[0].sum() / np.vdot(sample, sample).real
     energy = share_in_layers * np.vdot(examples, examples).real / len(examples)
-    return rows * (energy * subbands / max(np.vdot(rows, rows).real, 1e-30)) ** 0.5
+    scale = (energy * subbands / max(np.vdot(rows, rows).real, 1e-30)) ** 0.5
+    return Refined(rows * scale, error, precoders)
 
 
 def _power_factor(model: FeedbackModel, examples: Complex, snr_db: float, gain: int) -> float:
     """Return a terminal's likely power over that of its index's examples, given its gain level."""
     # The gain was measured on the pilots, so compare it with the examples' power there.
-    observations = examples @ model.gmm.pilots
+    observations = times(examples, model.gmm.pilots)
     usual_power = np.mean(np.abs(observations) ** 2) + 1e-30
     measured = gain_power(gain) / usual_power
     # Far below the noise a measured power is mostly noise, so it counts less against the usual one.
@@ -95,7 +94,4 @@ def read_report(
     stack, error = decoded
     actual_snr_db = snr_db + 10 * np.log10(np.mean(np.abs(examples) ** 2) + 1e-30)
     error += (1 - error) * model.estimation_error(actual_snr_db)
-    refined = Refined(
-        _as_channel(model, stack, examples), error, stack_precoders(stack, model.link)
-    )
-    return Reading(examples, entry, refined)
+    return Reading(examples, entry, _refined(model, stack, error, examples))

@@ -64,6 +64,7 @@ class FitSettings:
         all_port_pilots: if terminals observe more than those, for refined reports: what they
             observe.
         of_median: they are the median terminal's, and not those of the set's mean power.
+        is_quick: the index will only start longer reports, so it gets little tuning.
     """
 
     scheme: Scheme
@@ -80,6 +81,7 @@ class FitSettings:
     refine: Use | None = None
     layers: int | None = None
     all_port_pilots: Complex | None = None
+    is_quick: bool = False
 
 
 def check_refinement(

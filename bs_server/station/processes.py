@@ -14,6 +14,7 @@ import psutil
 from bs_server.errors import ProcessDiedError, StationError
 from common.children import follow_parent
 from common.errors import GmmFeedbackError, GmmFeedbackWarning, LimitError
+from common.parallel import single_threaded_blas
 from common.types import Progress, no_progress
 
 _CONTEXT = multiprocessing.get_context("spawn")
@@ -26,7 +27,8 @@ def _serve_calls(pipe: Any) -> None:
     """Answer each call from the pipe with any `progress`, then a `result` or an `error`."""
     follow_parent()
     warnings.simplefilter("ignore", GmmFeedbackWarning)  # The server's answers carry them.
-    with contextlib.suppress(EOFError):
+    # BLAS's idle threads would spin between two slots, for more processor time than those take.
+    with contextlib.suppress(EOFError), single_threaded_blas():
         while True:
             function, arguments = pipe.recv()
             try:

@@ -10,6 +10,7 @@ from common.channels.uma.coefficients import Link, Paths, link_paths
 from common.channels.uma.large_scale import draw_large_scale
 from common.channels.uma.layout import Drop, by_state, drop_terminals
 from common.channels.uma.rays import draw_rays
+from common.channels.uma.taps import SLOT_SECONDS, TappedDelayLine
 from common.errors import InvalidInputError, unknown_name
 from common.memory import check_memory
 from common.mimo.antennas import Panel, Sizes
@@ -19,7 +20,6 @@ from common.types import Booleans, Complex, Integers, Real
 UPLINK_GHZ = 2.53
 DOWNLINK_GHZ = 2.73
 SUBBAND_HZ = 720e3
-SLOT_SECONDS = 5e-3
 SPEEDS_KMH = (3.0, 30.0)
 """Indoors and outdoors."""
 _HIGHEST_SPEED_KMH = 1000
@@ -114,12 +114,15 @@ def _draw(
     link: Link,
     sector: tuple[float, float],
     speeds: float | Sequence[float],
-    take: Callable[[int, Paths, Paths], None],
+    take: Callable[..., None],
+    wanted: range,
+    with_downlink: bool = True,
 ) -> Drop:
-    """Draw terminals, and hand each one's number, uplink and downlink to `take`."""
+    """Draw terminals, and hand each `wanted` one's number, uplink and downlink to `take`."""
     indoor_kmh, outdoor_kmh = checked_speeds(speeds)
     if not -180 <= sector[0] <= sector[1] <= 180:
         raise InvalidInputError(f"sector is {sector}; give rising azimuths within +-180 degrees")
+    carriers_ghz = (UPLINK_GHZ, DOWNLINK_GHZ) if with_downlink else (UPLINK_GHZ,)
     everyone = drop_terminals(samples, sector, rng)
     work = _blocks_by_state(everyone)
     # Each block has a random stream of its own, so the result does not depend on the threads.
@@ -127,16 +130,17 @@ def _draw(
 
     def draw_block(number: int) -> None:
         state, members = work[number]
+        if members[-1] < wanted.start or members[0] >= wanted.stop:
+            return
         block_rng = generators[number]
         drop = everyone[members]
         large_scale = draw_large_scale(drop, state, block_rng)
         rays = draw_rays(drop, large_scale, state, block_rng, wideband=len(link.frequencies) > 1)
         speed = np.where(drop.indoor, indoor_kmh, outdoor_kmh) / KMH_PER_METRE_PER_SECOND
-        uplinks, downlinks = link_paths(
-            rays, state, drop.heading, speed, link, (UPLINK_GHZ, DOWNLINK_GHZ), block_rng
-        )
-        for terminal, uplink, downlink in zip(members, uplinks, downlinks, strict=True):
-            take(terminal, uplink, downlink)
+        by_carrier = link_paths(rays, state, drop.heading, speed, link, carriers_ghz, block_rng)
+        for terminal, *links in zip(members.tolist(), *by_carrier, strict=True):
+            if terminal in wanted:
+                take(terminal, *links)
 
     parallel_map(draw_block, range(len(work)))
     return everyone
@@ -151,25 +155,46 @@ def generate_paths(
     subbands: int | None,
     speeds: float | Sequence[float],
     sector: tuple[float, float] = _SECTOR,
-    first: int = 0,
-) -> list[tuple[Paths, Paths]]:
+    wanted: range | None = None,
+) -> list[tuple[TappedDelayLine, TappedDelayLine]]:
     """Draw the terminals of `generate_channels`, as each one's uplink and downlink at any time.
 
-    Only those from the number `first` on are returned.
+    If some are `wanted`, only those are returned.
     """
     link = Link(Panel.of(array), n_rx, subband_offsets(subbands or 1))
+    wanted = wanted or range(samples)
     ray_bytes = _RAY_BYTES_PER_ANTENNA * (link.panel.n_tx + 2 * n_rx + len(link.frequencies))
-    check_memory(
-        (samples - first) * ray_bytes, f"generating {samples:,} tracks", "use fewer terminals"
-    )
+    check_memory(len(wanted) * ray_bytes, f"generating {samples:,} tracks", "use fewer terminals")
     links = {}
 
     def keep(terminal: int, uplink: Paths, downlink: Paths) -> None:
-        if terminal >= first:
-            links[terminal] = uplink.detached(), downlink.detached()
+        links[terminal] = TappedDelayLine(uplink), TappedDelayLine(downlink)
 
-    _draw(samples, rng, link, sector, speeds, keep)
-    return [links[terminal] for terminal in range(first, samples)]
+    _draw(samples, rng, link, sector, speeds, keep, wanted)
+    return [links[terminal] for terminal in wanted]
+
+
+def generate_bands(
+    samples: int,
+    rng: np.random.Generator,
+    wanted: range,
+    is_uplink: bool,
+    *,
+    array: Sizes,
+    n_rx: int,
+    subbands: int | None,
+) -> Complex:
+    """Return one link of the `wanted` terminals of `generate_channels`, and skip all other work."""
+    link = Link(Panel.of(array), n_rx, subband_offsets(subbands or 1))
+    shape = (len(wanted), 1, len(link.frequencies), n_rx, link.panel.n_tx)
+    _check_memory(shape)
+    bands = np.empty(shape, np.complex64)
+
+    def fill(terminal: int, *links: Paths) -> None:
+        bands[terminal - wanted.start] = links[-1].at(np.zeros(1))
+
+    _draw(samples, rng, link, _SECTOR, SPEEDS_KMH, fill, wanted, with_downlink=not is_uplink)
+    return bands[:, 0]
 
 
 def generate_channels(
@@ -226,9 +251,8 @@ def generate_channels(
         uplink[terminal] = uplink_paths.at(times)
         downlink[terminal] = downlink_paths.at(times)
 
-    everyone = _draw(
-        samples, rng, Link(panel, n_rx, subband_offsets(n_subbands)), sector, speeds, fill
-    )
+    link = Link(panel, n_rx, subband_offsets(n_subbands))
+    everyone = _draw(samples, rng, link, sector, speeds, fill, range(samples))
 
     # Leave out the axes that were not asked for.
     if not slots:

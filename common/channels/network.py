@@ -11,6 +11,7 @@ from common.channels.uma.deployment import BORESIGHTS, Deployment, Placement, pl
 from common.channels.uma.large_scale import draw_large_scale
 from common.channels.uma.layout import by_state
 from common.channels.uma.rays import Rays, draw_rays
+from common.channels.uma.taps import TappedDelayLine
 from common.mimo.antennas import Panel, Sizes
 from common.types import Integers, Real
 
@@ -32,8 +33,8 @@ class NetworkTerminal:
     position: complex
     cell: int
     powers: Real
-    downlinks: dict[int, Paths]
-    uplink: Paths
+    downlinks: dict[int, TappedDelayLine]
+    uplink: TappedDelayLine
 
 
 def rays_by_state(
@@ -108,12 +109,12 @@ def draw_network_terminals(
     terminals = []
     for number, its_cells in enumerate(heard.tolist()):
         first = number * len(its_cells)
-        paths = {cell: downlinks[first + at].detached() for at, cell in enumerate(its_cells)}
+        lines = {cell: TappedDelayLine(downlinks[first + at]) for at, cell in enumerate(its_cells)}
         own = its_cells[0]
         # The polarisations let through about the same share of every link's power.
-        its_powers = powers[number] * paths[own].power / powers[number, own]
-        position = placement.positions[number]
+        its_powers = powers[number] * downlinks[first].power / powers[number, own]
+        uplink = TappedDelayLine(uplinks[first])
         terminals.append(
-            NetworkTerminal(position, own, its_powers, paths, uplinks[first].detached())
+            NetworkTerminal(placement.positions[number], own, its_powers, lines, uplink)
         )
     return terminals

@@ -72,11 +72,10 @@ def _rising_information() -> list[tuple[Real, Real]]:
 
 def _effective_snrs_db(information: Real) -> Real:
     """Return the SNR at which white noise leaves the same information, (..., modulations)."""
-    by_modulation = [
-        np.interp(information[..., modulation], *pair)
-        for modulation, pair in enumerate(_rising_information())
-    ]
-    return np.stack(by_modulation, axis=-1)
+    snrs_db = np.empty(information.shape)
+    for modulation, pair in enumerate(_rising_information()):
+        snrs_db[..., modulation] = np.interp(information[..., modulation], *pair)
+    return snrs_db
 
 
 def block_errors(sinrs: Real, layers: Integers | int) -> Real:

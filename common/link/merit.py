@@ -11,6 +11,7 @@ from common.mimo.fast_rates import rate_table
 from common.mimo.hermitian import adjoint
 from common.mimo.pilots import noise_variance
 from common.mimo.rates import as_band_pairs
+from common.mimo.small_matrices import whitening
 from common.parallel import blocks, parallel_map
 from common.types import Complex, Integers, Real
 
@@ -33,8 +34,9 @@ def expected_rates(effective: Complex, link: Link) -> Real:
     layers = effective.shape[-1]
     if link == "nr":
         return smooth_throughput(layer_sinrs(effective), layers)
-    log_dets = np.linalg.slogdet(adjoint(effective) @ effective + np.eye(layers))[1]
-    return log_dets.mean(axis=-1) / np.log(2)
+    # The determinant is that of the whitening filter, which is triangular, to the power of -2.
+    diagonals = whitening(adjoint(effective) @ effective + np.eye(layers)).diagonal(0, -2, -1).real
+    return -2 * np.log2(diagonals).sum(axis=-1).mean(axis=-1)
 
 
 def expected_table(channels: Complex, codebook: Complex, noise_variance: float, link: Link) -> Real:

@@ -8,6 +8,7 @@ import numpy as np
 
 from common.lanes import kernel
 from common.mimo.hermitian import adjoint
+from common.mimo.small_matrices import whitening
 from common.types import Complex, Real
 
 
@@ -92,23 +93,27 @@ def sinr_gradient(effective: Complex, slopes: Real) -> Complex:
     return gradients.reshape(effective.shape)
 
 
-def shared_sinrs(channels: Complex, precoders: Complex, noise_variance: float) -> Real:
-    """Return the SINRs of terminals that are served together.
+def behind_interference(channels: Complex, precoders: Complex) -> Complex:
+    """Return the effective channels of terminals that are served together, in white unit noise.
 
     Each receiver knows the covariance of the others' streams, and whitens it.
 
     Args:
-        channels: (terminals, subbands, n_rx, n_tx).
+        channels: (terminals, subbands, n_rx, n_tx), in noise of variance 1.
         precoders: (terminals, subbands, n_tx, layers), padded with zero columns.
-        noise_variance: for a transmit power of 1.
 
     Returns:
-        (terminals, subbands, layers).
+        (terminals, subbands, n_rx, layers).
     """
-    # What terminal u hears of terminal v's streams: (u, v, subbands, n_rx, layers).
-    received = channels.astype(complex)[:, None] @ precoders[None] / noise_variance**0.5
-    terminals = np.arange(len(channels))
-    wanted = received[terminals, terminals]
-    received[terminals, terminals] = 0
-    disturbance = (received @ adjoint(received)).sum(axis=1) + np.eye(channels.shape[2])
-    return layer_sinrs(np.linalg.solve(np.linalg.cholesky(disturbance), wanted))
+    terminals, subbands, n_rx, n_tx = channels.shape
+    if terminals == 1:
+        return channels @ precoders
+    # What terminal u hears of terminal v's streams: (subbands, u, n_rx, v, layers).
+    rows = channels.swapaxes(0, 1).reshape(subbands, -1, n_tx)
+    received = rows @ precoders.transpose(1, 2, 0, 3).reshape(subbands, n_tx, -1)
+    received = received.reshape(subbands, terminals, n_rx, terminals, -1).astype(complex)
+    own = np.arange(terminals)
+    wanted = received[:, own, :, own]
+    received[:, own, :, own] = 0
+    others = received.reshape(subbands, terminals, n_rx, -1)
+    return whitening(others @ adjoint(others) + np.eye(n_rx)).swapaxes(0, 1) @ wanted

@@ -4,6 +4,8 @@ A real receiver sees every slot with a new phase, and with a new timing offset, 
 slope over the subbands. Neither changes a precoder, but both hide how the channel moves.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from common.types import Complex
@@ -15,13 +17,19 @@ _TRIAL_ORDER = 3
 _CLEARLY_BETTER = 0.92  # Aligning also bends a fast track, so it must leave this much less error.
 
 
+@lru_cache(8)
+def _all_ramps(subbands: int) -> Complex:
+    """Return the phase ramps over the band that are tried, (slopes, subbands)."""
+    slopes = np.arange(_OVERSAMPLING * subbands) / (_OVERSAMPLING * subbands)
+    return np.exp(2j * np.pi * np.outer(slopes, np.arange(subbands))).astype(np.complex64)
+
+
 def _ramps(steps: Complex) -> Complex:
     """Fit a phase and a slope to each row of (slots, subbands). Return them as factors."""
-    subbands = steps.shape[1]
-    size = _OVERSAMPLING * subbands
-    slopes = np.abs(np.fft.fft(steps, size)).argmax(axis=1) / size
-    ramps = np.exp(2j * np.pi * slopes[:, None] * np.arange(subbands))
-    return ramps * np.exp(1j * np.angle(np.vecdot(ramps, steps)))[:, None]
+    ramps = _all_ramps(steps.shape[1])
+    overlaps = steps.conj() @ ramps.T
+    best = np.abs(overlaps).argmax(axis=1)
+    return ramps[best] * np.exp(-1j * np.angle(overlaps[np.arange(len(steps)), best]))[:, None]
 
 
 def _offsets(steps: Complex) -> Complex | None:
@@ -34,11 +42,11 @@ def _offsets(steps: Complex) -> Complex | None:
     without_offsets = np.linalg.norm(by_beam.sum(axis=1))
     # Start from the strongest beam, and fit each part to the other in turn.
     offsets = _ramps(steps[np.abs(by_beam).sum(axis=1).argmax()])
-    for _ in range(_ROUNDS):
+    for round_ in range(_ROUNDS):
         dopplers = by_beam @ offsets.ravel().conj()
-        offsets = _ramps(np.tensordot(dopplers.conj(), steps, 1))
-    if without_offsets >= _STEADY * np.linalg.norm(dopplers):
-        return None
+        if round_ and without_offsets >= _STEADY * np.linalg.norm(dopplers):
+            return None
+        offsets = _ramps((dopplers.conj() @ by_beam).reshape(offsets.shape))
     # A turn that all slots share is the channel's own.
     return offsets * np.exp(-1j * np.angle(offsets.sum()))
 

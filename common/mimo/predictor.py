@@ -11,7 +11,7 @@ import numpy as np
 
 from common.errors import InvalidInputError
 from common.mimo.alignment import aligning_factors
-from common.mimo.hermitian import adjoint
+from common.mimo.hermitian import adjoint, gram
 from common.types import Complex
 
 MOST_AHEAD = 64
@@ -130,28 +130,30 @@ class Predictor:
             return estimates[-1].copy()
 
         # Go to the eigenbeams of the recent transmit covariance: (beams, slots, samples).
-        rows = np.reshape(estimates, (-1, n_tx))
-        _, beams = np.linalg.eigh(adjoint(rows) @ rows)
+        rows = np.concatenate(estimates).reshape(-1, n_tx)
+        _, beams = np.linalg.eigh(gram(rows))
         past = (beams.T @ rows.T).reshape(n_tx, slots, -1)
-        observed_rows = np.reshape(list(self._observed)[-slots:], (-1, n_tx))
-        seen = (beams.T @ observed_rows.T).reshape(past.shape)
+        targets = slots - ahead - order + 1  # The last slots, which the filters are to predict.
+        observed_rows = np.concatenate(list(self._observed)[-targets:]).reshape(-1, n_tx)
+        seen = (beams.T @ observed_rows.T).reshape(n_tx, targets, -1)
 
         # Take out the phase and the timing that a receiver adds to each slot.
         by_subband = (n_tx, slots, -1, shape[-2])
         if (factors := aligning_factors(past.reshape(by_subband))) is not None:
             past = (past.reshape(by_subband) * factors).reshape(past.shape)
-            seen = (seen.reshape(by_subband) * factors).reshape(past.shape)
+            seen = (seen.reshape(n_tx, targets, -1, shape[-2]) * factors[-targets:]).reshape(
+                seen.shape
+            )
 
         # Each beam's normal equations, for predicting a slot from `order` slots that end `ahead`
-        # before it. They are sums of blocks of the correlations between all slots.
-        among_past = (past.conj() @ past.swapaxes(1, 2)).astype(complex)
-        past_to_seen = (past.conj() @ seen.swapaxes(1, 2)).astype(complex)
-        grams = np.zeros((n_tx, order, order), complex)
-        crosses = np.zeros((n_tx, order, 1), complex)
-        for end in range(order, slots - ahead + 1):
-            window = slice(end - order, end)
-            grams += among_past[:, window, window]
-            crosses += past_to_seen[:, window, end - 1 + ahead, None]
+        # before it. They are sums of blocks of the correlations between the slots.
+        windows = np.arange(targets)[:, None] + np.arange(order)
+        early = past[:, :-ahead]
+        conjugates = early.conj()
+        among_past = (conjugates @ early.mT)[:, windows[:, :, None], windows[:, None]]
+        past_to_seen = conjugates @ seen.mT
+        grams = among_past.sum(axis=1, dtype=complex)
+        crosses = past_to_seen[:, windows, windows[:, :1]].sum(axis=1, dtype=complex)[..., None]
         grams += _POOLED_SHARE * grams.sum(axis=0)
         crosses += _POOLED_SHARE * crosses.sum(axis=0)
 
@@ -165,5 +167,5 @@ class Predictor:
         )
         filters = np.linalg.solve(grams + ridge * identity, crosses + ridge * of_all)
 
-        predicted = (filters * past[:, -order:]).sum(axis=1)  # (beams, samples)
-        return (predicted.T @ adjoint(beams)).reshape(shape).astype(np.complex64)
+        predicted = (filters.mT.astype(np.complex64) @ past[:, -order:])[:, 0]  # (beams, samples)
+        return (predicted.T @ adjoint(beams)).reshape(shape)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.mimo.hermitian import adjoint, strongest_eigen
 from common.parallel import blocks, parallel_map
 from common.types import Complex, Real
 
@@ -31,12 +30,13 @@ class Modes(NamedTuple):
     @classmethod
     def of(cls, bands: Complex, layers: int) -> "Modes":
         """Decompose bands (samples, subbands, n_rx, n_tx), and keep at most `layers` rows."""
+        from common.mimo.small_matrices import strongest_rows  # Loads Numba.
+
         rank = min(bands.shape[2:])
 
         def decompose(block: slice) -> tuple[Real, Complex]:
-            matrices = bands[block].astype(complex)
-            gains, left_vectors = strongest_eigen(matrices @ adjoint(matrices), rank)
-            return np.maximum(gains, 0), adjoint(left_vectors[..., :layers]) @ matrices
+            gains, rows = strongest_rows(bands[block].astype(complex), rank)
+            return gains, rows[..., :layers, :]
 
         gains, rows = zip(*parallel_map(decompose, blocks(len(bands), _BLOCK)), strict=True)
         return cls(np.concatenate(gains), np.concatenate(rows))

@@ -3,7 +3,10 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from common.errors import PayloadError
+from common.types import Integers
 
 
 def width(count: int) -> int:
@@ -38,6 +41,15 @@ class Fields:
         self.require(self._position <= len(self._bits), "ends early")
         self.require(value < count, f"has a reserved value at bit {start}")
         return value
+
+    def take_many(self, count: int, fields: int) -> Integers:
+        """Read so many fields, which each have `count` values. That must be a power of two."""
+        start = self._position
+        step = width(count)
+        self._position += step * fields
+        self.require(self._position <= len(self._bits), "ends early")
+        starts = range(start, self._position, step)
+        return np.array([int(self._bits[at : at + step], 2) for at in starts], int)
 
     def require(self, condition: bool, fault: str) -> None:
         """Refuse the report, naming its `fault`, unless `condition` holds."""

@@ -1,4 +1,4 @@
-"""The coefficients that all of NR's Type II codebooks send: their levels, choice and bits.
+"""The coefficients that all of NR's Type II codebooks send: their levels and their bits.
 
 A layer has a table of coefficients. Its rows are L beams or ports on one polarisation, then on the
 other, and its columns are delay taps. Here a table is laid out as (columns, 2L), and a `place`
@@ -6,6 +6,7 @@ counts through it with the row fastest.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -47,10 +48,20 @@ class Levels(NamedTuple):
         return Levels(*(indices[number] for indices in self))
 
 
+@lru_cache(8)
+def dft_matrix(length: int) -> Complex:
+    """Return the DFT, (length, length), in single precision. Do not write to it."""
+    return dft_vectors(length, -np.arange(length)).astype(np.complex64)
+
+
+@lru_cache(8)
+def _roots_of_unity(length: int) -> Complex:
+    return np.exp(2j * np.pi * np.arange(length) / length)
+
+
 def dft_vectors(length: int, numbers: Integers) -> Complex:
     """Return columns of the inverse DFT, (..., length, count), for `numbers` (..., count)."""
-    roots = np.exp(2j * np.pi * np.arange(length) / length)
-    return roots[np.arange(length)[:, None] * numbers[..., None, :] % length]
+    return _roots_of_unity(length)[np.arange(length)[:, None] * numbers[..., None, :] % length]
 
 
 def unit_rows(weights: Complex) -> Complex:
@@ -69,53 +80,6 @@ def largest(values: Real, count: int) -> Booleans:
     mask = np.zeros(values.shape, bool)
     np.put_along_axis(mask, np.argsort(-values, axis=-1)[..., :count], True, axis=-1)
     return mask
-
-
-def _bitmap(tables: Complex, is_strongest: Booleans, most: int) -> Booleans:
-    """Mark the coefficients to send: the `most` largest of each layer, and twice that in all."""
-    terminals, rank = tables.shape[:2]
-    # Layers are sent with equal power, so compare coefficients by their share of their layer.
-    shares = power(tables).reshape(terminals, rank, -1)
-    shares /= np.maximum(shares.sum(axis=-1, keepdims=True), 1e-30)
-    shares[is_strongest.reshape(shares.shape)] = np.inf
-    mask = largest(shares, most)
-    if rank > 2:
-        all_layers = np.where(mask, shares, -1).reshape(terminals, -1)
-        mask &= largest(all_layers, 2 * most).reshape(mask.shape)
-    return mask.reshape(tables.shape)
-
-
-def quantise(tables: Complex, strongest: Integers, most: int, drop_weak: bool = True) -> Levels:
-    """Choose the coefficients to send, and round them.
-
-    Args:
-        tables: (terminals, rank, columns, 2L).
-        strongest: (terminals, rank): the place of each layer's largest, which becomes 1.
-        most: the standard's K0.
-        drop_weak: leave out those that are nearer to zero than to the lowest amplitude.
-    """
-    per_polarisation = tables.shape[-1] // 2
-    is_strongest = (np.arange(tables[0, 0].size) == strongest[..., None]).reshape(tables.shape)
-    peaks = tables[is_strongest].reshape(*strongest.shape, 1, 1)
-    tables = tables / np.where(peaks == 0, 1, peaks)
-    bitmap = _bitmap(tables, is_strongest, most)
-    sizes = np.where(is_strongest, 1, np.where(bitmap, np.abs(tables), 0)) + 1e-12
-
-    # A polarisation's reference is the level nearest to its largest coefficient.
-    highest = sizes.reshape(*tables.shape[:-1], 2, per_polarisation).max(axis=(-3, -1))
-    top_level = len(REFERENCES) - 1
-    references = np.clip(np.rint(top_level + 4 * np.log2(highest)), 1, top_level).astype(int)
-    relative = sizes / np.repeat(REFERENCES[references], per_polarisation, axis=-1)[..., None, :]
-
-    is_sent = bitmap & (relative > AMPLITUDES[0] / 2) if drop_weak else bitmap
-    amplitudes = np.searchsorted((AMPLITUDES[1:] + AMPLITUDES[:-1]) / 2, relative)
-    phases = np.rint(np.angle(tables) * (len(PHASES) / (2 * np.pi))).astype(int) % len(PHASES)
-    return Levels(
-        references,
-        is_sent.astype(int),
-        np.where(is_sent, amplitudes, 0),
-        np.where(is_sent & ~is_strongest, phases, 0),
-    )
 
 
 def _implied(bitmap: Integers, strongest: int) -> tuple[int, Booleans]:
@@ -145,7 +109,7 @@ def pack_bitmap(bitmap: Integers) -> str:
 
 def unpack_bitmap(fields: Fields, columns: int, rows: int) -> Integers:
     """Read what `pack_bitmap` wrote."""
-    return np.reshape([fields.take(2) for _ in range(columns * rows)], (columns, rows))
+    return fields.take_many(2, columns * rows).reshape(columns, rows)
 
 
 def pack_levels(layer: Levels, strongest: int) -> str:
@@ -167,8 +131,8 @@ def unpack_levels(fields: Fields, bitmap: Integers, strongest: int | None) -> Le
     references[weaker] = fields.take(len(REFERENCES))
     amplitudes, phases = np.zeros((2, *bitmap.shape), int)
     amplitudes.flat[strongest] = len(AMPLITUDES) - 1
-    amplitudes[others] = [fields.take(len(AMPLITUDES)) for _ in range(others.sum())]
-    phases[others] = [fields.take(len(PHASES)) for _ in range(others.sum())]
+    amplitudes[others] = fields.take_many(len(AMPLITUDES), int(others.sum()))
+    phases[others] = fields.take_many(len(PHASES), int(others.sum()))
     return Levels(references, bitmap, amplitudes, phases)
 
 

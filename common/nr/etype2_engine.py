@@ -17,8 +17,9 @@ from common.mimo.antennas import Panel
 from common.mimo.hermitian import orthonormal_columns
 from common.mimo.pilots import noise_variance
 from common.nr import ports
+from common.nr.coefficients import unit_rows
 from common.nr.etype2_packing import Packer
-from common.nr.etype2_report import DopplerReport, Sizing, by_shift, layer_weights, levels_of
+from common.nr.etype2_report import DopplerReport, Sizing, by_shift, levels_of, summed_taps
 from common.nr.etype2_selection import Aim, Choice, choose
 from common.parallel import blocks, parallel_map
 from common.types import Complex
@@ -93,17 +94,17 @@ class Engine:
         self._bases = grid.transpose(1, 3, 2, 0, 4).reshape(o1 * o2, n1 * n2, -1)
         self.packer = Packer(self._sizings, self._oversampling, n1 * n2)
 
-    def _report(self, choice: Choice, terminal: int) -> DopplerReport:
+    def _report(self, choice: Choice, place: int) -> DopplerReport:
         layers = choice.layers
-        q1, q2 = divmod(int(choice.rotation[terminal]), self._oversampling[1])
+        q1, q2 = divmod(int(choice.rotation[place]), self._oversampling[1])
         return DopplerReport(
             (q1, q2),
-            tuple(choice.beams[terminal].tolist()),
-            int(layers.window[terminal]),
-            layers.taps[terminal],
-            layers.shifts[terminal],
-            layers.strongest[terminal],
-            *by_shift(layers.levels.at(terminal), choice.sizing),
+            tuple(choice.beams[place].tolist()),
+            int(layers.window[place]),
+            layers.taps[place],
+            layers.shifts[place],
+            layers.strongest[place],
+            *by_shift(layers.levels.at(place), choice.sizing),
         )
 
     def select(
@@ -118,10 +119,8 @@ class Engine:
         to_nr_order = np.argsort(self._panel.ports)
 
         def select_block(block: slice) -> list[DopplerReport]:
-            choices, winners = choose(bands[block][..., to_nr_order], self._bases, sizings, aim)
-            return [
-                self._report(choices[winner], terminal) for terminal, winner in enumerate(winners)
-            ]
+            winners = choose(bands[block][..., to_nr_order], self._bases, sizings, aim)
+            return [self._report(*winner) for winner in winners]
 
         parts = parallel_map(
             select_block, blocks(len(bands), _MATRICES_PER_BLOCK // bands.shape[1])
@@ -133,7 +132,9 @@ class Engine:
         rank = report.rank
         taps = report.taps.shape[1]
         sizing = self._sizings[0]._replace(taps=taps)
-        weights = layer_weights(levels_of(report).values(), report.taps, report.shifts, sizing)
+        weights = unit_rows(
+            summed_taps(levels_of(report).values(), report.taps, report.shifts, sizing)
+        )
         if self._orthonormal:  # The beams are orthonormal, so it is enough that the weights are.
             weights = orthonormal_columns(weights.transpose(1, 2, 0)).transpose(2, 0, 1)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from common.nr.coefficients import EqualByFields, Levels, dft_vectors, unit_rows
+from common.nr.coefficients import EqualByFields, Levels, dft_vectors
 from common.nr.ports import MOST_QUALITY_SUBBANDS
 from common.types import Complex, Integers
 
@@ -142,8 +142,8 @@ def by_shift(levels: Levels, sizing: Sizing) -> list[Integers]:
     return [levels.references, *(table.reshape(shape) for table in levels[1:])]
 
 
-def layer_weights(tables: Complex, taps: Integers, shifts: Integers, sizing: Sizing) -> Complex:
-    """Return each layer's weights for its beams, (..., intervals * subbands, 2L), of norm 1.
+def summed_taps(tables: Complex, taps: Integers, shifts: Integers, sizing: Sizing) -> Complex:
+    """Return each layer's weights for its beams, (..., intervals * subbands, 2L), at any scale.
 
     Args:
         tables: (..., Q M, 2L).
@@ -154,9 +154,9 @@ def layer_weights(tables: Complex, taps: Integers, shifts: Integers, sizing: Siz
     *layers, _, rows = tables.shape
     # From taps to subbands, and then from shifts to intervals.
     tables = tables.reshape(*layers, sizing.shifts, sizing.taps, rows)
-    weights = dft_vectors(sizing.subbands, taps)[..., None, :, :] @ tables
+    weights = dft_vectors(sizing.subbands, taps).astype(tables.dtype)[..., None, :, :] @ tables
     if sizing.intervals > 1:
-        weights = dft_vectors(sizing.intervals, shifts) @ weights.reshape(
+        weights = dft_vectors(sizing.intervals, shifts).astype(tables.dtype) @ weights.reshape(
             *layers, sizing.shifts, -1
         )
-    return unit_rows(weights.reshape(*layers, -1, rows))
+    return weights.reshape(*layers, -1, rows)

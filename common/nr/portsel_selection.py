@@ -9,9 +9,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from common.mimo.hermitian import adjoint, strongest_eigen
-from common.nr.coefficients import dft_vectors, largest, power, quantise, unit_rows
+from common.nr.coefficients import dft_vectors, largest, power, unit_rows
 from common.nr.etype2_selection import Aim
 from common.nr.portsel_report import Layout, PortSelectionReport
+from common.nr.quantiser import quantise
 from common.types import Booleans, Complex, Integers
 
 _FREE_TURNS = 6  # With all coefficients,
@@ -89,14 +90,14 @@ def _trials(
             ports, tables = _selected_layers(by_tap, rank, layout)
             strongest = power(tables).reshape(len(bands), rank, -1).argmax(axis=-1)
             drop_weak = layout.has_bitmap(rank, rank * layout.places) or not sends_all
-            levels = quantise(tables, strongest, layout.counts.most, drop_weak)
+            levels, values = quantise(tables, strongest, layout.counts.most, drop_weak)
             rows = np.concatenate([ports, ports + layout.pairs], axis=1)
             selected = np.take_along_axis(bands, rows[:, None, None], axis=-1)
             reports = [
                 PortSelectionReport(tuple(own), taps, strongest[terminal], *levels.at(terminal))
                 for terminal, own in enumerate(ports.tolist())
             ]
-            yield reports, aim.rates(selected, unit_rows(delays @ levels.values()))
+            yield reports, aim.rates(selected, unit_rows(delays @ values))
 
 
 def choose(bands: Complex, layout: Layout, ranks: range, aim: Aim) -> list[PortSelectionReport]:

@@ -23,10 +23,13 @@ from common.types import Complex, Real
 
 # A fresh report forgets what the chain has learned, so a difference wins a tie.
 _LEAST_SHARE = 0.9999
+# A fresh report seldom wins over a slow difference that describes as much as its chain did. So only
+# one of so many such reports tries it, which lets the rank and the component change.
+_FRESH_TRIAL_PERIOD = 4
 
 
-def _difference(search: Search, target: Target, state: State, gap: int) -> Found:
-    """Find the best report that builds on `state`."""
+def _difference(search: Search, target: Target, state: State, gap: int) -> tuple[Found, int]:
+    """Find the best report that builds on `state`. Also return its pace."""
     refinement = search.refinement
     header = state.header
     energies = expected_energies(refinement, state)
@@ -66,22 +69,26 @@ def _difference(search: Search, target: Target, state: State, gap: int) -> Found
     pace = int(np.argmax([found.likeness for found in by_pace]))
     best = by_pace[pace]
     if best.decoded is None:
-        return best
+        return best, 0
     again = attempt(pace, coefficients_near(best.decoded))
-    return again if again.likeness > best.likeness else best
+    return again if again.likeness > best.likeness else best, pace
 
 
 def encode_after(search: Search, target: Target, chain: Chain) -> bytes:
     """Return the bytes that follow the index in a chain's next report: its number, and the code."""
-    best = search.fresh(target, leading=[(GAP_TABLE, FRESH)])
-    if chain.next_gap != FRESH:
-        state = decode_chain(search.refinement, chain)
-        difference = _difference(search, target, state, chain.next_gap)
-        # Likeness compares only stacks of one rank.
-        if difference.header.rank == best.header.rank:
-            is_better = difference.likeness > _LEAST_SHARE * best.likeness
-        else:
-            is_better = search.rate(target, difference) > _LEAST_SHARE * search.rate(target, best)
-        if is_better:
-            best = difference
-    return chain.next_number.to_bytes() + best.further
+    number = chain.next_number.to_bytes()
+    if chain.next_gap == FRESH:
+        return number + search.fresh(target, leading=[(GAP_TABLE, FRESH)]).further
+    state = decode_chain(search.refinement, chain)
+    difference, pace = _difference(search, target, state, chain.next_gap)
+    described_share = difference.likeness**2 / (state.values.size / 2)
+    if pace and described_share > 1 - state.error and chain.length % _FRESH_TRIAL_PERIOD:
+        return number + difference.further
+
+    fresh = search.fresh(target, leading=[(GAP_TABLE, FRESH)])
+    # Likeness compares only stacks of one rank.
+    if difference.header.rank == fresh.header.rank:
+        is_better = difference.likeness > _LEAST_SHARE * fresh.likeness
+    else:
+        is_better = search.rate(target, difference) > _LEAST_SHARE * search.rate(target, fresh)
+    return number + (difference if is_better else fresh).further

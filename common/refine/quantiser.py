@@ -103,7 +103,7 @@ def fill(
                 best_likeness = likeness
                 best_digits = written
                 best_effort = effort
-                best_levels[:] = levels
+                best_levels = levels.copy()
         if len(best_digits) and attempt >= _TRIES - 1:
             break
 
@@ -134,14 +134,19 @@ def fill_greedily(
         The levels and their digits. There are no digits if nothing fits.
     """
     magnitudes = np.zeros(len(values), np.int64)
-    bits = costs[:, 0][classes].sum()
-    worth_sending = np.flatnonzero(np.abs(values) > 0.5)
-    raised = [0][:0]  # An empty list whose type the compiler knows.
+    worth_sending = np.zeros(len(values), np.int64)
+    raised = np.zeros(len(values) * costs.shape[1], np.int64)  # The position of each step.
+    bits = 0.0
+    count = steps = 0
+    for position in range(len(values)):
+        bits += costs[classes[position], 0]
+        worth_sending[count] = position
+        count += abs(values[position]) > 0.5
     while True:
         best = -1
         best_yield = 0.0
         best_bits = 0.0
-        for position in worth_sending:
+        for position in worth_sending[:count]:
             magnitude = magnitudes[position]
             cost = costs[classes[position]]
             if magnitude + 1 == len(cost):
@@ -157,14 +162,20 @@ def fill_greedily(
             break
         magnitudes[best] += 1
         bits += best_bits
-        raised.append(best)
+        raised[steps] = best
+        steps += 1
 
     # The real code may be a little longer than its cost, so take the last steps back until it fits.
+    levels = np.zeros(len(values), np.int64)
     while True:
-        levels = np.where(values < 0, -magnitudes, magnitudes)
+        for position in range(len(values)):
+            levels[position] = (
+                -magnitudes[position] if values[position] < 0 else magnitudes[position]
+            )
         written = digits.copy()
         if write_levels(coder.copy(), written, classes, starts, levels):
             return levels, written
-        if not raised:
+        if not steps:
             return levels, digits[:0]
-        magnitudes[raised.pop()] -= 1
+        steps -= 1
+        magnitudes[raised[steps]] -= 1

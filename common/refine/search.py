@@ -14,7 +14,7 @@ from common.refine.constants import MAGNITUDES, TOTAL
 from common.refine.quantiser import fill
 from common.refine.refinement import Header, Plan, Refinement, along_band, parts
 from common.refine.rotations import rotated, smoothed, triangular
-from common.refine.stacks import as_stacks, stack_precoders, weighted_layers
+from common.refine.stacks import as_stacks, singular_layers, weighted_layers
 from common.types import Complex, Integers, Real
 
 Symbols: TypeAlias = Sequence[tuple[Integers, int]]
@@ -142,7 +142,8 @@ class Search:
             return 0.0
         link = self.refinement.link
         stack = self.refinement.on_antennas(found.header, found.decoded)
-        return float(expected_rates(target.band @ stack_precoders(stack, link), link))
+        *_, precoders = singular_layers(stack, link)
+        return float(expected_rates(target.band @ precoders, link))
 
     def _candidates(
         self, stack: Complex, index: int, size: int, leading: Symbols

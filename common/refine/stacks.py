@@ -8,10 +8,17 @@ import numpy as np
 from common.link.names import Link, Use
 from common.mimo.hermitian import adjoint, strongest_eigen
 from common.mimo.rates import water_filling
-from common.types import Complex
+from common.types import Complex, Real
 
 USES = ("single-user", "multi-user")
 _WEAKEST_SHARE = 1e-3  # A layer this far below the strongest is mostly quantisation error.
+_NO_LAYER = 1e-8  # So far below, rounding leaves a layer no direction.
+
+
+def _strongest_rows(matrices: Complex, count: int) -> tuple[Real, Complex]:
+    from common.mimo.small_matrices import strongest_rows  # Loads Numba.
+
+    return strongest_rows(matrices, count)
 
 
 def weighted_layers(
@@ -35,8 +42,7 @@ def weighted_layers(
         (..., subbands, layers, n_tx), strongest first.
     """
     # With H = U S V^H, the rows of U^H H are the right singular vectors times their values.
-    gains, left_vectors = strongest_eigen(bands @ adjoint(bands), layers)
-    rows = adjoint(left_vectors) @ bands
+    gains, rows = _strongest_rows(bands, layers)
     if use == "multi-user":
         return rows
     gains = np.maximum(gains, 1e-30)
@@ -53,6 +59,15 @@ def as_stacks(rows: Complex, rank: int) -> Complex:
     rows = rows[..., :rank, :]
     mean_power = np.mean(np.abs(rows) ** 2, axis=(-3, -2, -1), keepdims=True)
     return (rows / np.sqrt(np.maximum(mean_power, 1e-30))).astype(np.complex64)
+
+
+def singular_layers(stacks: Complex, link: Link) -> tuple[Real, Complex, Complex]:
+    """Return stacks' `S^2` and `S V^H`; and their `stack_precoders`, faster but at any phases."""
+    rank = stacks.shape[-2]
+    gains, rows = _strongest_rows(stacks, rank)
+    if link == "nr" and (gains[..., -1] > _NO_LAYER * gains[..., 0]).all():
+        return gains, rows, adjoint(rows * (rank * gains[..., None]) ** -0.5)
+    return gains, rows, stack_precoders(stacks, link)
 
 
 def stack_precoders(stacks: Complex, link: Link) -> Complex:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,9 +10,9 @@ import numpy as np
 
 from bs_server.design.diagnostics import doubts_about_cell, doubts_about_values
 from bs_server.design.settings import MOST_REFINED_SUBBANDS
-from common import generate_channels, unit_power
+from common import unit_power
 from common.channels.domains import from_eigenvectors
-from common.channels.generator import SLOT_SECONDS, SPEEDS_KMH, find_scenario, generate_paths
+from common.channels.generator import SPEEDS_KMH, find_scenario, generate_bands, generate_paths
 from common.channels.grids import as_grid, shared_samples
 from common.channels.path_loss import has_path_loss, scaled_terminals, terminal_powers
 from common.channels.structure import doubt_about_links
@@ -162,10 +162,12 @@ class Dataset:
         eval_uplink: Complex | None = None,
         eigenvectors: bool = False,
         from_files: bool = False,
+        is_generated: bool = False,
     ) -> "Dataset":
         """Check the sets against each other, and scale them. Doubts are raised as warnings.
 
         Sets that are `from_files` have had their values checked and any eigenvectors converted.
+        What `is_generated` by us needs no checks.
         """
         if eigenvectors and not from_files:
             train = from_eigenvectors(as_grid(train))
@@ -180,8 +182,8 @@ class Dataset:
             eval_uplink = as_grid(unit_power(eval_uplink))
             check_own_uplink(evaluation, eval_uplink)
         panel = Panel.of(array, element_order, n_tx=train.shape[4])
-        doubts = [] if from_files or eigenvectors else doubts_about_values(train)
-        doubts += _doubts(train, evaluation, panel)
+        doubts = [] if from_files or eigenvectors or is_generated else doubts_about_values(train)
+        doubts += [] if is_generated else _doubts(train, evaluation, panel)
         for doubt in doubts:
             warn(doubt)
         train, train_powers = _without_path_loss(train)
@@ -195,6 +197,7 @@ class Dataset:
             warnings=doubts,
             train_powers=train_powers,
             eigenvectors=eigenvectors,
+            is_generated=is_generated,
         )
 
     @property
@@ -253,14 +256,6 @@ class Dataset:
         return key_of(self.training.fingerprint, powers, evaluated, self.eigenvectors, network)[:16]
 
 
-def _past_uplink(seed: int, count: int, first: int, layout: dict[str, Any]) -> Complex:
-    """Draw the terminals of snapshots again, for the last uplink slots of those from `first` on."""
-    rng = np.random.default_rng(seed)
-    times = np.arange(1 - UPLINK_SLOTS, 1) * SLOT_SECONDS
-    links = generate_paths(count, rng, speeds=SPEEDS_KMH, first=first, **layout)
-    return np.array([uplink.at(times) for uplink, _ in links])
-
-
 def _generated(spec: Channels, needs: Needs, keep: Path | None) -> Dataset:
     if spec.element_order:
         raise InvalidInputError(
@@ -275,26 +270,36 @@ def _generated(spec: Channels, needs: Needs, keep: Path | None) -> Dataset:
     train_count = spec.train_samples or scenario.train_samples
     eval_count = spec.eval_samples or (_TRACKS if needs.tracks else scenario.eval_samples)
     has_tracks = needs.tracks or spec.slots
-    # Tracks are generated apart, since a sweep may ask for them at other speeds.
-    count = train_count if has_tracks else train_count + eval_count
+    # Snapshots to score come from the training set's draw, whose size must not depend on how many
+    # are asked for. Tracks are generated apart, since a sweep may ask for them at other speeds.
+    drawn = train_count + (0 if has_tracks else scenario.eval_samples)
 
-    def generate() -> Arrays:
-        pairs = generate_channels(count, np.random.default_rng(spec.seed), **layout)
-        arrays = {"train": pairs.uplink[:train_count], "eval": pairs.downlink[train_count:]}
-        return arrays | ({"downlink": pairs.downlink[:train_count]} if needs.downlink else {})
+    def bands(seed: Any, count: int, wanted: range, is_uplink: bool) -> Complex:
+        def generate() -> Arrays:
+            rng = np.random.default_rng(seed)
+            return {"bands": generate_bands(count, rng, wanted, is_uplink, **layout)}
 
-    settings = spec.seed, train_count, count, needs.downlink, layout
-    cell = kept(kept_path(keep, "channels", settings), generate)
-    if not has_tracks:
-        uplink = _past_uplink(spec.seed, count, train_count, layout) if needs.own_uplink else None
-        downlink = cell.get("downlink")
-        return Dataset.of(
-            cell["train"], cell["eval"], layout["array"], downlink, eval_uplink=uplink
-        )
-    generator = TrackGenerator(spec.seed, eval_count, layout, spec.speeds or SPEEDS_KMH, spec.slots)
-    first_slot = generator.source(None).grid(1, np.arange(eval_count))
-    data = Dataset.of(cell["train"], first_slot, layout["array"], cell.get("downlink"))
-    return replace(data, scored=generator)
+        path = kept_path(keep, "channels", seed, count, wanted, is_uplink, layout)
+        return kept(path, generate)["bands"]
+
+    train = bands(spec.seed, drawn, range(train_count), is_uplink=True)
+    downlink = bands(spec.seed, drawn, range(train_count), False) if needs.downlink else None
+    checked = partial(Dataset.of, array=layout["array"], train_downlink=downlink, is_generated=True)
+    if has_tracks:
+        speeds = spec.speeds or SPEEDS_KMH
+        generator = TrackGenerator(spec.seed, eval_count, layout, speeds, spec.slots)
+        return replace(checked(train, train[:1]), scored=generator)
+
+    seed: Any = spec.seed
+    scored = range(train_count, train_count + eval_count)
+    if scored.stop > drawn:  # That draw has too few, so they get one of their own.
+        seed, drawn, scored = (spec.seed, eval_count), eval_count, range(eval_count)
+    uplink = None
+    if needs.own_uplink:
+        rng = np.random.default_rng(seed)
+        links = generate_paths(drawn, rng, speeds=SPEEDS_KMH, wanted=scored, **layout)
+        uplink = np.array([list(map(link, range(1 - UPLINK_SLOTS, 1))) for link, _ in links])
+    return checked(train, bands(seed, drawn, scored, is_uplink=False), eval_uplink=uplink)
 
 
 def load_data(
@@ -315,7 +320,7 @@ def load_data(
     """
     if spec.train is None:
         announce("Generating the channels")
-        return replace(_generated(spec, needs, keep), is_generated=True)
+        return _generated(spec, needs, keep)
     if needs.downlink and spec.train_downlink is None:
         raise InvalidInputError(
             "methods ending in -dl train on downlink channels; give channels.train_downlink in a "

@@ -83,14 +83,12 @@ def _generated(spec: Channels, neighbours: int, keep: Path | None) -> Dataset:
     alone = replace(network, neighbours=0)
     count = spec.train_samples or _TRAIN_TERMINALS
     train = kept(kept_path(keep, "channels", alone, count), lambda: _uplink(alone, count))["train"]
-    sampled = min(
-        _SAMPLE, count // 10 + 1
-    )  # A small run does not wait for a large calibration_run.
+    sampled = min(_SAMPLE, count // 10 + 1)  # A small run does not wait for a large calibration.
     tracks = _NetworkTracks(spec.seed, sampled, layout, layout["speeds"], None, alone)
     sample = tracks.source(None)
     first_slot = scaled_terminals(sample.grid(1, np.arange(sampled)), sample.powers**-0.5)
-    data = Dataset.of(train, first_slot, layout["array"])
-    return replace(data, scored=tracks, network=network, is_generated=True)
+    data = Dataset.of(train, first_slot, layout["array"], is_generated=True)
+    return replace(data, scored=tracks, network=network)
 
 
 def _recorded(spec: Channels, folder: Path, neighbours: int) -> Dataset:

@@ -1,6 +1,9 @@
 """A source's terminals at an SNR: each one's own scale, and its noise."""
 
+import hashlib
+import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -10,6 +13,14 @@ from common.mimo.pilots import complex_normal
 from common.types import Complex, Integers, Real
 from gmmfb.channels.sources import Source
 from gmmfb.rng import stream
+
+_POOL = 2**21
+_WIDEST_WINDOW = 2**15
+
+
+@lru_cache(2)
+def _noise_pool(seed: int) -> Complex:
+    return complex_normal((_POOL + _WIDEST_WINDOW,), stream(seed, "noise pool"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,5 +81,14 @@ class Scene:
 
     def noise(self, use: str, slot: int, terminal: int, pilots: int) -> Complex:
         """Return noise of variance 1, (subbands, n_rx, pilots), which is alike for all methods."""
-        rng = stream(self.seed, f"{self.name}: {use}", terminal, slot % 2**32)
-        return complex_normal((pilots, *self.source.band_shape[:2]), rng).transpose(1, 2, 0)
+        name = f"{self.name}: {use}"
+        shape = (pilots, *self.source.band_shape[:2])
+        size = math.prod(shape)
+        if slot and size <= _WIDEST_WINDOW:
+            # Along a track, drawing takes much of the time. A window of a pool is as good.
+            key = hashlib.blake2b(f"{name} {terminal} {slot}".encode(), digest_size=4).digest()
+            start = int.from_bytes(key) % _POOL
+            noise = _noise_pool(self.seed)[start : start + size].reshape(shape)
+        else:
+            noise = complex_normal(shape, stream(self.seed, name, terminal, slot % 2**32))
+        return noise.transpose(1, 2, 0)

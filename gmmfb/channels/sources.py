@@ -6,10 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from common.channels.generator import SLOT_SECONDS
 from common.channels.grids import evenly_spaced
 from common.channels.path_loss import terminal_powers
-from common.channels.uma.coefficients import Paths
+from common.channels.uma.taps import TappedDelayLine
 from common.mimo.hermitian import adjoint
 from common.mimo.pilots import complex_normal
 from common.types import Complex, Integers, Real
@@ -127,11 +126,13 @@ class Generated(Source):
 
     ports: Integers | slice = slice(None)
 
-    def __init__(self, links: Sequence[tuple[Paths, Paths]], slots: int | None) -> None:
+    def __init__(
+        self, links: Sequence[tuple[TappedDelayLine, TappedDelayLine]], slots: int | None
+    ) -> None:
         self._links = links
         self.terminals = len(links)
         self.slots = slots
-        self.band_shape = links[0][0].at(np.zeros(1)).shape[1:]
+        self.band_shape = links[0][0](0).shape
         self._scale = np.float32(1)
         unscaled_powers = self.powers
         self._scale = np.float32(unscaled_powers.mean() ** -0.5)
@@ -139,8 +140,7 @@ class Generated(Source):
 
     def at(self, slot: int, terminals: Integers) -> Complex:
         """Return some terminals' channels in a slot."""
-        time = np.array([slot * SLOT_SECONDS])
-        bands = np.concatenate([self._links[terminal][0].at(time) for terminal in terminals])
+        bands = np.array([self._links[terminal][0](slot) for terminal in terminals])
         return bands[..., self.ports] * self._scale
 
     @property
@@ -150,7 +150,7 @@ class Generated(Source):
 
     def uplink_at(self, slot: int, terminal: int) -> Complex:
         """Return a terminal's uplink in any slot."""
-        return self._links[terminal][1].at(np.array([slot * SLOT_SECONDS]))[0] * self._scale
+        return self._links[terminal][1](slot) * self._scale
 
 
 def _correlations(tracks: Complex, lags: Integers) -> Real:

@@ -2,16 +2,14 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from common.channels.generator import SLOT_SECONDS
-from common.channels.network import NetworkTerminal, draw_network_terminals
-from common.channels.uma.coefficients import Paths
+from common.channels.network import draw_network_terminals
 from common.channels.uma.deployment import BORESIGHTS, Deployment
 from common.types import Complex, Integers, Real
 from gmmfb.channels.sources import ALWAYS, Source
@@ -51,7 +49,7 @@ class User:
     def of(
         cls,
         powers: Real,
-        links: dict[int, Track],
+        links: Mapping[int, Track],
         position: complex = complex("nan"),
         uplink: Track | None = None,
     ) -> "User":
@@ -96,10 +94,6 @@ class Network(ABC):
         """Yield terminals. They are the same for the same arguments, and else independent."""
 
 
-def _at_slot(paths: Paths, slot: int) -> Complex:
-    return paths.at(np.array([slot * SLOT_SECONDS]))[0]
-
-
 @dataclass(frozen=True)
 class GeneratedNetwork(Network):
     """A hexagonal network, whose terminals' rays are summed for a slot when that is needed.
@@ -137,14 +131,7 @@ class GeneratedNetwork(Network):
         drawn = draw_network_terminals(
             self.deployment, _BLOCK, rng, neighbours=self.neighbours, **self.layout
         )
-        return list(map(self._user, drawn))
-
-    def _user(self, terminal: NetworkTerminal) -> User:
-        links: dict[int, Track] = {
-            cell: partial(_at_slot, paths) for cell, paths in terminal.downlinks.items()
-        }
-        uplink = partial(_at_slot, terminal.uplink)
-        return User.of(terminal.powers, links, terminal.position, uplink)
+        return [User.of(one.powers, one.downlinks, one.position, one.uplink) for one in drawn]
 
     def blocks_for(self, count: int) -> range:
         """Return the numbers of the blocks that hold so many terminals."""

@@ -1,5 +1,6 @@
 """`network`: cells that interfere, while files arrive at random. It runs independent drops."""
 
+import contextlib
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -17,7 +18,7 @@ from gmmfb.experiments.cell import ScheduledCell, cells_for
 from gmmfb.experiments.rows import Row, figure_arrays, joined
 from gmmfb.fitting.disk_cache import Arrays
 from gmmfb.schemes.catalogue import find_method
-from gmmfb.simulator.network import BLOCK_ELEMENTS, Drop
+from gmmfb.simulator.network import BLOCK_ELEMENTS, Drop, play
 from gmmfb.simulator.traffic import Traffic
 
 _DEFAULTS = {"link": "nr", "delay": 1, "predict": True, "warm_up": 12}
@@ -151,10 +152,6 @@ class Network(ScheduledCell):
         """Count a drop as long."""
         return super().work(row) if part is None else _DROP_WORK
 
-    def shared_by(self, point: Point) -> Hashable:
-        """Let each row run on its own."""
-        return point
-
     def parts(self, data: Dataset, row: Row) -> Sequence[Hashable]:
         """Return the traffic of each drop."""
         point = row.point
@@ -168,11 +165,15 @@ class Network(ScheduledCell):
         """Play one drop."""
         network = data.network
         assert network is not None
+        drops = []
+        with contextlib.ExitStack() as opened:
+            for row in rows:
+                cells = opened.enter_context(cells_for(data, row, network.cells, url))
+                drops.append(Drop(network, cells, part, row.setup, row.request.method.takes_turns))
+            play(drops, part.files(network))
         results = []
-        for row in rows:
-            with cells_for(data, row, network.cells, url) as cells:
-                drop = Drop(network, cells, part, row.setup, row.request.method.takes_turns)
-                trace = drop.run()
+        for row, drop in zip(rows, drops, strict=True):
+            trace = drop.trace
             values = vars(trace) | {"offered_slots": network.cells * len(part.scored)}
             values["pilots_per_slot"] = trace.pilots_sent / max(trace.used_slots, 1)
             arrays = {name: np.array(value) for name, value in values.items()}

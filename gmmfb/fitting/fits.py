@@ -19,7 +19,7 @@ from bs_server.design.model import FeedbackModel
 from bs_server.design.prior import fit_prior
 from bs_server.design.refining import with_refinement
 from bs_server.design.settings import MOST_SUBBANDS, FitOptions, Scheme, check_settings
-from common.channels.grids import bands_of, folded, thinned
+from common.channels.grids import bands_of, evenly_spaced, folded, thinned
 from common.errors import warn
 from common.gmm.estimator import estimate_gmm
 from common.gmm.full import FullMixture, fit_full, sample_covariance
@@ -27,13 +27,15 @@ from common.gmm.kronecker import KroneckerMixture, split_bits
 from common.gmm.two_stage import fit_kronecker
 from common.link.names import Link
 from common.mimo.antennas import Panel, parse_array
-from common.mimo.hermitian import adjoint
+from common.mimo.hermitian import adjoint, gram
 from common.mimo.pilots import dft_pilots, noise_variance
 from common.protocol.wire import pack_gmm
 from common.types import Complex, Real, no_progress
 from gmmfb.fitting.disk_cache import Arrays
 from gmmfb.fitting.training import SchemeTraining, Training
 from gmmfb.rng import stream
+
+_QUICK_TERMINALS = 30  # For each entry, of an index that only starts longer reports.
 
 
 def named_dft_pilots(panel: Panel, count: int, pilot_set: str) -> Complex:
@@ -64,7 +66,7 @@ def fit_usual_channel(training: Training) -> Arrays:
     """Find the channel (n_tx, n_tx) whose `H^H H` is the cell's mean, strongest row first."""
     rows = _bands(training).reshape(-1, training.panel.n_tx)
     n_rx = training.train.shape[1]
-    values, vectors = np.linalg.eigh((adjoint(rows) @ rows).astype(complex) * n_rx / len(rows))
+    values, vectors = np.linalg.eigh(gram(rows).astype(complex) * n_rx / len(rows))
     return {"channel": adjoint(vectors * np.sqrt(np.maximum(values, 0)))[::-1]}
 
 
@@ -161,6 +163,7 @@ def fit_model(
     pilot_set: str,
     snr_db: tuple[float, ...],
     link: Link,
+    is_quick: bool = False,
 ) -> Arrays:
     """Run the service's own fit. `pilot_set` is `learned`, or names DFT pilots to keep."""
     count_or_matrix = (
@@ -177,8 +180,11 @@ def fit_model(
         seed=training.seed,
     )
     grid = training.train_grid
-    model = fit_checked(grid, check_settings(grid.shape, options), no_progress)
-    for doubt in doubts_about_result(model.description):  # The study has checked the channels.
+    if is_quick:
+        grid = grid[evenly_spaced(len(grid), min(len(grid), _QUICK_TERMINALS * 2**bits))]
+    settings = replace(check_settings(grid.shape, options), is_quick=is_quick)
+    model = fit_checked(grid, settings, no_progress, are_channels_checked=True)
+    for doubt in () if is_quick else doubts_about_result(model.description):
         warn(doubt)
     return model.to_arrays()
 

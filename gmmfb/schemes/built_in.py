@@ -19,7 +19,6 @@ class BuiltIn(Scheme):
     Attributes:
         keys: the settings of the group `method` that it has.
         uses: the `OPTIONAL` settings that it depends on, beside those of what it observes.
-        is_stateless: terminals of one SNR can share a copy.
         band_shape: once it is fitted, the channels' (subbands, n_rx, n_tx).
     """
 
@@ -48,7 +47,7 @@ class BuiltIn(Scheme):
         copied = copy.copy(self)
         copied.terminal_snr_db = snr_db
         copied.start()
-        if self.is_stateless:
+        if self.is_stateless:  # Terminals of one SNR can share it.
             self._by_snr[snr_db] = copied
         return copied
 

@@ -16,6 +16,8 @@ from gmmfb.parts.part import defines
 from gmmfb.parts.registry import Entry
 from gmmfb.schemes.scheme import OBSERVABLE, Scheme, observed_by
 
+_ATTRIBUTES = ("observes", "is_stateless", "prediction_slots", "scales_with_snr", "service_model")
+
 
 class CheckedScheme(CheckedPart, Scheme):
     """A user's scheme. It gets copies of all arrays, so it may write to them."""
@@ -25,7 +27,7 @@ class CheckedScheme(CheckedPart, Scheme):
     def __init__(self, name: str, entry: Entry, training: SchemeTraining) -> None:
         super().__init__(name, entry, training)
         scheme = self.wrapped_part
-        for member in ("observes", "prediction_slots", "scales_with_snr", "service_model"):
+        for member in _ATTRIBUTES:
             setattr(self, member, getattr(scheme, member))
         with self.blamed("observes or prediction_slots"):
             for unknown in set(observed_by(scheme)) - set(OBSERVABLE):

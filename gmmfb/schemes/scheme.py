@@ -27,6 +27,8 @@ class Scheme(Part):
             `Y = H @ pilots + N` itself, and `channel` the true channel. `slot` and `terminal` are
             their numbers. A tuple of these names gets a tuple.
         remembers: its reports build on earlier slots, so it needs tracks.
+        is_stateless: neither end keeps anything from one report to the next. Reports that would be
+            replaced before their first use are then not made, which saves time.
         prediction_slots: if these are given, the estimate is a stack of predictions, one for each
             of these distances in slots.
         scales_with_snr: a report depends only on the channel over the noise. `encode_many` then
@@ -54,6 +56,7 @@ class Scheme(Part):
 
     observes: str | tuple[str, ...] = "estimate"
     remembers: bool = False
+    is_stateless: bool = False
     prediction_slots: Sequence[int] | None = None
     scales_with_snr: bool = False
     service_model: "FeedbackModel | None" = None

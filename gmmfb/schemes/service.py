@@ -20,6 +20,8 @@ from gmmfb.schemes import operations
 from gmmfb.schemes.built_in import BuiltIn, from_both_sources
 from mt_client.reporter import Reporter
 
+_FEWEST_LONG_BYTES = 6  # From this size on, tuning the index gains a report nothing.
+
 
 class _Served(BuiltIn):
     """Reports that a base station takes, and decodes with its model."""
@@ -137,7 +139,10 @@ class Refined(_Served):
         super().fit(training)
         self._report_bytes = training.point.report_bytes
         self.service_model = self._given_model or fits.shared_model(
-            training, fits.fit_refined, **self._settings(training, training.point)
+            training,
+            fits.fit_refined,
+            is_quick=(self._report_bytes or 0) >= _FEWEST_LONG_BYTES,
+            **self._settings(training, training.point),
         )
         if self.observes == "channel":
             self.service_model = _without_estimation_errors(self.service_model)

@@ -1,5 +1,6 @@
 """What the base station learns about a method on uplink terminals, before any is scored."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
@@ -22,6 +23,7 @@ from gmmfb.terminal.timing import Timing
 _CAUTIONS = 2.0 ** np.arange(-3, 6)
 # A change of caution must raise the mean log rate by this much. Lost blocks make that noisy.
 _LEAST_GAINS = {"shannon": 0.0, "nr": 0.03}
+_FIRST_SHARE = 0.25
 _RATE_FLOOR = 1e-3  # In bit/s/Hz, so that a terminal that got nothing has a finite logarithm.
 _THROUGHPUT_FLOOR = 1e-2  # The same under NR's link, where one out of coverage gets nothing.
 
@@ -73,14 +75,17 @@ class CalibrationRun:
         """Serve the terminals from their reports."""
         run([Trial(self._acquisition, self.uplink, downlink)])
 
-    def rates(self, calibration: CsiCalibration, takes_turns: bool = False) -> Rates:
-        """Schedule the terminals, and return what each gets."""
+    def rates(
+        self, calibration: CsiCalibration, takes_turns: bool = False, share: float = 1
+    ) -> Rates:
+        """Schedule the terminals of a `share` of the cells, and return what each gets."""
         scene = self._acquisition.scene
-        terminals = self._acquisition.terminals
+        count = math.ceil(share * len(self._acquisition.terminals) / self._cell_size)
+        terminals = self._acquisition.terminals[: count * self._cell_size]
         uplink = self.uplink
         cells = [
             LocalCell(calibration, scene.source.band_shape, uplink.timing.delay)
-            for _ in range(len(terminals) // self._cell_size)
+            for _ in range(count)
         ]
         downlink = MultiUserDownlink(cells, scene, terminals, takes_turns)
         self.replay(downlink)
@@ -90,17 +95,22 @@ class CalibrationRun:
         """Add the caution that is proportionally fairest, found by climbing from 1."""
 
         @cache
-        def fairness(step: int) -> float:
-            rates = self.rates(replace(calibration, caution=_CAUTIONS[step]))
+        def fairness(step: int, share: float = 1) -> float:
+            rates = self.rates(replace(calibration, caution=_CAUTIONS[step]), share=share)
             if calibration.link == "nr":
                 return float(np.log(rates.throughput + _THROUGHPUT_FLOOR).mean())
             return float(np.log(rates.shannon + _RATE_FLOOR).mean())
 
         step = int(np.searchsorted(_CAUTIONS, 1))
+        least_gain = _LEAST_GAINS[calibration.link]
+        if least_gain:  # The caution mostly stays at 1 then, which a few of the cells can show.
+            below, usual, above = (fairness(step + move, _FIRST_SHARE) for move in (-1, 0, 1))
+            if max(below, above) < usual + least_gain / 2:
+                return calibration
         while True:
             neighbours = range(max(step - 1, 0), min(step + 2, len(_CAUTIONS)))
             best = max(neighbours, key=fairness)
-            if fairness(best) <= fairness(step) + _LEAST_GAINS[calibration.link]:
+            if fairness(best) <= fairness(step) + least_gain:
                 return replace(calibration, caution=float(_CAUTIONS[step]))
             step = best
 

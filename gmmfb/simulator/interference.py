@@ -28,22 +28,23 @@ def covariances(
         for cell, schedule in schedules.items()
     }
     total = np.zeros((len(users), subbands, n_rx, n_rx), complex)
-    for of_user, user in zip(total, users, strict=True):
-        # Distant cells are many and weak, so they count as white noise while they send.
-        of_user += (user.noise + user.distant[list(streams)].sum()) * np.eye(n_rx)
-        for cell in user.neighbours.keys() & streams.keys():
-            heard = (user.neighbours[cell](slot) @ streams[cell]).astype(complex)
-            of_user += heard @ adjoint(heard)
-    return total
-
-
-def whitening(covariances: Complex) -> Complex:
-    """Return filters that leave white noise of variance 1. MMSE behind them is MMSE-IRC."""
-    return np.linalg.inv(np.linalg.cholesky(covariances))
+    for cell, sent in streams.items():
+        places = [place for place, user in enumerate(users) if cell in user.neighbours]
+        if places:
+            # One product in each subband for all that hear the cell.
+            links = np.concatenate(
+                [users[place].neighbours[cell](slot) for place in places], axis=1
+            )
+            heard = (links @ sent).reshape(subbands, len(places), n_rx, -1).astype(complex)
+            total[places] += (heard @ adjoint(heard)).swapaxes(0, 1)
+    # Distant cells are many and weak, so they count as white noise while they send.
+    distant = np.array([user.distant for user in users])[:, list(streams)].sum(axis=1)
+    white = np.array([user.noise for user in users]) + distant
+    return total + white[:, None, None, None] * np.eye(n_rx)
 
 
 def interference_plus_noise(filters: Complex) -> Real:
-    """Return the interference and noise that each terminal measures, from its `whitening`.
+    """Return the interference and noise that each terminal measures, from its whitening filters.
 
     It is the harmonic mean of the covariance's eigenvalues, since the receiver can turn away from
     a strong neighbour.

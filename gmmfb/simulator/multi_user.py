@@ -60,28 +60,33 @@ class MultiUserDownlink:
             self._meter.buffer.clear()
 
     def report(self, message: Message, slot: int) -> None:
-        """Hand a message to its terminal's cell."""
+        """Hand a message to its terminal's cell, if that is among these."""
+        if message.terminal not in self._places:
+            return
         self._cell_of(message.terminal).report(message, slot)
         if self._meter:
             self._meter.buffer[message.terminal] = message
 
     def serve(self, state: SlotState, slot: int) -> None:
         """Let each cell schedule a slot, send it, and note the acknowledgements for the next."""
+        schedules = {}
         for number, (cell, members) in enumerate(zip(self._cells, self._members, strict=True)):
             backlog = {members[self.slots % len(members)]: 1.0} if self._takes_turns else None
             schedule = cell.schedule(slot, self._acks[number], backlog)
-            error_draw = self._error_draws[number].random(len(members))
             self._acks[number] = {}
-            if not schedule.terminals:
-                continue
-            places = [self._places[terminal] for terminal in schedule.terminals]
-            rates = transmit(schedule, state.over_noise[places])
+            if schedule.terminals:
+                schedules[number] = schedule
+
+        served = [[self._places[one] for one in each.terminals] for each in schedules.values()]
+        by_cell = transmit(list(schedules.values()), [state.over_noise[one] for one in served])
+        draws = np.concatenate([rng.random(len(self._members[0])) for rng in self._error_draws])
+        for (number, schedule), places, rates in zip(
+            schedules.items(), served, by_cell, strict=True
+        ):
             self._sums.add(places, rates, weight=1)
             if schedule.mcs is not None:
-                is_received = error_draw[np.mod(places, len(members))] >= rates.lost_blocks
-                self._acks[number] = dict(
-                    zip(schedule.terminals, is_received.tolist(), strict=True)
-                )
+                is_received = (draws[places] >= rates.lost_blocks).tolist()
+                self._acks[number] = dict(zip(schedule.terminals, is_received, strict=True))
         self.slots += 1
         if self._meter:
             self._meter.measure(state)

@@ -1,8 +1,9 @@
 """A network's downlink: all cells schedule, and then their streams meet in the air."""
 
+import itertools
 import math
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import defaultdict, deque
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,14 +11,15 @@ import numpy as np
 from bs_server.design.scheduling.reports import Schedule
 from common.channels.path_loss import own_snrs_db
 from common.link.mcs import EFFICIENCIES
-from common.types import Complex, Progress, no_progress
+from common.mimo.small_matrices import whitening
+from common.types import Complex
 from gmmfb.channels.scene import Scene
 from gmmfb.channels.users import Network, OwnLinks, User
 from gmmfb.rng import stream
 from gmmfb.simulator.cells import Cell
 from gmmfb.simulator.csi_buffer import CsiMeter
 from gmmfb.simulator.harq import MOST_ATTEMPTS, Block
-from gmmfb.simulator.interference import covariances, interference_plus_noise, whitening
+from gmmfb.simulator.interference import covariances, interference_plus_noise
 from gmmfb.simulator.loop import Trial, step
 from gmmfb.simulator.messages import Message
 from gmmfb.simulator.phy_abstraction import Rates, transmit
@@ -87,6 +89,7 @@ class Drop:
 
     Attributes:
         uplink: the terminals' ends.
+        trace: what has happened so far.
     """
 
     def __init__(
@@ -129,19 +132,20 @@ class Drop:
         )
         self._acks: dict[int, dict[int, bool]] = defaultdict(dict)
         self._meter = CsiMeter(timing)
-        self._trace = Trace()
+        self.trace = Trace()
 
     def _admit(self, terminal: int, file: File) -> None:
         """Attach a file's terminal, unless its cell is full."""
         user = file.user
-        self._trace.arrived_bits += file.size
+        self.trace.arrived_bits += file.size
         waiting = sum(other.cell == user.cell for other in self._users.values())
         if waiting >= MOST_WAITING and math.isfinite(file.size):
-            self._trace.refused += file.arrival in self._traffic.scored
+            self.trace.refused += file.arrival in self._traffic.scored
             self._note(file, file.arrival)
             return
         self._users[terminal] = user
         self._files[terminal] = file
+        self.uplink.first_uses[terminal] = file.arrival
         self._error_draws[terminal] = stream(
             self._scene.seed, f"{self._scene.name}: blocks", terminal
         )
@@ -150,7 +154,7 @@ class Drop:
 
     def _note(self, file: File, now: int) -> None:
         """Add a file to the trace, as it stands."""
-        trace = self._trace
+        trace = self.trace
         trace.left_bits += file.waiting
         if file.arrival in self._traffic.scored:
             trace.throughputs.append(file.megabits_per_second(now))
@@ -210,14 +214,14 @@ class Drop:
             block = attempt
             is_received = error_draw >= block.error
             if slot in self._traffic.scored:
-                self._trace.blocks += 1
-                self._trace.lost_blocks += not is_received
-                self._trace.top_blocks += block.mcs == len(EFFICIENCIES) - 1
+                self.trace.blocks += 1
+                self.trace.lost_blocks += not is_received
+                self.trace.top_blocks += block.mcs == len(EFFICIENCIES) - 1
             if block.mcs is not None:  # Only first attempts tell whether the MCS was right.
                 self._acks[file.user.cell][terminal] = is_received
 
         if is_received:
-            self._trace.delivered_bits += block.bits
+            self.trace.delivered_bits += block.bits
             is_last = block.bits >= file.waiting
             file.delivered = file.size if is_last else file.delivered + block.bits
             file.end = slot + block.filled if is_last else None
@@ -245,22 +249,22 @@ class Drop:
             self._meter.measure(state, set().union(*backlogs.values()))
 
         # Every terminal hears the other cells, served or not, and measures what they leave it.
+        # Its MMSE receiver works behind a whitening filter, which makes it MMSE-IRC.
         users = list(self._users.values())
         filters: Complex = whitening(covariances(users, schedules, slot, self._network.band_shape))
         self._acquisition.measure(state.terminals, interference_plus_noise(filters))
 
-        for cell, schedule in schedules.items():
-            places = np.searchsorted(state.terminals, schedule.terminals)
-            channels = (filters[places] @ state.over_noise[places]).astype(np.complex64)
+        served = [np.searchsorted(state.terminals, one.terminals) for one in schedules.values()]
+        whitened = filters.astype(np.complex64) @ state.over_noise
+        by_cell = transmit(list(schedules.values()), [whitened[places] for places in served])
+        for (cell, schedule), rates in zip(schedules.items(), by_cell, strict=True):
             pilots = self.uplink.overhead.per_slot(backlogs[cell])
-            pilot_share = (
-                pilots / BLOCK_ELEMENTS
-            )  # A pilot takes one element of each resource block.
-            data_share = max(1 - CONTROL_SHARE - pilot_share, _LEAST_DATA_SHARE)
-            self._send(schedule, transmit(schedule, channels), data_share, slot)
+            # A pilot takes one element of each resource block.
+            data_share = max(1 - CONTROL_SHARE - pilots / BLOCK_ELEMENTS, _LEAST_DATA_SHARE)
+            self._send(schedule, rates, data_share, slot)
             if slot in self._traffic.scored:
-                self._trace.used_slots += 1
-                self._trace.pilots_sent += pilots
+                self.trace.used_slots += 1
+                self.trace.pilots_sent += pilots
 
     def _after(self, slot: int) -> None:
         """Let terminals go whose files have ended, once their last acknowledgements are in."""
@@ -272,13 +276,13 @@ class Drop:
             elif file.end is not None and terminal not in self._acks.get(file.user.cell, ()):
                 self._dismiss(terminal, slot + 1)
 
-    def run(self, progress: Progress = no_progress) -> Trace:
-        """Play the slots, until the scored files are finished or the time is up."""
+    def slots(self, files: Iterable[File]) -> Iterator[int]:
+        """Play the slots, until the scored files are finished or the time is up. Yield each one."""
         traffic = self._traffic
         trial = Trial(self._acquisition, self.uplink, self)
-        coming = enumerate(traffic.files(self._network))
+        coming = enumerate(map(replace, files))  # Copies, since other methods get the same files.
         upcoming = next(coming, None)
-        for slot in range(FIRST_SLOT - self._lead, traffic.end):
+        for slot in range(traffic.end):
             while upcoming and upcoming[1].arrival - self._lead <= slot:
                 self._admit(*upcoming)
                 upcoming = next(coming, None)
@@ -286,11 +290,30 @@ class Drop:
                 self._acquisition.terminals = np.array(list(self._users))
                 step(trial, slot)
                 self._after(slot)
-            progress((slot + 1) / traffic.end)
+            yield slot
             has_scored = any(file.arrival in traffic.scored for file in self._files.values())
             if slot >= traffic.scored.stop and not has_scored:
                 break
         for terminal in list(self._files):
             self._dismiss(terminal, slot + 1)
-        vars(self._trace).update(self._meter.means())
-        return self._trace
+        vars(self.trace).update(self._meter.means())
+
+
+def play(drops: Sequence[Drop], files: Iterable[File]) -> None:
+    """Play several methods under the same files, slot by slot, so that they share the channels."""
+    # Unlike `itertools.tee`, which works in blocks, queues hold no file that all have taken.
+    queues: list[deque[File]] = [deque() for _ in drops]
+    source = iter(files)
+
+    def files_from(queue: deque[File]) -> Iterator[File]:
+        while True:
+            if not queue:
+                if (file := next(source, None)) is None:
+                    return
+                for each in queues:
+                    each.append(file)
+            yield queue.popleft()
+
+    runs = [drop.slots(files_from(queue)) for drop, queue in zip(drops, queues, strict=True)]
+    for _ in itertools.zip_longest(*runs):
+        pass

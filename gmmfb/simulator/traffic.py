@@ -12,7 +12,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from common.channels.generator import SLOT_SECONDS
+from common.channels.uma.taps import SLOT_SECONDS
 from gmmfb.channels.users import Network, User
 from gmmfb.rng import stream
 

@@ -13,7 +13,7 @@ from common.mimo.pilots import noise_variance
 from common.protocol.chain import Chain, DifferentialBody
 from common.protocol.index import GAIN_BITS, gain_level, gain_power
 from common.types import Complex, Integers, Real
-from gmmfb.parts.part import defines
+from gmmfb.parts.part import Part, defines
 from gmmfb.schemes.scheme import Scheme
 from gmmfb.simulator.messages import Message, layer_gains, without_padding
 from gmmfb.simulator.observations import Observed, through_cell_pilots, through_own_pilots
@@ -100,12 +100,14 @@ class FeedbackUplink:
     Attributes:
         tally: what the terminals have sent.
         overhead: the pilots that they were sent.
+        first_uses: by terminal, the first slot in which it is served, if that is not the run's.
     """
 
     def __init__(self, setup: FeedbackSetup, is_trial: bool = False) -> None:
         self.timing = setup.timing
         self.tally = UplinkTally()
         self.overhead = PilotOverhead(setup.timing)
+        self.first_uses: dict[int, int] = {}
         self._setup = setup
         self._scheme = setup.scheme
         self._is_trial = is_trial
@@ -264,6 +266,17 @@ class FeedbackUplink:
                 bits = self._post(message, seen.inputs[number], of_batch[number])
                 self.tally.bits += bits if is_counted else 0
 
+    def _is_due(self, terminal: int, slot: int) -> bool:
+        """Tell whether a terminal reports. It does not if the next would replace that unused."""
+        timing = self.timing
+        first_use = self.first_uses.get(terminal, timing.lead_in + timing.delay)
+        is_needless = slot + timing.period + timing.delay <= first_use
+        # The next report is sure to arrive only if none is lost, and no part chooses the pilots.
+        is_sure = not timing.loss and not isinstance(self._setup.receiver.pilots, Part)
+        if is_needless and is_sure and self._scheme.is_stateless:
+            return False
+        return timing.cadence(terminal).is_due(slot)
+
     def send(self, state: SlotState) -> None:
         """Let the terminals whose turn it is report. A slot that is played again adds nothing."""
         timing = self.timing
@@ -271,7 +284,7 @@ class FeedbackUplink:
             return
         self._next_slot = state.slot + 1
         terminals = state.terminals.tolist()
-        self._turns.update(one for one in terminals if timing.cadence(one).is_due(state.slot))
+        self._turns.update(one for one in terminals if self._is_due(one, state.slot))
 
         receiver = self._setup.receiver
         if receiver.pilots is not None:
@@ -288,6 +301,7 @@ class FeedbackUplink:
     def forget(self, terminal: int) -> None:
         """Drop both ends of a terminal that has left."""
         self.overhead.forget(terminal)
+        self.first_uses.pop(terminal, None)
         for kept in (self._turns, self._encoders, self._decoders, self._chains, self._last_gains):
             kept.pop(terminal, None)
 

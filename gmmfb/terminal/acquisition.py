@@ -13,6 +13,7 @@ import numpy as np
 
 from common.channels.path_loss import scaled_terminals
 from common.link.names import MOST_LAYERS
+from common.mimo.hermitian import times
 from common.mimo.pilots import noise_variance
 from common.mimo.similarity import Modes
 from common.types import Complex, Integers, Real
@@ -166,7 +167,10 @@ class SlotState:
     def observe(self, pilots: Complex, places: int | slice = slice(None)) -> Complex:
         """Return `Y = H @ pilots + N` for pilots ([subbands,] n_tx, n_p); by default everyone's."""
         noise = self.noise(pilots.shape[-1])[places]
-        return self.channels[places] @ pilots.astype(np.complex64) + noise
+        pilots = pilots.astype(np.complex64)
+        if pilots.size == pilots.shape[-2] * pilots.shape[-1]:  # They are alike in all subbands.
+            return times(self.channels[places], pilots.reshape(pilots.shape[-2:])) + noise
+        return self.channels[places] @ pilots + noise
 
     def burst(self, receiver: Receiver) -> "Burst | None":
         """Let the terminals hear a receiver's pilots and estimate; None without pilots."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from common.mimo.hermitian import adjoint
+from common.mimo.hermitian import adjoint, times
 from common.mimo.predictor import Predictor
 from common.types import Complex
 from gmmfb.parts.part import Part, defines
@@ -44,7 +44,8 @@ def unbiased_estimates(observations: Complex, pilots: Complex) -> Complex | None
     n_tx, count = pilots.shape[1:]
     if count != n_tx or np.abs(pilots @ adjoint(pilots) - np.eye(n_tx)).max() > 1e-3:
         return None
-    return observations @ adjoint(pilots).astype(np.complex64)
+    undo = adjoint(pilots).astype(np.complex64)
+    return times(observations, undo[0]) if len(undo) == 1 else observations @ undo
 
 
 class ChannelTracker:

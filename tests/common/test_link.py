@@ -16,7 +16,7 @@ from common.link.coding import (
 from common.link.information import mean_information
 from common.link.mcs import EFFICIENCIES
 from common.link.merit import expected_rates
-from common.link.receiver import layer_sinrs, shared_sinrs, sinr_gradient
+from common.link.receiver import behind_interference, layer_sinrs, sinr_gradient
 from tests.servers import WIDE_ARRAY
 from tests.twins import gaussian
 
@@ -48,7 +48,7 @@ def test_a_receiver_whitens_the_streams_of_others(rng):
     channels = gaussian(rng, 3, 1, 4, 8)
     precoders = gaussian(rng, 3, 1, 8, 2) / 7
     all_streams = np.concatenate(precoders[:, 0], axis=1)
-    sinrs = shared_sinrs(channels, precoders, 0.1)
+    sinrs = layer_sinrs(behind_interference(channels / 0.1**0.5, precoders))
     for terminal, layer in np.ndindex(3, 2):
         heard = channels[terminal, 0] @ all_streams / 0.1**0.5
         stream = 2 * terminal + layer

@@ -57,7 +57,9 @@ def test_a_terminals_links_have_the_powers_that_chose_its_cell(rng):
         assert list(terminal.downlinks) == np.argsort(-terminal.powers)[:3].tolist()
         assert terminal.cell == terminal.powers.argmax()
         for cell, paths in terminal.downlinks.items():
-            ratios.append(np.mean(np.abs(paths.at(np.arange(8.0))) ** 2) / terminal.powers[cell])
+            ratios.append(
+                np.mean(np.abs(list(map(paths, range(0, 1600, 200)))) ** 2) / terminal.powers[cell]
+            )
     assert np.median(ratios) == pytest.approx(1, abs=0.08)
     assert 0.5 < min(ratios) < max(ratios) < 2
 

@@ -165,6 +165,7 @@ class Scheduler(ProportionalFairScheduler):
         super().__init__(model.description.subbands, model.gmm.n_tx, caution, model.link)
         self.model = model
 
+    @single_threaded_blas()
     def next_slot(
         self,
         reports: Mapping[Any, Report],

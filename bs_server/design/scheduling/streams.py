@@ -12,6 +12,7 @@ from common.channels.grids import evenly_spaced
 from common.link.coding import APPROXIMATIONS
 from common.link.names import Link
 from common.mimo.hermitian import adjoint
+from common.mimo.small_matrices import whitening
 from common.types import Complex, Integers, Real
 
 # What an unknown part hears of others' streams, relative to one spread over all ports. Under NR's
@@ -46,12 +47,11 @@ def _candidates(beliefs: Sequence[Belief], faded: Real, subbands: int, leak: flo
     owners = np.repeat(np.arange(len(beliefs)), [belief.rows.shape[1] for belief in beliefs])
     # (subbands, candidates, n_tx). An index has one row for the whole band.
     rows = np.concatenate(
-        [np.broadcast_to(belief.rows, (subbands, *belief.rows.shape[1:])) for belief in beliefs],
-        axis=1,
+        [one.rows.repeat(subbands // len(one.rows), 0) for one in beliefs], axis=1
     )
     n_tx = rows.shape[2]
     energies = np.maximum(np.vecdot(rows, rows).real, 1e-12).astype(float)
-    directions = (rows / np.sqrt(energies)[..., None]).astype(complex)
+    directions = rows * energies[..., None] ** -0.5
 
     # Age moves energy from the known part to the unknown one, which cannot be nulled.
     gains = energies * (1 - faded[owners])
@@ -67,10 +67,11 @@ def _inverted(directions: Complex, loadings: Real) -> Complex:
     """Return regularised inversion's beams (subbands, n_tx, streams), at equal powers of sum 1."""
     streams = directions.shape[1]
     gram = directions @ adjoint(directions) + loadings[..., None] * np.eye(streams)
-    rows = np.linalg.solve(gram, directions)
+    root = whitening(gram)
+    rows = adjoint(root) @ root @ directions
     # A layer that is zero in some subband gets the first antenna there.
     rows[..., 0] += np.where(rows.any(axis=-1), 0, 1)
-    return adjoint(rows / np.linalg.norm(rows, axis=-1, keepdims=True)) / max(streams, 1) ** 0.5
+    return adjoint(rows * (streams * np.vecdot(rows, rows).real[..., None]) ** -0.5)
 
 
 def _expected_sinrs(candidates: _Candidates, streams: Integers, beams: Complex) -> Real:
@@ -114,9 +115,9 @@ def shared_slot(
     searched = evenly_spaced(subbands, min(subbands, _SEARCHED_SUBBANDS))
     gap, most, least = APPROXIMATIONS[link]
     streams, rates = choose_streams(
-        np.ascontiguousarray(directions[searched]),
-        np.ascontiguousarray(gains[searched]),
-        np.ascontiguousarray(loadings[searched]),
+        directions[searched],
+        gains[searched],
+        loadings[searched],
         leaks,
         owners,
         weights[owners],
@@ -128,7 +129,9 @@ def shared_slot(
     sinrs = _expected_sinrs(candidates, streams, beams)
 
     # Sort the streams by terminal.
-    served, layers = np.unique(owners[streams], return_counts=True)
+    layers = np.bincount(owners[streams])
+    served = np.flatnonzero(layers)
+    layers = layers[served]
     precoders = np.zeros((len(served), subbands, n_tx, layers.max(initial=1)), complex)
     for place, terminal in enumerate(served):
         precoders[place, ..., : layers[place]] = beams[..., owners[streams] == terminal]

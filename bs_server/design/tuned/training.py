@@ -91,6 +91,7 @@ class _Training:
         self.levels = settings.snr_db
         self.learn_pilots = settings.learn_pilots
         self.progress = progress
+        self.rounds = 1 if settings.is_quick else _ROUNDS
         self.rng = np.random.default_rng(settings.seed)
         clusters, self.codebooks = self._first_codebooks()
 
@@ -117,6 +118,8 @@ class _Training:
         data = self.data
         middle = self.levels[(len(self.levels) - 1) // 2]
         clusters = first_clusters(data.channels, data.kept, data.entries, self.rng)
+        if self.rounds == 1:  # The clusters' eigenvectors are enough for the encoder to start on.
+            return clusters, [_for_merit(data, clusters, snr, None, 0) for snr in self.levels]
         codebook = _for_merit(data, clusters, middle, None, 2 * _PGD_STEPS)
         for round_ in range(_LLOYD_ROUNDS):
             self.progress(_STARTED * (round_ + 1) / (_LLOYD_ROUNDS + 1))
@@ -141,7 +144,7 @@ class _Training:
             for codebook, snr_db in zip(self.codebooks, self.levels, strict=True)
         ]
         for step in range(self.steps):
-            done = (round_ + step / self.steps) / _ROUNDS
+            done = (round_ + step / self.steps) / self.rounds
             level = step % len(tables)
             batch = self.rng.choice(self.data.kept, self.batch_size)
             keep_alive = _FIRST_KEEP_ALIVE if round_ == 0 else _KEEP_ALIVE * (1 - done)
@@ -173,6 +176,10 @@ def design_tuned_scheme(data: TrainingSet, settings: FitSettings, progress: Prog
     The nSE to expect is measured before that last redesign of the entries.
     """
     training = _Training(data, settings, progress)
+    if settings.is_quick:
+        gmm = training.train_encoder(0)
+        training.redesign(gmm, data.kept, draws=1, steps=1)
+        return Design(gmm, training.codebooks, data.check(gmm, training.codebooks, settings.snr_db))
     accepted: list[Design] = []
     best_merit = -np.inf
     worse_rounds = 0

@@ -54,7 +54,7 @@ def port_gains(zenith: Real, azimuth: Real, sub_array: SubArray) -> Real:
     return 10 ** (element_gain_db(zenith, azimuth) / 10) * sub_array.gains(zenith)
 
 
-def _phasors(phase: Real) -> Complex:
+def phasors(phase: Real) -> Complex:
     """Return `exp(j phase)` in single precision, faster than a complex exponential."""
     single = phase.astype(np.float32)
     return np.stack([np.cos(single), np.sin(single)], axis=-1).view(np.complex64)[..., 0]
@@ -63,8 +63,8 @@ def _phasors(phase: Real) -> Complex:
 def _line_response(phase_step: Real, elements: int) -> Complex:
     """Return the response (terminals, elements, rays) of a line centred on the origin."""
     response = np.empty((len(phase_step), elements, phase_step.shape[1]), np.complex64)
-    response[:, 0] = _phasors(phase_step * (1 - elements) / 2)
-    step = _phasors(phase_step)
+    response[:, 0] = phasors(phase_step * (1 - elements) / 2)
+    step = phasors(phase_step)
     for element in range(1, elements):
         np.multiply(response[:, element - 1], step, out=response[:, element])
     return response
@@ -133,17 +133,11 @@ class Paths:
         by_ray = (np.abs(self.receive) ** 2).mean(axis=0) * np.abs(self.transmit[:, 0]) ** 2
         return float(by_ray.sum())
 
-    def detached(self) -> "Paths":
-        """Copy the rays that have any power, so that the arrays of other links can be freed."""
-        kept = self.transmit[:, 0] != 0
-        over_band, receive = (one.compress(kept, axis=1) for one in (self.over_band, self.receive))
-        return Paths(over_band, receive, self.transmit[kept], self.doppler_hz[kept], self.n_rx)
-
     def at(self, times: Real) -> Complex:
         """Sum the rays at some times in seconds, to (times, subbands, n_rx, n_tx)."""
         # One product for a slot's whole band: (subbands * n_rx * n_pol, rays) by the panel's.
         by_subband = (self.over_band[:, None] * self.receive).reshape(-1, len(self.transmit))
-        over_time = _phasors(2 * np.pi * (self.doppler_hz * times[:, None] % 1))
+        over_time = phasors(2 * np.pi * (self.doppler_hz * times[:, None] % 1))
         slots = [by_subband @ (turn[:, None] * self.transmit) for turn in over_time]
         return np.reshape(slots, (len(times), len(self.over_band), self.n_rx, -1))
 
@@ -162,7 +156,7 @@ def _polarisation(
     mean_db, sigma_db = parameters()[state]["xpr_db"]
     leak = 10 ** (-rng.normal(mean_db, sigma_db, shape) / 20)
     # Each ray's 2 x 2 matrix has random phases, and leaks between vertical and horizontal.
-    matrix = _phasors(2 * np.pi * rng.random((2, 2, *shape)))
+    matrix = phasors(2 * np.pi * rng.random((2, 2, *shape)))
     matrix[0, 0] = 1
     matrix[[0, 1], [1, 0]] *= leak
     if state == "los":
@@ -222,12 +216,12 @@ def link_paths(
     along_terminal = arrival_cosine(heading)
     closing_speed = arrival_cosine(travel) * speed[:, None]
 
-    over_band = _phasors(-2 * np.pi * (rays.delay[:, None] * link.frequencies[:, None] % 1))
+    over_band = phasors(-2 * np.pi * (rays.delay[:, None] * link.frequencies[:, None] % 1))
     by_carrier = []
     for carrier in carriers_ghz:
         phase_step = np.pi * carrier / link.design_ghz
         amplitude = np.sqrt(powers * link.sub_array.gains(zod, carrier / link.design_ghz))
-        phases = _phasors(2 * np.pi * rng.random((terminals, paths), np.float32))
+        phases = phasors(2 * np.pi * rng.random((terminals, paths), np.float32))
         gains = amplitude.astype(np.float32) * phases[owners]
 
         # The panel's response, with the rays' gains: (terminals, rays, n_h * n_v).

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 
 from bs_server.design.scheduling.reports import Schedule
 from common import GmmFeedbackWarning, InvalidInputError, generate_channels
-from common.link.receiver import shared_sinrs
+from common.link.receiver import layer_sinrs
+from common.mimo.small_matrices import whitening
 from gmmfb import Scheme, method, run_study, simulate, simulate_network
 from gmmfb.channels.dataset import Needs
 from gmmfb.channels.networks import load_channels
@@ -19,7 +20,7 @@ from gmmfb.config.sweep import Channels
 from gmmfb.experiments.network import Network
 from gmmfb.experiments.rows import Request
 from gmmfb.simulator.harq import Block
-from gmmfb.simulator.interference import covariances, whitening
+from gmmfb.simulator.interference import covariances
 from gmmfb.simulator.network import CONTROL_SHARE
 from gmmfb.simulator.traffic import Traffic
 from tests.servers import TOKEN, gmmfb
@@ -110,7 +111,7 @@ def test_the_receiver_is_mmse_irc(rng):
     covariance = heard @ heard.conj().swapaxes(1, 2) + (0.5 + distant) * np.eye(2)
     wanted = own @ precoder[0]
     expected = wanted.conj().swapaxes(1, 2) @ np.linalg.solve(covariance, wanted)
-    assert_allclose(shared_sinrs(whitened, precoder, 1.0).ravel(), expected.real.ravel(), 1e-3)
+    assert_allclose(layer_sinrs(whitened @ precoder).ravel(), expected.real.ravel(), 1e-3)
 
 
 def test_attempts_that_each_fail_get_through_together():

@@ -21,7 +21,7 @@ SPEED = [
     "many_cells",
     "crashes",
 ]
-# What a study file cannot express. The last two need the `sionna` extra.
+# What a study file cannot express. The last three need the `sionna` extra.
 QUALITY = [
     "generator",
     "generator5g",
@@ -31,6 +31,7 @@ QUALITY = [
     "elsewhere",
     "abstraction",
     "network_channels",
+    "network_speed",
 ]
 NR_ROLES = {"train": "Uplink", "eval": "Downlink", "tracks": "Moving"}
 

@@ -60,7 +60,7 @@ def tabulate(
         data.eigenvectors,
         experiment.in_loop,
         is_live,
-        "budget" in stated,
+        "budget" in stated or "pilot_budget" in stated,
     )
     defaults = experiment.call_defaults(stated, methods)
     [sweep] = parse_study(defaults | with_parts_named(stated)).sweeps

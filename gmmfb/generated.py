@@ -1,6 +1,5 @@
 """Generated channels as a file, marked so that the reader knows its axes and its array."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,30 +8,18 @@ import numpy as np
 from bs_server.design.exports import write_arrays
 from common import ChannelPairs, InvalidInputError, generate_channels
 from common.atomic import atomic_write
-from common.channels.generator import SPEEDS_KMH, find_scenario
+from common.channels.generator import SPEEDS_KMH
 from common.channels.reader import GENERATED_MARK
-from common.mimo.antennas import Panel, parse_array
+from common.mimo.antennas import Panel
+from gmmfb.config.study_file import parse_channels
 
 _LARGEST_MAT_ARRAY = 2**31  # Bytes, in the formats up to v7.
 
 
-def layout_for(
-    scenario: str | None,
-    array: str | None,
-    rx: int | None,
-    subbands: int | None,
-    slots: int | None,
-    speeds: Sequence[float] | None,
-) -> dict[str, Any]:
-    """Return the arguments of `generate_channels`: a scenario's, but for those that are given."""
-    usual = find_scenario(scenario)
-    return {
-        "array": parse_array(array) if array else usual.array,
-        "n_rx": rx or usual.n_rx,
-        "subbands": subbands or usual.subbands,
-        "slots": slots,
-        "speeds": speeds or SPEEDS_KMH,
-    }
+def layout_for(**table: Any) -> dict[str, Any]:
+    """Return the arguments of `generate_channels`, from the keys of a `[channels]` table."""
+    spec = parse_channels(table)
+    return spec.layout() | {"slots": spec.slots, "speeds": spec.speeds or SPEEDS_KMH}
 
 
 def _arrays(pairs: ChannelPairs) -> dict[str, Any]:

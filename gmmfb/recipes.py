@@ -94,13 +94,16 @@ def _fit_commands(data: Dataset, spec: Channels, point: Point, model: Path) -> l
         file = Path("uplink.npz")
         flags = {}
         sizes = {"array": array, "rx": n_rx, "subbands": subbands, "samples": samples}
+        sizes["tr38901"] = spec.tr38901
         commands.append(_command("generate", out=file, **sizes, seed=spec.seed or None))
     flags |= {"scheme": "gmm" if point.method == "gmm" else "tuned", "pilots": point.pilots}
     flags["fixed_pilots"] = point.method == "tuned-fixed"
+    has_beams = point.report_bytes and (point.pilot_beams or n_tx) < n_tx
+    flags["pilot_set"] = "cell" if has_beams or point.pilot_set == "cell" else None
     if point.report_bytes:
         use = point.refine or ("multi-user" if point.in_loop else "single-user")
         flags |= {
-            "pilots": n_tx,
+            "pilots": point.pilot_beams or n_tx,
             "refine": use,
             "layers": point.max_rank and min(point.max_rank, n_rx),
         }
@@ -122,7 +125,11 @@ def _fleet_command(data: Dataset, spec: Channels, point: Point, cell: str, cauti
         "slots": spec.slots,
         "report_bytes": point.report_bytes,
         "differential": find_method(point.method).remembers,
+        "combining": point.combining,
         "report_period": point.report_period,
+        "pilot_period": None if point.pilot_period == 1 else point.pilot_period,
+        "pilot_density": None if point.pilot_density == 1 else point.pilot_density,
+        "tr38901": spec.tr38901,
         # A terminal has no way to predict for a delay of 0, and one slot more is as near.
         "predict": max(point.delay or 0, 1) if point.ahead and is_longer else None,
     }

@@ -9,6 +9,7 @@ from common.channels.reader import ChannelSet
 from common.channels.structure import doubt_about_layout
 from common.errors import InvalidInputError, warn
 from common.mimo.antennas import Panel
+from common.mimo.estimator import CovarianceMemory
 from common.protocol.chain import coded_size
 from common.protocol.index import further_size
 from common.types import Complex
@@ -32,16 +33,19 @@ class _ModelEstimator(ChannelEstimator):
 
     def __init__(self, model: FeedbackModel) -> None:
         self._model = model
+        self._memory = CovarianceMemory()
 
     def copy_for_terminal(self, snr_db: float) -> Self:
-        return copy.copy(self)
+        copied = copy.copy(self)
+        copied._memory = CovarianceMemory()
+        return copied
 
     def cell_pilots(self, slot: int) -> Complex:
         return self._model.gmm.pilots[None]
 
     def estimate(self, observation: Complex, pilots: Complex, noise_variance: float) -> Complex:
         refiner = shared_refiner(self._model.gmm, self._model.refining(), self.terminal_snr_db)
-        return refiner.estimate(observation)
+        return refiner.estimate(observation, self._memory)
 
 
 def _parts(model: FeedbackModel, report_bytes: int | None, differential: bool) -> dict[str, Any]:

@@ -50,7 +50,8 @@ class Plan:
         stay: leave the terminals attached at the end.
         report_bytes: the size of each body; by default the index alone.
         report_gain: also send gains, for the scheduler.
-        differential, predict, report_period: as for a `Terminal`.
+        differential, predict, combining, report_period, pilot_period, pilot_density: as for a
+            `Terminal`.
         own_gains_db: for near and far terminals, what each track adds to the SNR. A terminal then
             stays on one track.
     """
@@ -74,6 +75,15 @@ class Plan:
     differential: bool = False
     predict: int = 0
     report_period: int = 1
+    pilot_period: int = 1
+    pilot_density: float = 1.0
+    combining: bool = False
+
+    def terminal_options(self, turn: int) -> dict[str, Any]:
+        """Return the keyword arguments of a `Terminal` whose `report_turn` is given."""
+        names = ("report_bytes", "report_gain", "differential", "predict", "combining")
+        periods = ("report_period", "pilot_period", "pilot_density")
+        return {name: getattr(self, name) for name in (*names, *periods)} | {"report_turn": turn}
 
 
 class Recorded(NamedTuple):
@@ -204,18 +214,8 @@ class _Crew:
             if place in self._seats:  # A newcomer stands somewhere else.
                 track = (self._seats[place].first_track + plan.terminals) % len(self._grid)
             snr_db = float(np.clip(snr_db + plan.own_gains_db[track], -SNR_LIMIT_DB, SNR_LIMIT_DB))
-        terminal = Terminal(
-            self._connection,
-            plan.cell,
-            snr_db,
-            plan.attach_key,
-            report_bytes=plan.report_bytes,
-            report_gain=plan.report_gain,
-            differential=plan.differential,
-            predict=plan.predict,
-            report_period=plan.report_period,
-            report_turn=plan.report_period - 1,
-        )
+        options = plan.terminal_options(plan.report_period - plan.pilot_period)
+        terminal = Terminal(self._connection, plan.cell, snr_db, plan.attach_key, **options)
         lifetime = self._rng.exponential(plan.lifetime) if plan.lifetime else np.inf
         self._seats[place] = _Seat(terminal, now + lifetime, track)
         self.tally.attachments += 1
@@ -242,13 +242,17 @@ class _Crew:
 
         # A terminal follows a track to its end, a period of it for each report, then takes another.
         tracks, slots = self._grid.shape[:2]
-        for step in range(turn * plan.report_period, (turn + 1) * plan.report_period):
+        first = turn * plan.report_period
+        for step in range(first, first + plan.report_period, plan.pilot_period):
             lap, slot = divmod(step, slots)
+            if slot < plan.pilot_period and not plan.own_gains_db:
+                terminal.forget()  # It is on another track now.
             track = first_track
             if not plan.own_gains_db:
                 track = (track + lap * plan.terminals) % tracks
             band = self._grid[track, slot]
-            observation = observe(band, terminal.pilots, terminal.snr_db, self._rng)
+            snr_db = max(terminal.snr_db + 10 * np.log10(plan.pilot_density), -SNR_LIMIT_DB)
+            observation = observe(band, terminal.pilots, snr_db, self._rng)
             described = track * slots + min(slot + ahead, slots - 1)
             scored = described if self._rng.random() < plan.read_back else None
             report_and_count(

@@ -7,7 +7,7 @@ import numpy as np
 from common.errors import InvalidInputError
 from common.gmm.kronecker import Gmm, KroneckerMixture, softmax
 from common.gmm.scoring import Scorer
-from common.mimo.estimator import CovarianceMemory, WienerEstimator
+from common.mimo.estimator import CovarianceMemory, WienerEstimator, suits_pilots
 from common.mimo.hermitian import adjoint, from_eigen
 from common.mimo.pilots import noise_variance
 from common.mimo.predictor import Predictor
@@ -68,7 +68,7 @@ class RefinedEncoder:
             np.abs(pilots @ adjoint(pilots) - np.eye(n_tx)).max() < _UNITARY_TOLERANCE
         )
         self._wiener = None
-        if self._on_all_ports and refinement.prior:
+        if refinement.prior and suits_pilots(refinement.prior, pilots):
             self._wiener = WienerEstimator(refinement.prior, pilots)
 
     @cached_property
@@ -113,7 +113,7 @@ class RefinedEncoder:
         return band.reshape(shape)
 
     def estimate(self, observation: Complex, memory: CovarianceMemory | None = None) -> Complex:
-        """Estimate the channel. With pilots on all ports, this is the estimator of the studies.
+        """Estimate the channel. On all ports or the cell's beams, this is the studies' estimator.
 
         Args:
             observation: `Y = H @ gmm.pilots + N`, (subbands, n_rx, n_p).
@@ -155,7 +155,7 @@ class RefinedEncoder:
         """
         estimate = self.estimate(observation, memory)
         observed = None
-        if self._on_all_ports:
+        if self._on_all_ports or self._wiener:
             observed = np.reshape(observation @ adjoint(self.gmm.pilots), estimate.shape)
         predictor.take(estimate, observed)
 
@@ -166,6 +166,7 @@ class RefinedEncoder:
         index: int | None = None,
         *,
         chain: Chain | None = None,
+        combining: bool = False,
     ) -> bytes:
         """Encode a channel that is known, or that you have estimated yourself.
 
@@ -174,6 +175,9 @@ class RefinedEncoder:
             report_bytes: the size of the whole body, index included; up to 128.
             index: the index to send; by default that of the channel's noiseless observation.
             chain: for a differential report, the terminal's reports that have arrived.
+            combining: describe the channel behind the terminal's combiner, and not its singular
+                vectors. That lowers the SGCS, but may raise the rate of shared slots. It needs a
+                `multi-user` refinement.
 
         Returns:
             The body.
@@ -188,12 +192,14 @@ class RefinedEncoder:
         size = further_size(report_bytes, bits)
         if not size:
             return plain
+        if combining and self.refinement.use != "multi-user":
+            raise InvalidInputError("combining is for shared slots; fit with refine=multi-user")
+        if chain is not None:
+            check_chain(chain, bits)
+            size = coded_size(report_bytes, bits)
+        target = self._search.target(band.astype(complex), self._noise, index, size, combining)
         if chain is None:
-            return plain + self._search.encode_band(band.astype(complex), self._noise, index, size)
-        check_chain(chain, bits)
-        target = self._search.target(
-            band.astype(complex), self._noise, index, coded_size(report_bytes, bits)
-        )
+            return plain + self._search.fresh(target).further
         return DifferentialBody(plain + encode_after(self._search, target, chain))
 
     def encode(

@@ -18,7 +18,7 @@ from common.refine.refinement import Refinement
 from common.types import Complex
 from mt_client.cache import fetch
 from mt_client.connection import Connection, RefusedError, UnreachableError, segment
-from mt_client.reporter import Cadence, Reporter
+from mt_client.reporter import Cadence, Reporter, ReportOptions
 
 # The answers to a terminal that has expired: with a token, and on an open server.
 _GONE = (401, 404)
@@ -46,6 +46,11 @@ class Terminal:
             `report` an observation in every slot then. It needs `report_bytes`.
         report_period: `report` takes an observation in every slot, and sends in one of so many.
         report_turn: the number of a slot in which it sends. Give a cell's terminals different ones.
+        pilot_period: the slots from one burst of pilots to the next. Call `report` only in slots
+            with a burst. `report_period` must be a multiple of it, and is by default the same.
+        pilot_density: 1, or 0.5 if the pilots have half the energy, and so twice the noise.
+        combining: describe the channel behind the terminal's combiner, which may raise the rate of
+            shared slots. It needs `report_bytes`, and a `multi-user` refinement.
         cache_dir: keep GMMs on disk there; by default they are kept for this process only.
         retry_seconds: how long to keep trying while the base station is away.
         ca_file: the authority of the base station's certificate; by default `GMMFB_CA_FILE`.
@@ -64,20 +69,29 @@ class Terminal:
         predict: int = 0,
         report_period: int = 1,
         report_turn: int = 0,
+        pilot_period: int = 1,
+        pilot_density: float = 1.0,
+        combining: bool = False,
         cache_dir: str | os.PathLike[str] | None = None,
         retry_seconds: float = 30,
         ca_file: str | None = None,
     ) -> None:
         noise_variance(snr_db)
-        self._cadence = Cadence(report_period, report_turn)
+        self._cadence = Cadence.of(report_period, report_turn, pilot_period)
+        if pilot_density not in (1, 0.5):
+            raise InvalidInputError(f"pilot_density is {pilot_density!r}; give 1 or 0.5")
         check_ahead(predict)
         self._ahead = self._cadence.middle(predict) if predict else 0
         check_ahead(self._ahead)
-        self._next_slot = 0
-        if (differential or predict) and report_bytes is None:
+        self._options = ReportOptions(
+            self._ahead / pilot_period, bool(differential), bool(combining), pilot_density
+        )
+        self._pilot_period = pilot_period
+        self._next_slot = report_turn % pilot_period
+        if (differential or predict or combining) and report_bytes is None:
             raise InvalidInputError(
-                "differential and predict are for reports that are longer than the index; give "
-                "report_bytes, such as 14"
+                "differential, predict and combining are for reports that are longer than the "
+                "index; give report_bytes, such as 14"
             )
         self._differential = bool(differential)
         self._owns_connection = isinstance(url, str)
@@ -147,7 +161,7 @@ class Terminal:
 
     def _reporter_for(self, model: str) -> Reporter:
         gmm = fetch(self._connection, model, "gmm", self._token, self._cache_dir)
-        return Reporter(gmm, self._snr_db, self._ahead, self._differential)
+        return Reporter(gmm, self._snr_db, self._options)
 
     def _download(self, model: str) -> None:
         """Start again under another model."""
@@ -227,13 +241,18 @@ class Terminal:
             observation: `Y = H @ pilots + N`, (n_rx, n_p) or (subbands, n_rx, n_p).
             report_bytes: the size of this body; by default the terminal's.
             slot: the slot's number, from which the scheduler knows the report's age. By default
-                the calls are counted from 0, and no number is sent.
+                the calls are counted, and no number is sent.
 
         Returns:
             The index that was sent; None in a slot that a `report_period` leaves out.
         """
         number = self._next_slot if slot is None else slot
-        self._next_slot = number + 1
+        if (number - self._cadence.turn) % self._pilot_period:
+            raise InvalidInputError(
+                f"slot {number} has no pilots, whose period is {self._pilot_period}; call "
+                "report only in slots with pilots, and let report_turn be one of them"
+            )
+        self._next_slot = number + self._pilot_period
         if not self._cadence.is_due(number):
             self._reporter_of(self.report_bytes).watch(observation)
             return None

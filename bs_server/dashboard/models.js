@@ -47,6 +47,7 @@ form.addEventListener("submit", action(errors, async () => {
     ...(rest.snr_of === "median" ? { median_snr_db: snrs[0] } : { snr_db: snrs }),
     link: rest.link,
     array: sizes(array),
+    pilot_set: rest.pilot_set || null,
     pilot_split: sizes(rest.pilot_split),
     element_order: rest.element_order.trim() || null,
     refine: rest.refine || null,

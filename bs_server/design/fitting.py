@@ -16,6 +16,7 @@ from bs_server.design.settings import (
     MOST_SUBBANDS,
     FitOptions,
     FitSettings,
+    PilotSet,
     Scheme,
     check_fit_memory,
     check_settings,
@@ -35,7 +36,7 @@ from common.errors import warn
 from common.gmm.kronecker import Gmm
 from common.link.names import Link, Use
 from common.mimo.antennas import Sizes
-from common.mimo.pilots import noise_variance
+from common.mimo.pilots import cell_beams, noise_variance
 from common.parallel import single_threaded_blas
 from common.protocol.messages import ModelDescription, OperatingPoint
 from common.protocol.wire import pack_gmm, unpack_gmm
@@ -114,6 +115,14 @@ def _denoised(
     return clean.reshape(grid.shape), Estimates(bands_of(thinned(noisy, MOST_SUBBANDS)), noise)
 
 
+def _on_cell_beams(settings: FitSettings, grid: Complex) -> FitSettings:
+    """Put the cell's strongest beams in place of the pilots."""
+    burst = settings.burst_pilots
+    beams = cell_beams(bands_of(grid), (settings.pilots if burst is None else burst).shape[1])
+    settings = replace(settings, pilots=beams[:, : settings.pilots.shape[1]])
+    return settings if burst is None else replace(settings, burst_pilots=beams)
+
+
 def _download(gmm: Gmm, data: TrainingSet, snr_db: tuple[float, ...]) -> bytes:
     """Pack the GMM, with the figures that a terminal's warnings need."""
     sample = data.channels[:: 1 + len(data.channels) // _PILOT_POWER_SAMPLES]
@@ -166,6 +175,8 @@ def fit_checked(
         grid, estimates = _denoised(
             grid, settings.estimation_snr_db, rng, part_of(progress, 0, prepared)
         )
+    if settings.on_cell_beams:
+        settings = _on_cell_beams(settings, grid)
     data = TrainingSet(
         thinned(grid, MOST_SUBBANDS), 2**settings.bits, rng, estimates, settings.link
     )
@@ -173,11 +184,7 @@ def fit_checked(
     designed = _DESIGNED_BEFORE_REFINING if settings.refine else _DESIGNED
     design = _SCHEMES[settings.scheme](data, settings, part_of(progress, prepared, designed))
     # From here on use the GMM as the wire rounds it, so that the library and a terminal agree.
-    gmm = (
-        design.gmm
-        if settings.all_port_pilots is None
-        else design.gmm.behind(settings.all_port_pilots)
-    )
+    gmm = design.gmm if settings.burst_pilots is None else design.gmm.behind(settings.burst_pilots)
     payload = _download(gmm, data, settings.snr_db)
     gmm = unpack_gmm(payload)
 
@@ -237,6 +244,7 @@ def fit(
     estimation_snr_db: float | None = None,
     refine: Use | None = None,
     layers: int | None = None,
+    pilot_set: PilotSet | None = None,
     progress: Progress = no_progress,
 ) -> FeedbackModel:
     """Fit a Gaussian mixture (GMM) and its precoder codebooks to uplink channels.
@@ -266,6 +274,8 @@ def fit(
         layers: how many a refined report describes; by default 2 for several users, and for one as
             many as hold 99% of the capacity at the highest SNR. Under the `nr` link each report
             chooses its rank up to this, by default 2 or 4.
+        pilot_set: `cell` sends the `pilots` on the cell's strongest beams, the eigenvectors of its
+            uplink. Longer reports then need far fewer pilots than ports. By default `dft`.
         progress: called with the share of the work that is done, from 0 to 1.
 
     Returns:
@@ -296,6 +306,7 @@ def fit(
         estimation_snr_db=estimation_snr_db,
         refine=refine,
         layers=layers,
+        pilot_set=pilot_set,
     )
     model = fit_checked(grid, check_settings(grid.shape, options), progress)
     for doubt in model.description.warnings:

@@ -13,7 +13,8 @@ from bs_server.design.scheduling.beliefs import ERROR_RANGE, SHARED_LAYERS
 from common.gmm.scoring import Scorer
 from common.link.names import MOST_LAYERS, Use
 from common.mimo.antennas import Panel, beam_grid
-from common.mimo.estimator import WienerEstimator
+from common.mimo.estimator import WienerEstimator, suits_pilots
+from common.mimo.hermitian import adjoint, times
 from common.mimo.pilots import noise_variance, observe
 from common.mimo.rates import capacity_from_gains, channel_gains
 from common.parallel import blocks, parallel_map
@@ -143,6 +144,11 @@ def with_refinement(
     layers = layers or _default_layers(model, bands[:_LAYER_SAMPLES], use)
     ranks = range(1, layers + 1) if model.link == "nr" else [layers]
     outline = Outline(use, model.link, ranks, 2**gmm.bits, _steering_phases(model))
+    # On the cell's beams a terminal estimates, and so reports, only the part along them.
+    pilots = gmm.pilots if suits_pilots(prior, gmm.pilots) else np.eye(gmm.n_tx)
+    whole_bands = bands[:_MEASURED_REPORTS]
+    if pilots.shape[1] < gmm.n_tx:
+        bands = times(bands, (pilots @ adjoint(pilots)).astype(np.complex64))
     lesson = _lesson(model, bands, use, layers, rng)
 
     # Learn on all but a few bands, and measure the errors on those.
@@ -150,8 +156,7 @@ def with_refinement(
     refinement = learn_refinement(lesson.part(slice(len(held_out.bands), None)), outline)
     refinement = replace(refinement, prior=prior)
     search = Search(refinement)
-    ports = np.eye(gmm.n_tx)
-    estimator = WienerEstimator(prior, ports)
+    estimator = WienerEstimator(prior, pilots)
     as_served = replace(refinement, model="0" * MODEL_ID_LENGTH)
     refining = Refining(
         use=use,
@@ -163,7 +168,7 @@ def with_refinement(
         errors=[_coding_error(search, held_out, size) for size in _MEASURED_SIZES],
         estimation_snr_db=list(_MEASURED_SNRS_DB),
         estimation_errors=[
-            _estimation_error(estimator, ports, held_out.bands, snr_db, rng)
+            _estimation_error(estimator, pilots, whole_bands, snr_db, rng)
             for snr_db in _MEASURED_SNRS_DB
         ],
         fit_seconds=round(time.perf_counter() - started, 2),

@@ -16,6 +16,7 @@ from common.refine.stacks import USES
 from common.types import Complex
 
 Scheme: TypeAlias = Literal["gmm", "tuned"]
+PilotSet: TypeAlias = Literal["dft", "cell"]
 DEFAULT_PILOTS = 8
 _MOST_BITS = 32
 _WORKING_COPIES = 14  # Of the mixture's matrices, at a fit's peak.
@@ -52,6 +53,7 @@ class FitOptions:
     estimation_snr_db: float | None = None
     refine: Use | None = None
     layers: int | None = None
+    pilot_set: PilotSet | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +63,11 @@ class FitSettings:
     Attributes:
         snr_db: the SNRs, rising.
         pilots: those that the index is designed on.
-        all_port_pilots: if terminals observe more than those, for refined reports: what they
+        burst_pilots: if terminals observe more than those, for refined reports: what they
             observe.
         of_median: they are the median terminal's, and not those of the set's mean power.
         is_quick: the index will only start longer reports, so it gets little tuning.
+        on_cell_beams: the fit puts the cell's strongest beams in place of as many of those pilots.
     """
 
     scheme: Scheme
@@ -80,8 +83,9 @@ class FitSettings:
     estimation_snr_db: float | None
     refine: Use | None = None
     layers: int | None = None
-    all_port_pilots: Complex | None = None
+    burst_pilots: Complex | None = None
     is_quick: bool = False
+    on_cell_beams: bool = False
 
 
 def check_refinement(
@@ -156,16 +160,21 @@ def check_settings(shape: Sequence[int], options: FitOptions) -> FitSettings:
     check_link(options.link)
     panel = _checked_panel(options, n_rx, n_tx)
     pilots, learn_pilots = _checked_pilots(options, panel)
-    all_port_pilots = None
+    burst_pilots = None
     is_count = not isinstance(options.pilots, np.ndarray | list | tuple)
-    if (
-        options.link == "nr"
-        and options.refine
-        and is_count
-        and pilots.shape[1] == n_tx > DEFAULT_PILOTS
-    ):
-        # A mixture over all ports would be most of the download, and the index hardly needs it.
-        all_port_pilots = pilots
+    on_cell_beams = options.pilot_set == "cell"
+    if options.pilot_set not in (None, "dft", "cell"):
+        raise InvalidInputError(unknown_name("pilot_set", str(options.pilot_set), ["dft", "cell"]))
+    if on_cell_beams and not is_count:
+        raise InvalidInputError(
+            "pilot_set=cell chooses the pilots; give only their count, and no matrix or split"
+        )
+    count = pilots.shape[1]
+    learn_pilots &= not on_cell_beams
+    shows_channel = on_cell_beams or (is_count and count == n_tx)
+    if options.link == "nr" and options.refine and shows_channel and count > DEFAULT_PILOTS:
+        # A mixture over all pilots would be most of the download, and the index hardly needs it.
+        burst_pilots = pilots
         pilots, learn_pilots = _checked_pilots(replace(options, pilots=None), panel)
     check_refinement(shape, options.refine, options.layers, options.link)
     check_sample_count(terminals * slots, 2**bits)
@@ -183,7 +192,8 @@ def check_settings(shape: Sequence[int], options: FitOptions) -> FitSettings:
         estimation_snr_db=options.estimation_snr_db,
         refine=options.refine,
         layers=options.layers,
-        all_port_pilots=all_port_pilots,
+        burst_pilots=burst_pilots,
+        on_cell_beams=on_cell_beams,
     )
 
 

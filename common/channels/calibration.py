@@ -1,10 +1,14 @@
 """The set-up in which companies compared their simulators: TR 38.901, section 7.8, UMa at 6 GHz."""
 
+from functools import partial
+
 import numpy as np
 
 from common.channels.network import rays_by_state
 from common.channels.uma.coefficients import SubArray, port_gains
-from common.channels.uma.deployment import BORESIGHTS, Deployment, Placement, place_terminals
+from common.channels.uma.deployment import BORESIGHTS, Deployment, place_terminals
+from common.channels.uma.large_scale import USUAL_VERSION
+from common.parallel import parallel_map
 from common.types import Real
 
 PERCENTILES = (5, 50, 95)
@@ -22,7 +26,8 @@ COMPANY_MEANS = {
 }
 """What 3GPP's companies found on the mean, at those percentiles. Angles are in degrees."""
 _TERMINALS = 20_000
-_WITH_RAYS = 4000  # Of those, for the spreads.
+_BLOCK = 100  # Terminals whose rays to all sites are drawn together, for the spreads.
+_BLOCKS_WITH_RAYS = 30
 _CUTS = np.arange(0, 360, 10)
 
 
@@ -38,22 +43,40 @@ def _angle_spread(angles: Real, powers: Real) -> Real:
     return np.min([_spread((angles + cut) % 360, powers) for cut in _CUTS], axis=0)
 
 
-def _spreads(serving: Placement, rng: np.random.Generator) -> list[Real]:
-    """Return the five spreads of some links, without any antenna pattern."""
-    by_state = [
-        [
-            1e9 * _spread(rays.delay, rays.power),
-            *(_angle_spread(one, rays.power) for one in (rays.aod, rays.zod, rays.aoa, rays.zoa)),
-        ]
-        for _, _, rays in rays_by_state(serving, rng)
-    ]
-    return list(np.concatenate(by_state, axis=1))
+def _serving_spreads(deployment: Deployment, rng: np.random.Generator) -> Real:
+    """Draw some terminals, and return the five spreads of each one's serving link, (5, terminals).
+
+    Phase 2 attaches by the power of all rays through one port of 4 x 4 elements, which is tilted.
+    """
+    placement = place_terminals(deployment, _BLOCK, rng)
+    gains = 10 ** (-placement.loss_db.ravel() / 10)
+    drawn = list(rays_by_state(placement, rng, deployment.tr38901))
+    for _, members, rays in drawn:
+        azimuths = rays.aod - BORESIGHTS[:, None, None]
+        # A row of elements is a column on its side, whose zenith is the angle to its axis.
+        to_row = np.degrees(np.arccos(np.sin(np.radians(rays.zod)) * np.sin(np.radians(azimuths))))
+        patterns = port_gains(rays.zod, azimuths, SubArray(4, 0.5, 102)) * SubArray(4).gains(to_row)
+        gains[members] *= (rays.power * patterns).sum(axis=2).max(axis=0)
+    serving = deployment.sites * np.arange(_BLOCK) + gains.reshape(_BLOCK, -1).argmax(axis=1)
+
+    # The spreads themselves are taken without any antenna pattern.
+    by_state = []
+    for _, members, rays in drawn:
+        power, delay, *angles = (one[np.isin(members, serving)] for one in vars(rays).values())
+        by_state.append(
+            [1e9 * _spread(delay, power), *(_angle_spread(one, power) for one in angles)]
+        )
+    return np.concatenate(by_state, axis=1)
 
 
-def calibrate(sites: int, rng: np.random.Generator) -> dict[str, list[float]]:
+def calibrate(
+    sites: int, rng: np.random.Generator, tr38901: str = USUAL_VERSION
+) -> dict[str, list[float]]:
     """Return our own figures for each of `COMPANY_MEANS`."""
     # A sector sends 49 dBm from one tilted column of ten elements, against a noise of -92 dBm.
-    deployment = Deployment(sites, 500, 6.0, 49 + 92.0, SubArray(10, 0.5, 102), high_loss_share=0.5)
+    deployment = Deployment(
+        sites, 500, 6.0, 49 + 92.0, SubArray(10, 0.5, 102), high_loss_share=0.5, tr38901=tr38901
+    )
     placement = place_terminals(deployment, _TERMINALS, rng)
 
     # Phase 1 has no fading, and takes the antenna's gain along the direct line.
@@ -67,8 +90,8 @@ def calibrate(sites: int, rng: np.random.Generator) -> dict[str, list[float]]:
     noise = 10 ** (-deployment.snr_db / 10)
     figures = list(10 * np.log10([1 / own, own / others, own / (others + noise)]))
 
-    serving = sites * np.arange(_WITH_RAYS) + couplings[:_WITH_RAYS].argmax(axis=1) // 3
-    figures += _spreads(Placement(placement.positions, links[serving], placement.loss_db), rng)
+    by_block = parallel_map(partial(_serving_spreads, deployment), rng.spawn(_BLOCKS_WITH_RAYS))
+    figures += list(np.concatenate(by_block, axis=1))
     return {
         name: np.percentile(values, PERCENTILES).tolist()
         for name, values in zip(COMPANY_MEANS, figures, strict=True)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from common.channels.uma.coefficients import Link, Paths, link_paths
-from common.channels.uma.large_scale import draw_large_scale
+from common.channels.uma.large_scale import USUAL_VERSION, draw_large_scale
 from common.channels.uma.layout import Drop, by_state, drop_terminals
 from common.channels.uma.rays import draw_rays
 from common.channels.uma.taps import SLOT_SECONDS, TappedDelayLine
@@ -116,6 +116,7 @@ def _draw(
     speeds: float | Sequence[float],
     take: Callable[..., None],
     wanted: range,
+    tr38901: str | float,
     with_downlink: bool = True,
 ) -> Drop:
     """Draw terminals, and hand each `wanted` one's number, uplink and downlink to `take`."""
@@ -134,7 +135,7 @@ def _draw(
             return
         block_rng = generators[number]
         drop = everyone[members]
-        large_scale = draw_large_scale(drop, state, block_rng)
+        large_scale = draw_large_scale(drop, state, block_rng, str(tr38901))
         rays = draw_rays(drop, large_scale, state, block_rng, wideband=len(link.frequencies) > 1)
         speed = np.where(drop.indoor, indoor_kmh, outdoor_kmh) / KMH_PER_METRE_PER_SECOND
         by_carrier = link_paths(rays, state, drop.heading, speed, link, carriers_ghz, block_rng)
@@ -156,6 +157,7 @@ def generate_paths(
     speeds: float | Sequence[float],
     sector: tuple[float, float] = _SECTOR,
     wanted: range | None = None,
+    tr38901: str = USUAL_VERSION,
 ) -> list[tuple[TappedDelayLine, TappedDelayLine]]:
     """Draw the terminals of `generate_channels`, as each one's uplink and downlink at any time.
 
@@ -170,7 +172,7 @@ def generate_paths(
     def keep(terminal: int, uplink: Paths, downlink: Paths) -> None:
         links[terminal] = TappedDelayLine(uplink), TappedDelayLine(downlink)
 
-    _draw(samples, rng, link, sector, speeds, keep, wanted)
+    _draw(samples, rng, link, sector, speeds, keep, wanted, tr38901)
     return [links[terminal] for terminal in wanted]
 
 
@@ -183,6 +185,7 @@ def generate_bands(
     array: Sizes,
     n_rx: int,
     subbands: int | None,
+    tr38901: str = USUAL_VERSION,
 ) -> Complex:
     """Return one link of the `wanted` terminals of `generate_channels`, and skip all other work."""
     link = Link(Panel.of(array), n_rx, subband_offsets(subbands or 1))
@@ -193,7 +196,9 @@ def generate_bands(
     def fill(terminal: int, *links: Paths) -> None:
         bands[terminal - wanted.start] = links[-1].at(np.zeros(1))
 
-    _draw(samples, rng, link, _SECTOR, SPEEDS_KMH, fill, wanted, with_downlink=not is_uplink)
+    _draw(
+        samples, rng, link, _SECTOR, SPEEDS_KMH, fill, wanted, tr38901, with_downlink=not is_uplink
+    )
     return bands[:, 0]
 
 
@@ -207,8 +212,9 @@ def generate_channels(
     subbands: int | None = None,
     slots: int | None = None,
     speeds: float | Sequence[float] = SPEEDS_KMH,
+    tr38901: str | float = USUAL_VERSION,
 ) -> ChannelPairs:
-    """Draw independent terminals from the urban macro cell of TR 38.901 v16.1.
+    """Draw independent terminals from the urban macro cell of TR 38.901.
 
     The uplink is at 2.53 GHz and the downlink at 2.73 GHz. They share their rays, not their phases.
 
@@ -222,6 +228,7 @@ def generate_channels(
         subbands: how many, 720 kHz apart. None gives narrowband channels.
         slots: how many, 5 ms apart. None gives one snapshot.
         speeds: in km/h: one for all terminals, or one indoors and one outdoors.
+        tr38901: the version of the standard: `16.1`, or `19.2` with its far narrower spreads.
 
     Returns:
         Both links of every terminal, and where it is.
@@ -252,7 +259,7 @@ def generate_channels(
         downlink[terminal] = downlink_paths.at(times)
 
     link = Link(panel, n_rx, subband_offsets(n_subbands))
-    everyone = _draw(samples, rng, link, sector, speeds, fill, range(samples))
+    everyone = _draw(samples, rng, link, sector, speeds, fill, range(samples), tr38901)
 
     # Leave out the axes that were not asked for.
     if not slots:

@@ -38,13 +38,13 @@ class NetworkTerminal:
 
 
 def rays_by_state(
-    placement: Placement, rng: np.random.Generator
+    placement: Placement, rng: np.random.Generator, version: str
 ) -> Iterator[tuple[str, Integers, Rays]]:
     """Draw the rays of all links. Yield each state, its links' numbers, and their rays."""
     for state, members in by_state(placement.links).items():
         if len(members):
             drop = placement.links[members]
-            large_scale = draw_large_scale(drop, state, rng)
+            large_scale = draw_large_scale(drop, state, rng, version, placement.shadowing[members])
             yield state, members, draw_rays(drop, large_scale, state, rng, wideband=True)
 
 
@@ -75,7 +75,7 @@ def draw_network_terminals(
     # Each sector's power is that of the site's rays under its own antenna pattern.
     drawn = []
     powers = np.empty((len(gains), len(BORESIGHTS)))
-    for state, members, rays in rays_by_state(placement, rng):
+    for state, members, rays in rays_by_state(placement, rng, deployment.tr38901):
         rays = replace(rays, power=rays.power * gains[members, None])
         patterns = port_gains(rays.zod, rays.aod - BORESIGHTS[:, None, None], link.sub_array)
         powers[members] = (rays.power * patterns).sum(axis=2).T

@@ -25,6 +25,8 @@ _DETECTED = 3  # Standard errors by which a band's power must exceed the noise's
 # How much of its first guess each factor keeps: over the subbands, the terminal and the pilots.
 _KEPT_SHARES = (0.1, 0.1, 0.3)
 _AXES = (1, 2, 3)
+_UNITARY_TOLERANCE = 1e-3  # Pilots come over the wire in single precision.
+_LEAST_TAKEN = 0.9
 # The weights of later EM steps, by the observations since the first; and then of the regular ones.
 _EARLY_STEPS = {1: 0.7, 4: 0.55}
 _STEP_PERIOD = 8
@@ -183,6 +185,15 @@ def _remember(memories: Sequence[CovarianceMemory], factors: Sequence[_Factor]) 
     for place, memory in enumerate(memories):
         # Copies, since a view would keep the whole batch alive.
         memory.factors = [_Factor(*(part[place].copy() for part in one)) for one in factors]
+
+
+def suits_pilots(prior: ChannelPrior, pilots: Complex) -> bool:
+    """Tell whether pilots are orthonormal, and take nearly as much of a cell as so many can."""
+    count = pilots.shape[1]
+    covariance = prior.port_covariances.mean(axis=0).conj()
+    most = np.linalg.eigvalsh(covariance)[-count:].sum()
+    is_orthonormal = np.abs(adjoint(pilots) @ pilots - np.eye(count)).max() < _UNITARY_TOLERANCE
+    return bool(is_orthonormal and np.vdot(pilots, covariance @ pilots).real > _LEAST_TAKEN * most)
 
 
 class WienerEstimator:

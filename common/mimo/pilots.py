@@ -8,6 +8,7 @@ import numpy as np
 from common.errors import InvalidInputError, unknown_name
 from common.link.names import SNR_LIMIT_DB
 from common.mimo.antennas import Panel, Sizes, beam_grid
+from common.mimo.hermitian import gram, strongest_eigen, times
 from common.types import Complex
 
 DftColumns: TypeAlias = Literal["even", "first"]
@@ -15,6 +16,7 @@ LOWEST_LEVEL_DB = -10
 """Below this SNR one stream is best, so a codebook for it serves all lower ones."""
 HIGHEST_LEVEL_DB = 30
 """Above this SNR all streams are used, so a codebook for it serves all higher ones."""
+_BEAM_SAMPLES = 4096
 _NEAR_DB = 6  # A codebook still has about the right number of streams this far from its SNR.
 
 
@@ -97,6 +99,22 @@ def dft_pilots(
         for v, width in zip(pick(len(row_widths), n_v), row_widths, strict=True):
             chosen += [(p * n_h + h) * n_v + v for h in pick(width, n_h)]
     return beam_grid(panel, (n_pol, n_h, n_v))[:, sorted(chosen)]
+
+
+def cell_beams(channels: Complex, count: int) -> Complex:
+    """Return the strongest eigenvectors of the mean `H^H H` of channels (..., n_tx), as columns."""
+    n_tx = channels.shape[-1]
+    check_pilot_count(count, n_tx)
+    spaced = channels[:: 1 + len(channels) // _BEAM_SAMPLES]
+    return strongest_eigen(gram(spaced.reshape(-1, n_tx)).astype(complex), count)[1]
+
+
+def captured_share(channels: Complex, pilots: Complex) -> float:
+    """Return the mean share of each sample's power that lies along orthonormal pilots."""
+    powers, seen = (
+        np.abs(one.reshape(len(one), -1)) ** 2 for one in (channels, times(channels, pilots))
+    )
+    return float(np.mean(seen.sum(axis=1) / np.maximum(powers.sum(axis=1), 1e-30)))
 
 
 def own_pilots(matrix: Complex, n_tx: int) -> Complex:

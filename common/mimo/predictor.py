@@ -5,6 +5,7 @@ recent channel gets a linear filter of its own, fitted by least squares over the
 subbands and the terminal's antennas. The constants were chosen on generated tracks.
 """
 
+import math
 from collections import deque
 
 import numpy as np
@@ -67,6 +68,7 @@ class Predictor:
         self.ahead = int(ahead)
         self._estimates: deque[Complex] = deque(maxlen=_WINDOW + self.ahead)
         self._observed: deque[Complex] = deque(maxlen=_WINDOW + self.ahead)
+        self._forecasts: dict[int, Complex] = {}
 
     def predict(
         self, estimate: Complex, noise_variance: float, observed: Complex | None = None
@@ -104,6 +106,23 @@ class Predictor:
             raise InvalidInputError("the channel holds NaN or infinite values; observe again")
         self._estimates.append(estimate.astype(np.complex64))
         self._observed.append(observed.astype(np.complex64))
+        self._forecasts.clear()
+
+    def between(self, noise_variance: float, ahead: float) -> Complex:
+        """Predict for a time between two of the slots that are taken in, by interpolation.
+
+        Args:
+            noise_variance: of each element of the observation.
+            ahead: how far after the last one, such as 0.5 for two slots with pilots in every 4th.
+
+        Returns:
+            The channel at that time, in the shape of the estimates.
+        """
+        earlier, later = math.floor(ahead), math.ceil(ahead)
+        for step in {earlier, later} - self._forecasts.keys():
+            self._forecasts[step] = self.forecast(noise_variance, step)
+        share = np.float32(ahead - earlier)
+        return (1 - share) * self._forecasts[earlier] + share * self._forecasts[later]
 
     def forecast(self, noise_variance: float, ahead: int | None = None) -> Complex:
         """Predict from the slots that have been taken in.

@@ -87,6 +87,7 @@ class Doppler:
         *,
         link: Link = "shannon",
         thorough: bool = False,
+        combining: bool = False,
     ) -> list[DopplerReport]:
         """Choose each terminal's report, of the rank whose decoded precoders give the highest rate.
 
@@ -96,6 +97,7 @@ class Doppler:
             rank: use this rank, and do not choose one.
             link: the rate to choose by: `shannon`, or `nr` for NR's throughput.
             thorough: try more layers, as for `ETypeII.select`.
+            combining: as for `ETypeII.select`.
 
         Returns:
             One report for each terminal.
@@ -110,7 +112,7 @@ class Doppler:
         each_interval = channels.reshape(terminals * intervals, subbands, n_rx, n_tx)
         bands = ports.checked_bands(each_interval, self.panel.n_tx, self.subbands)
         joined = bands.reshape(terminals, -1, n_rx, n_tx)
-        return self._engine.select(joined, snr_db, rank, link, thorough)
+        return self._engine.select(joined, snr_db, rank, link, thorough, combining)
 
     def precoders(self, report: DopplerReport) -> Complex:
         """Build a report's precoders.

@@ -94,6 +94,7 @@ class ETypeII:
         *,
         link: Link = "shannon",
         thorough: bool = False,
+        combining: bool = False,
     ) -> list[ETypeIIReport]:
         """Choose each terminal's report, of the rank whose decoded precoders give the highest rate.
 
@@ -105,12 +106,14 @@ class ETypeII:
             thorough: also try the layers that are best within the chosen beams, beside the
                 channel's singular vectors. That gives more rate, but not more SGCS, in about three
                 times the time.
+            combining: describe the channel behind the terminal's combiner, and not its singular
+                vectors. That lowers the SGCS, but may raise the rate of shared slots.
 
         Returns:
             One report for each terminal.
         """
         bands = ports.checked_bands(channels, self.panel.n_tx, self.subbands)
-        reports = self._engine.select(bands, snr_db, rank, link, thorough)
+        reports = self._engine.select(bands, snr_db, rank, link, thorough, combining)
         return list(map(without_shifts, reports))
 
     def precoders(self, report: ETypeIIReport) -> Complex:

@@ -108,11 +108,17 @@ class Engine:
         )
 
     def select(
-        self, bands: Complex, snr_db: float, rank: int | None, link: Link, thorough: bool
+        self,
+        bands: Complex,
+        snr_db: float,
+        rank: int | None,
+        link: Link,
+        thorough: bool,
+        combining: bool,
     ) -> list[DopplerReport]:
         """Choose the reports of channels (terminals, intervals * subbands, n_rx, n_tx)."""
         check_link(link)
-        aim = Aim(link, noise_variance(snr_db), self._orthonormal, thorough)
+        aim = Aim(link, noise_variance(snr_db), self._orthonormal, thorough, combining)
         # Every layer needs its strongest coefficient, and all layers have 2 K0 between them.
         highest = min(self.max_rank, bands.shape[2], 2 * self._sizings[0].most_coefficients)
         sizings = [self._sizings[tried - 1] for tried in ports.ranks_to_try(rank, highest)]

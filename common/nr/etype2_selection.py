@@ -7,6 +7,7 @@ import numpy as np
 
 from common.link.merit import expected_rates
 from common.link.names import Link
+from common.mimo.combining import combined_rows, combining_filters
 from common.mimo.hermitian import adjoint, times
 from common.mimo.small_matrices import strongest_rows, whitening
 from common.nr.coefficients import unit_rows
@@ -17,6 +18,7 @@ from common.types import Complex, Integers, Real
 # How often the subbands' phases are aligned and the layer is quantised. Twice as many would add
 # under 0.005 to the SGCS.
 _ALIGNMENTS = 4
+_FIRST_COMBINED_ROUND = 2
 
 
 class Aim(NamedTuple):
@@ -26,6 +28,7 @@ class Aim(NamedTuple):
     noise_variance: float
     orthonormal: bool
     thorough: bool
+    combining: bool = False
 
     def rates(self, channels: Complex, weights: Complex) -> Real:
         """Rate decoded weights (terminals, rank, subbands, 2L) as the base station sends them."""
@@ -111,7 +114,15 @@ def _choice(
     # Quantise. Then align the phases to what was decoded, and quantise again.
     weights = np.ascontiguousarray(rows.conj())
     decoded = common_direction(weights)
-    for _ in range(_ALIGNMENTS):
+    filters = (
+        np.tile(combining_filters(bands), (len(rows) // terminals, 1, 1, 1))
+        if aim.combining
+        else None
+    )
+    for round_ in range(_ALIGNMENTS):
+        if filters is not None and round_ >= _FIRST_COMBINED_ROUND:
+            rows = combined_rows(filters, beam_channels, decoded.transpose(0, 2, 3, 1))
+            weights = unit_rows(rows.swapaxes(1, 2).conj())
         compressed, decoded = compress(weights, decoded, sizing)
     return Choice(sizing, rotation, beams, compressed), aim.rates(beam_channels, unit_rows(decoded))
 

@@ -18,8 +18,8 @@ from common.nr.portsel_selection import choose
 from common.parallel import blocks, parallel_map
 from common.types import Complex
 
-PORT_COUNTS = (4, 8, 12, 16, 24, 32)
-"""The values of P."""
+PORT_COUNTS = (4, 8, 12, 16, 24, 32, 48, 64)
+"""The values of P. Those above 32 came with Release 19."""
 _TERMINALS_PER_BLOCK = 128
 
 
@@ -47,13 +47,13 @@ _COMBINATIONS = {
     5: _Combination(2, Fraction(1, 2), Fraction(1, 2)),
     6: _Combination(2, Fraction(3, 4), Fraction(1, 2), not_with=(4, 12)),
     7: _Combination(2, Fraction(1), Fraction(1, 2), not_with=(32,)),
-    8: _Combination(2, Fraction(1), Fraction(3, 4), not_with=(32,)),
+    8: _Combination(2, Fraction(1), Fraction(3, 4), not_with=(32, 48, 64)),
 }
 
 
 def _allowed_combination(number: int, ports: int, subbands: int) -> _Combination:
     if not isinstance(ports, int | np.integer) or ports not in PORT_COUNTS:
-        raise InvalidInputError(f"ports is {ports!r}; NR allows 4, 8, 12, 16, 24 or 32")
+        raise InvalidInputError(f"ports is {ports!r}; NR allows 4, 8, 12, 16, 24, 32, 48 or 64")
     check_count("combination", number, len(_COMBINATIONS))
     precoders_per_subband(subbands)
     allowed = [
@@ -78,7 +78,8 @@ class PortSelection:
     channel `H F`, and the base station sends along `F W`.
 
     Args:
-        ports: the standard's P: 4, 8, 12, 16, 24 or 32. The first half are of one polarisation.
+        ports: the standard's P: 4, 8, 12, 16, 24, 32, 48 or 64. The first half are of one
+            polarisation.
         subbands: how many the channels and the precoders have, up to 38; the standard's N3.
         combination: 1 to 8. Those from 5 on have two delay taps, and the others one.
         max_rank: the ranks from 1 to this are allowed. Combination 5 with 4 ports stops at 2.

@@ -110,6 +110,9 @@ class FitRequest(_Request):
     )
     seed: Annotated[int, Strict(), Field(ge=0, lt=2**63)] = 0
     fixed_pilots: bool = Field(False, description="Keep the tuned scheme from learning pilots.")
+    pilot_set: Literal["dft", "cell"] | None = Field(
+        None, description="cell: the pilots are the strongest beams of the dataset."
+    )
     pilot_split: Array | None = Field(None, description="DFT columns per axis.")
     pilot_columns: Literal["even", "first"] | None = None
     pilot_matrix: PilotMatrix | None = None

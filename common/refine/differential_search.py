@@ -26,6 +26,7 @@ _LEAST_SHARE = 0.9999
 # A fresh report seldom wins over a slow difference that describes as much as its chain did. So only
 # one of so many such reports tries it, which lets the rank and the component change.
 _FRESH_TRIAL_PERIOD = 4
+_COMBINING_ROUNDS = 2
 
 
 def _difference(search: Search, target: Target, state: State, gap: int) -> tuple[Found, int]:
@@ -44,11 +45,10 @@ def _difference(search: Search, target: Target, state: State, gap: int) -> tuple
     chain_energy = float(state.values @ state.values) + float(state.variances.sum())
     scale = (chain_energy / stack.size) ** 0.5
 
-    def coefficients_near(decoded: Complex) -> Real:
-        along = along_band(adjoint(refinement.band), rotated(stack, decoded))
-        return scale * parts(along).ravel().astype(float)
+    def coefficients_of(turned: Complex) -> Real:
+        return scale * parts(along_band(adjoint(refinement.band), turned)).ravel().astype(float)
 
-    def attempt(pace: int, coefficients: Real) -> Found:
+    def attempt(pace: int, coefficients: Real) -> tuple[Found, Complex]:
         expected = forecasts[pace]
         coder, digits, room = begin([(GAP_TABLE, gap), (PACE_TABLE, pace)], target.size)
         news = (coefficients - expected.values)[expected.sent] / expected.step
@@ -57,21 +57,24 @@ def _difference(search: Search, target: Target, state: State, gap: int) -> tuple
             news, expected.classes, search.level_bits, by_class, coder, digits, room
         )
         if not len(digits):
-            return Found(header, b"")
+            return Found(header, b""), stack
         further = digits[: target.size].astype(np.uint8).tobytes()
         decoded = in_component_basis(refinement, expected.with_levels(levels))
-        return Found(header, further, decoded, likeness_of(rotated(stack, decoded), decoded))
+        nearest = target.nearest(refinement, header, stack, decoded)
+        return Found(header, further, decoded, likeness_of(nearest, decoded)), nearest
 
     # Try each pace on the stack's rotation towards the last report. Then rotate towards the best
     # result, and try that pace again.
-    near_last = coefficients_near(in_component_basis(refinement, state.values))
+    near_last = coefficients_of(rotated(stack, in_component_basis(refinement, state.values)))
     by_pace = [attempt(pace, near_last) for pace in range(len(PACES))]
-    pace = int(np.argmax([found.likeness for found in by_pace]))
-    best = by_pace[pace]
+    pace = int(np.argmax([found.likeness for found, _ in by_pace]))
+    best, nearest = by_pace[pace]
     if best.decoded is None:
         return best, 0
-    again = attempt(pace, coefficients_near(best.decoded))
-    return again if again.likeness > best.likeness else best, pace
+    for _ in range(1 if target.filters is None else _COMBINING_ROUNDS):
+        again, nearest = attempt(pace, coefficients_of(nearest))
+        best = again if again.likeness > best.likeness else best
+    return best, pace
 
 
 def encode_after(search: Search, target: Target, chain: Chain) -> bytes:

@@ -8,7 +8,8 @@ import numpy as np
 
 from common.caches import ByteCache
 from common.link.merit import expected_rates
-from common.mimo.hermitian import adjoint, flatten, from_eigen
+from common.mimo.combining import combined_rows, combining_filters
+from common.mimo.hermitian import adjoint, flatten, from_eigen, times
 from common.refine.coder import new_coder, new_digits, write_symbol
 from common.refine.constants import MAGNITUDES, TOTAL
 from common.refine.quantiser import fill
@@ -75,12 +76,24 @@ class Target(NamedTuple):
         rows: its weighted layers, (subbands, layers, n_tx).
         report_index: the index that the report starts with.
         size: the bytes to fill.
+        filters: the band's `combining_filters`, if the report is to count on the receiver.
     """
 
     band: Complex
     rows: Complex
     report_index: int
     size: int
+    filters: Complex | None = None
+
+    def nearest(
+        self, refinement: Refinement, header: Header, stack: Complex, decoded: Complex
+    ) -> Complex:
+        """Return the form of its `stack` that is nearest to `decoded`, in a header's basis."""
+        if self.filters is not None:
+            steered = self.band * refinement.steering[header.direction].conj()
+            band = times(steered, refinement.beams[header.beam])
+            stack = as_stacks(combined_rows(self.filters, band, adjoint(decoded)), header.rank)
+        return rotated(stack, decoded)
 
 
 class Found(NamedTuple):
@@ -128,13 +141,21 @@ class Search:
     def _plan(self, *arguments: Any) -> Any:
         return self._plans.made(arguments, lambda: self.refinement.plan(*arguments))
 
-    def target(self, band: Complex, noise_variance: float, index: int, size: int) -> Target:
+    def target(
+        self, band: Complex, noise_variance: float, index: int, size: int, combining: bool = False
+    ) -> Target:
         """Return what `size` bytes are to say of a channel (subbands, n_rx, n_tx)."""
         refinement = self.refinement
         rows = weighted_layers(
             band, refinement.use, refinement.link, refinement.ranks[-1], noise_variance
         )
-        return Target(band / noise_variance**0.5, rows, index, size)
+        return Target(
+            band / noise_variance**0.5,
+            rows,
+            index,
+            size,
+            combining_filters(band) if combining else None,
+        )
 
     def rate(self, target: Target, found: Found) -> float:
         """Return what a report's precoders are expected to give a terminal that is served alone."""
@@ -174,7 +195,7 @@ class Search:
             candidates.append(_Candidate(nothing_yet, [*leading, *header_symbols], plan, in_basis))
         return candidates
 
-    def _improved(self, candidate: _Candidate) -> _Candidate:
+    def _improved(self, candidate: _Candidate, target: Target | None) -> _Candidate:
         """Quantise a candidate's stack, then rotate the stack towards the result."""
         refinement = self.refinement
         plan = candidate.plan
@@ -203,7 +224,10 @@ class Search:
 
         # Rotations cost nothing, so judge the result against the stack's nearest rotation.
         decoded = refinement.rebuilt(plan, levels)
-        stack = rotated(candidate.stack, decoded)
+        if target:
+            stack = target.nearest(refinement, candidate.found.header, candidate.stack, decoded)
+        else:
+            stack = rotated(candidate.stack, decoded)
         likeness = likeness_of(stack, decoded)
         if likeness <= candidate.found.likeness:
             return candidate
@@ -212,11 +236,11 @@ class Search:
         )
         return candidate._replace(found=found, stack=stack, effort=effort)
 
-    def _best(self, candidates: list[_Candidate]) -> Found:
+    def _best(self, candidates: list[_Candidate], target: Target | None = None) -> Found:
         """Improve ever fewer of the candidates in rounds. One that is ahead of a round waits."""
         for done, count in enumerate(_CANDIDATES_PER_ROUND):
             improved = [
-                candidate if candidate.rounds > done else self._improved(candidate)
+                candidate if candidate.rounds > done else self._improved(candidate, target)
                 for candidate in candidates[:count]
             ]
             candidates = sorted(improved, key=lambda candidate: -candidate.found.likeness)
@@ -228,9 +252,11 @@ class Search:
         Of several ranks it takes the one whose decoded precoders give most on the target's channel.
         """
         ranks = self.refinement.ranks
-        band, rows, index, size = target
+        band, rows, index, size, _ = target
         if len(ranks) == 1:
-            return self._best(self._candidates(as_stacks(rows, ranks[0]), index, size, leading))
+            return self._best(
+                self._candidates(as_stacks(rows, ranks[0]), index, size, leading), target
+            )
 
         # Quantising costs a high rank most. So start at the rank that is best without it, and go
         # down until the rate falls. One try in the likeliest component is enough to judge a rank.
@@ -245,13 +271,13 @@ class Search:
             if exact_rates[rank - 1] <= best_rate:
                 break
             likeliest, *others = self._candidates(as_stacks(rows, rank), index, size, leading)
-            likeliest = self._improved(likeliest)
+            likeliest = self._improved(likeliest, target)
             rank_rate = self.rate(target, likeliest.found)
             if rank_rate <= best_rate:
                 break
             best_rate = rank_rate
             best_candidates = [likeliest, *others]
-        return self._best(best_candidates)
+        return self._best(best_candidates, target)
 
     def encode(self, stack: Complex, index: int, size: int) -> bytes:
         """Return the `size` bytes that follow `index`, for a stack (subbands, rank, n_tx)."""

@@ -136,6 +136,7 @@ class Dataset:
         eigenvectors: the grids have only directions, so only the SGCS means anything.
         is_generated: the channels are not a file's.
         network: in a network, its terminals. `scored` is then a sample of their own cells' links.
+        trial_network: one with other terminals than the scored, if there are any, to choose on.
         memo: the generated tracks that the points share.
     """
 
@@ -148,6 +149,7 @@ class Dataset:
     eigenvectors: bool = False
     is_generated: bool = False
     network: Network | None = None
+    trial_network: Network | None = None
     memo: Memo = field(default_factory=Memo)
 
     @classmethod
@@ -262,11 +264,7 @@ def _generated(spec: Channels, needs: Needs, keep: Path | None) -> Dataset:
             "element_order is for files, and generated channels are in NR's order; drop it"
         )
     scenario = find_scenario(spec.scenario or needs.scenario)
-    layout: dict[str, Any] = {
-        "array": spec.array or scenario.array,
-        "n_rx": spec.rx or scenario.n_rx,
-        "subbands": spec.subbands or scenario.subbands,
-    }
+    layout = spec.layout(needs.scenario)
     train_count = spec.train_samples or scenario.train_samples
     eval_count = spec.eval_samples or (_TRACKS if needs.tracks else scenario.eval_samples)
     has_tracks = needs.tracks or spec.slots

@@ -15,7 +15,7 @@ from common.channels.uma.deployment import dense_urban
 from common.errors import InvalidInputError, warn
 from common.memory import check_memory
 from common.parallel import parallel_map
-from common.types import Complex
+from common.types import Complex, Real
 from gmmfb.channels.dataset import Dataset, Needs, TrackGenerator, load_data
 from gmmfb.channels.files import agreed, read_source, some_of, split_terminals, spread
 from gmmfb.channels.sources import Recorded, Source
@@ -35,6 +35,7 @@ _TRAIN_TERMINALS = 4000
 _SAMPLE = 100  # Terminals that show how SINRs are spread in the network.
 _MEDIAN_SNR_DB = 30  # Of a file's terminals, so that interference counts more than noise.
 _SHORT_TRACK_SLOTS = 24
+_TRIAL_TERMINALS = 400
 
 
 @dataclass(frozen=True)
@@ -72,14 +73,10 @@ def _generated(spec: Channels, neighbours: int, keep: Path | None) -> Dataset:
                 f"{key} is for a file's network, and this one is generated; drop it. The run's "
                 "length is set by seconds and drops"
             )
-    scenario = find_scenario(spec.scenario or "nr")
-    layout: dict[str, Any] = {
-        "array": spec.array or scenario.array,
-        "n_rx": spec.rx or scenario.n_rx,
-        "subbands": spec.subbands or scenario.subbands or 1,
-        "speeds": spec.speeds or SPEEDS_KMH,
-    }
-    network = GeneratedNetwork(dense_urban(spec.sites or _SITES), layout, neighbours, spec.seed)
+    layout: dict[str, Any] = spec.layout("nr") | {"speeds": spec.speeds or SPEEDS_KMH}
+    layout["subbands"] = layout["subbands"] or 1
+    deployment = dense_urban(spec.sites or _SITES, layout.pop("tr38901"))
+    network = GeneratedNetwork(deployment, layout, neighbours, spec.seed)
     alone = replace(network, neighbours=0)
     count = spec.train_samples or _TRAIN_TERMINALS
     train = kept(kept_path(keep, "channels", alone, count), lambda: _uplink(alone, count))["train"]
@@ -88,7 +85,11 @@ def _generated(spec: Channels, neighbours: int, keep: Path | None) -> Dataset:
     sample = tracks.source(None)
     first_slot = scaled_terminals(sample.grid(1, np.arange(sampled)), sample.powers**-0.5)
     data = Dataset.of(train, first_slot, layout["array"], is_generated=True)
-    return replace(data, scored=tracks, network=network)
+    return replace(data, scored=tracks, network=network, trial_network=network)
+
+
+def _link_powers(links: Complex) -> Real:
+    return terminal_powers(links.reshape(-1, *links.shape[2:])).reshape(links.shape[:2])
 
 
 def _recorded(spec: Channels, folder: Path, neighbours: int) -> Dataset:
@@ -123,9 +124,10 @@ def _recorded(spec: Channels, folder: Path, neighbours: int) -> Dataset:
         raise InvalidInputError("eigenvectors have no gains to make a network of; give channels")
     train, links = sets[0].grid, sets[-1].links
     assert links is not None
+    others = None
     if not spec.eval:
         is_scored = split_terminals(len(links), spec.seed)
-        train, links = train[~is_scored], links[is_scored]
+        train, others, links = train[~is_scored], links[~is_scored], links[is_scored]
         notes.append(f"split at random: {len(train)} terminals to train on, {len(links)} to score")
     links = links[some_of(len(links), spec.eval_samples, spec.seed), :, : spec.slots]
     train, links = train[..., : spec.rx, :], links[..., : spec.rx, :]
@@ -139,7 +141,7 @@ def _recorded(spec: Channels, folder: Path, neighbours: int) -> Dataset:
         )
 
     # Bring the noise to 1, by the median terminal's SNR in its own cell.
-    powers = terminal_powers(links.reshape(-1, *links.shape[2:])).reshape(links.shape[:2])
+    powers = _link_powers(links)
     median_snr_db = _MEDIAN_SNR_DB if spec.median_snr_db is None else spec.median_snr_db
     gain = 10 ** (median_snr_db / 10) / np.median(powers.max(axis=1))
     network = RecordedNetwork(links * np.float32(gain**0.5), powers * gain, neighbours, spec.seed)
@@ -147,9 +149,17 @@ def _recorded(spec: Channels, folder: Path, neighbours: int) -> Dataset:
     usual = np.array(list(map(usual_interference_plus_noise, network.powers, cells)))
     own = scaled_terminals(network.links[np.arange(len(links)), cells], usual**-0.5)
 
+    trial_network = None
+    if others is not None:
+        others = others[some_of(len(others), _TRIAL_TERMINALS, spec.seed), :, : spec.slots]
+        others = others[..., : spec.rx, :] * np.float32(gain**0.5)
+        trial_network = RecordedNetwork(others, _link_powers(others), neighbours, spec.seed)
+
     train = spread(train, spec.train_samples, spec.seed)
     data = Dataset.of(train, own, sets[0].array, element_order=element_order, from_files=True)
-    return replace(data, scored=Recorded(own), network=network, notes=notes)
+    return replace(
+        data, scored=Recorded(own), network=network, trial_network=trial_network, notes=notes
+    )
 
 
 def load_channels(

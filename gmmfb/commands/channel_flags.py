@@ -49,6 +49,7 @@ def _reading(
 
 def _cell(
     scenario: options.Scenario = None,
+    tr38901: options.Tr38901 = None,
     array: options.Array = None,
     element_order: options.ElementOrder = None,
     subbands: options.Subbands = None,

@@ -66,6 +66,7 @@ def generate(
         int | None, Option(min=1, help="Terminals; default: 20000, or 8000 for nr.")
     ] = None,
     scenario: options.Scenario = None,
+    tr38901: options.Tr38901 = None,
     array: options.Array = None,
     rx: options.Rx = None,
     subbands: options.Subbands = None,
@@ -77,6 +78,8 @@ def generate(
     from common.channels.generator import find_scenario
     from gmmfb.generated import layout_for, save_generated
 
-    layout = layout_for(scenario, array, rx, subbands, slots, options.numbers("--speeds", speeds))
+    sizes = {"array": array, "rx": rx, "subbands": subbands, "slots": slots}
+    moving = options.numbers("--speeds", speeds)
+    layout = layout_for(scenario=scenario, tr38901=tr38901, speeds=moving, **sizes)
     shapes = save_generated(out, samples or find_scenario(scenario).train_samples, seed, layout)
     print(f"{out}: H_ul {shapes['H_ul']}, H_dl {shapes['H_dl']}")

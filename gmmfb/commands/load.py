@@ -40,7 +40,9 @@ def _print_summary(summary: dict[str, Any], with_overhead: bool) -> None:
 def _warn_of_unused(context: Context) -> None:
     given = context.params
     if given["channels"]:
-        options.warn_if_given(context, ("sector", "speeds", "scenario"), "with --channels")
+        options.warn_if_given(
+            context, ("sector", "speeds", "scenario", "tr38901"), "with --channels"
+        )
     else:
         reading = [one.name for one in READING_FLAGS]
         options.warn_if_given(context, reading, "without --channels FILE")
@@ -74,6 +76,7 @@ def fleet(
     connections: Annotated[int, Option(min=1, help="Connections in each process.")] = 2,
     channels: Annotated[Path | None, Option(help="Downlink channels; default: generated.")] = None,
     scenario: options.Scenario = None,
+    tr38901: options.Tr38901 = None,
     array: options.Array = None,
     element_order: options.ElementOrder = None,
     subbands: options.Subbands = None,
@@ -94,6 +97,14 @@ def fleet(
     report_period: Annotated[
         int | None, Option(min=1, help="Observe every slot, and report in one of so many.")
     ] = None,
+    pilot_period: Annotated[
+        int,
+        Option(min=1, help="Observe only in one of so many slots, which has a burst of pilots."),
+    ] = 1,
+    pilot_density: Annotated[float, Option(help="1, or 0.5 for pilots of half the energy.")] = 1.0,
+    combining: Annotated[
+        bool, Option("--combining", help="Report the channel behind the receiver's combiner.")
+    ] = False,
     delay: Annotated[
         int | None, Option(min=0, help="Slots from a report to its use. Default: --predict.")
     ] = None,
@@ -131,25 +142,29 @@ def fleet(
     import json
 
     from common import InvalidInputError
-    from gmmfb.config.sweep import Channels
+    from gmmfb.config.study_file import parse_channels
     from gmmfb.console import print_json
     from gmmfb.fleet.running import Asked, run_and_summarise
     from gmmfb.fleet.target import find_cell
     from mt_client import Operator
     from mt_client.fleet import Plan
+    from mt_client.reporter import Cadence
 
     if out and not out.parent.is_dir():
         raise InvalidInputError(f"there is no folder {out.parent}; create it, or change --out")
-    if (differential or predict) and report_bytes is None:
+    if (differential or predict or combining) and report_bytes is None:
         raise InvalidInputError(
-            "--differential and --predict are for reports that are longer than the index; add "
-            "--report-bytes 14"
+            "--differential, --predict and --combining are for reports that are longer than the "
+            "index; add --report-bytes 14"
         )
     _warn_of_unused(context)
+    if pilot_period > 1:
+        report_period = Cadence.of(report_period or 1, 0, pilot_period).period
     source = file_from(channels, flags) if channels else None
-    wanted = Channels.model_validate(
+    wanted = parse_channels(
         {
             "scenario": scenario,
+            "tr38901": tr38901,
             "array": array,
             "element_order": element_order,
             "subbands": subbands,
@@ -178,6 +193,9 @@ def fleet(
             differential=differential,
             predict=predict,
             report_period=report_period or 1,
+            pilot_period=pilot_period,
+            pilot_density=pilot_density,
+            combining=combining,
         )
         asked = Asked(
             source=source,

@@ -125,6 +125,9 @@ def fit(
     fixed_pilots: Annotated[
         bool, Option("--fixed-pilots", help="Keep DFT pilots under `tuned` too.")
     ] = False,
+    pilot_set: Annotated[
+        str | None, Option(help="`cell` for the cell's strongest beams, in place of DFT pilots.")
+    ] = None,
     pilot_split: Annotated[str | None, Option(help="DFT columns per axis, such as 4x2.")] = None,
     pilot_file: Annotated[Path | None, Option(help="Your own pilots: .npy, (n_tx, n_p).")] = None,
     subbands: options.Subbands = None,
@@ -153,6 +156,7 @@ def fit(
         "layers": layers,
         "seed": seed,
         "fixed_pilots": fixed_pilots,
+        "pilot_set": pilot_set,
         "pilot_split": parse_array(pilot_split) if pilot_split else None,
     }
     model: dict[str, Any]
@@ -301,6 +305,7 @@ def setup(
     scenario: Annotated[
         str | None, Option(envvar="GMMFB_SCENARIO", help="The generated cell: `paper` or `nr`.")
     ] = None,
+    tr38901: options.Tr38901 = None,
     array: options.Array = None,
     rx: options.Rx = None,
     subbands: options.Subbands = None,
@@ -318,7 +323,9 @@ def setup(
     from gmmfb.generated import layout_for, save_generated
     from mt_client import Operator
 
-    layout = layout_for(scenario, array, rx, subbands, slots, options.numbers("--speeds", speeds))
+    sizes = {"array": array, "rx": rx, "subbands": subbands, "slots": slots}
+    moving = options.numbers("--speeds", speeds)
+    layout = layout_for(scenario=scenario, tr38901=tr38901, speeds=moving, **sizes)
     samples = samples or find_scenario(scenario).train_samples
     settings: dict[str, Any] = {
         "scheme": scheme,

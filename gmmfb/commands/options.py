@@ -31,6 +31,9 @@ ElementOrder = Annotated[
 
 # The cell.
 Scenario = Annotated[str | None, Option(help="The generated cell: `paper`, or `nr` for a 5G cell.")]
+Tr38901 = Annotated[
+    str | None, Option(help="The channel model's version, 16.1 or 19.2. Default: 16.1.")
+]
 Array = Annotated[
     str | None, Option(help="Horizontal x vertical x polarisations, such as 8x4 or 8x2x2.")
 ]

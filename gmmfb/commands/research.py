@@ -83,8 +83,9 @@ def _hand_over(data: Any, channels: Any, results: Any, flags: dict[str, Any]) ->
     saved = save_models(data, points, flags["out"]) if flags["out"] else {}
     for path in dict.fromkeys(saved.values()):
         note(f"The model is in {path}")
+    has_budget = flags["budget"] or flags["pilot_budget"]
     say: Callable[[str], None] = note if flags["as_json"] else print
-    for name, point in points.items() if flags["budget"] and not data.network else ():
+    for name, point in points.items() if has_budget and not data.network else ():
         if point.estimator not in (None, DEFAULT_ESTIMATOR):  # A `Terminal` has only ours.
             continue
         say(f"\nTo run {name} against `gmmfb serve`:")
@@ -127,7 +128,7 @@ def _save_outputs(results: Any, flags: dict[str, Any]) -> None:
 def _is_first_look(flags: dict[str, Any], settings: dict[str, Any]) -> bool:
     """Tell whether a person compares with NR on a file. Programs get the paper's methods too."""
     is_for_program = flags["as_json"] or flags["csv"]
-    has_choice = {"methods", "budget", "baseline"} & settings.keys()
+    has_choice = {"methods", "budget", "pilot_budget", "baseline"} & settings.keys()
     is_against_nr = settings["kind"] == "compare" and settings.get("link") == ["nr"]
     return bool(flags["train_file"]) and is_against_nr and not (is_for_program or has_choice)
 
@@ -197,14 +198,14 @@ def simulate(context: Context, **flags: Any) -> None:
     _tabulate(context, flags, "simulate", _median_snrs(flags))
 
 
-def _print_calibration(sites: int, seed: int, as_json: bool) -> None:
+def _print_calibration(sites: int, flags: dict[str, Any]) -> None:
     import numpy as np
 
     from common.channels.calibration import COMPANY_MEANS, calibrate
     from gmmfb.console import note, print_json, print_table
 
-    figures = calibrate(sites, np.random.default_rng(seed))
-    if as_json:
+    figures = calibrate(sites, np.random.default_rng(flags["seed"]), flags["tr38901"] or "16.1")
+    if flags["as_json"]:
         print_json(figures)
         return
     rows = [
@@ -213,7 +214,7 @@ def _print_calibration(sites: int, seed: int, as_json: bool) -> None:
         for pair in [(figures[name], COMPANY_MEANS[name])]
     ]
     print_table(["Figure", "5%", "50%", "95%"], rows)
-    note("In brackets: the mean of 3GPP's companies, with 19 sites. Angles are in degrees.")
+    note("In brackets: 3GPP's companies, with 19 sites and v16.1's spreads. Angles are in degrees.")
 
 
 def _network_flags(
@@ -243,9 +244,9 @@ def _network_flags(
 def network(context: Context, **flags: Any) -> None:
     """Simulate a network with file traffic: the throughput that users see, in Mbit/s."""
     if flags["calibrate"]:
-        others = context.params.keys() - {"calibrate", "sites", "seed", "as_json"}
+        others = context.params.keys() - {"calibrate", "sites", "seed", "tr38901", "as_json"}
         options.warn_if_given(context, others, "with --calibrate")
-        _print_calibration(flags["sites"] or _CALIBRATED_SITES, flags["seed"], flags["as_json"])
+        _print_calibration(flags["sites"] or _CALIBRATED_SITES, flags)
         return
     if flags["eval_file"] and not flags["train_file"]:  # A lone file is split.
         options.warn_if_given(

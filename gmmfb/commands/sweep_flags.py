@@ -16,7 +16,7 @@ Plugin = Annotated[
 ]
 TableFile = Annotated[Path | None, Option(help="Also save the table, as .tex or .md.")]
 _USUAL_HEADING = "The usual options (a,b gives a row for each value)"
-_USUAL = ("snr_db", "link", "budget", "load")
+_USUAL = ("snr_db", "link", "budget", "pilot_budget", "load")
 _HEADINGS = {
     "optional": "Pilots, estimator and index",
     "method": "Longer reports, ours and NR's",

@@ -6,7 +6,7 @@ It loads no numerics, since `--help` is made from it.
 from dataclasses import dataclass, field, fields, replace
 from typing import Annotated, Any, Literal, NamedTuple, Self, TypeAlias
 
-from annotated_types import Ge, Interval
+from annotated_types import Ge, Interval, MultipleOf
 
 from common.link.names import SNR_LIMIT_DB, Link, Use
 
@@ -15,6 +15,8 @@ Count: TypeAlias = Annotated[int, Ge(1)]
 Slots: TypeAlias = Annotated[int, Ge(0)]
 Snr: TypeAlias = Annotated[float, Interval(ge=-SNR_LIMIT_DB, le=SNR_LIMIT_DB)]
 Speed: TypeAlias = Annotated[float, Interval(ge=0, le=1000)]
+DENSITIES = (1.0, 0.5)
+Density: TypeAlias = Annotated[float, Interval(ge=0.5, le=1), MultipleOf(0.5)]
 MixtureKind: TypeAlias = Literal["kronecker", "kronecker-means", "full", "full-means"]
 Kind: TypeAlias = Literal["compare", "groups", "simulate", "network"]
 """How terminals are served: each alone, in random groups, in scheduled cells, or in a network."""
@@ -61,6 +63,7 @@ class Point:
     Attributes:
         method: its name. Each field after it that has a help text is a setting.
         kind: the experiment's name.
+        pilot_elements: the resource elements of a subband that carry one pilot, at density 1.
         in_loop: a scheduler serves the terminals, and lets them share slots.
         seed: for the fits and the noise.
         of_median: `snr_db` is the median terminal's, and not that of the mean power.
@@ -82,7 +85,7 @@ class Point:
         None, "optional", "In a cell (10) or a multi-user group (4).", "{:g} terminals", "Terminals"
     )
     pilot_set: str = _setting(
-        "even", "optional", "The index's pilots: even, first or even:4x2 of the DFT, or learned."
+        "even", "optional", "The index's pilots: even, first or even:4x2 of the DFT; cell; learned."
     )
     mixture: MixtureKind = _setting("kronecker", "optional", "kronecker or full; add -means.")
     scheme: Literal["gmm", "tuned"] = _setting("gmm", "optional", "Of mu-* methods: gmm or tuned.")
@@ -153,13 +156,34 @@ class Point:
     drops: Annotated[int, Interval(ge=1, le=1000)] | None = _setting(
         4, "network", "Independent runs, which give the intervals.", "{} drops"
     )
-    pilot_period: Count | None = _setting(
-        1, "network", "Slots from one burst of pilots to the next.", "pilots every {} slots"
+    pilot_period: Count = _setting(
+        1, "time", "Slots from one burst of pilots to the next.", "pilots every {} slots"
     )
     estimator: str = _setting(
         DEFAULT_ESTIMATOR, "optional", "The channel estimator: wiener, ls or a plug-in's."
     )
+    pilot_beams: Count | None = _setting(
+        None,
+        "optional",
+        "The pilots of a burst: the cell's strongest beams, or NR's smaller array. Default: all.",
+        "{} beams",
+        "Pilots in a burst",
+    )
+    pilot_density: Density = _setting(
+        1.0, "optional", "1, or 0.5 for half the pilots and half their energy.", "density {:g}"
+    )
+    pilot_budget: Annotated[float, Interval(gt=0, le=1e6)] | None = _setting(
+        None,
+        "all",
+        "The most pilots in a slot. Each method gets its best beams, period and density within.",
+        "at most {:g} pilots",
+        "Budget (pilots per slot)",
+    )
+    combining: bool | None = _setting(
+        False, "method", "Report the channel behind the receiver's combiner, for shared slots."
+    )
     kind: Kind = "compare"
+    pilot_elements: int = 1
     in_loop: bool = False
     seed: int = 0
     of_median: bool = False
@@ -190,6 +214,11 @@ class Point:
         return replace(self, **dict.fromkeys(_TRAFFIC))  # type: ignore[arg-type]
 
     @property
+    def pilot_energy(self) -> float:
+        """The energy of a pilot in a subband, over that of a data symbol."""
+        return self.pilot_elements * self.pilot_density
+
+    @property
     def ahead(self) -> int:
         """How far a terminal predicts: to the middle of the slots in which its report is used."""
         return (self.delay or 0) + (self.report_period - 1) // 2 if self.predict else 0
@@ -206,8 +235,18 @@ SETTINGS: dict[str, Setting] = {
 """All that a sweep can vary."""
 
 
-CHOSEN = ("report_bytes", "combination", "intervals", "max_rank", "report_period")
-"""The settings that are chosen within a budget, unless a sweep states them."""
+REPORT_CHOICES = (
+    "report_bytes",
+    "combination",
+    "intervals",
+    "max_rank",
+    "report_period",
+    "combining",
+)
+"""The settings that are chosen within a `budget`, unless a sweep states them."""
+PILOT_CHOICES = ("pilot_beams", "pilot_period", "pilot_density")
+"""The same for a `pilot_budget`."""
+CHOSEN = (*REPORT_CHOICES, *PILOT_CHOICES)
 
 
 def settings_of(*groups: Group) -> list[str]:
@@ -223,6 +262,10 @@ def in_words(setting: str, value: Any) -> str:
     """Word the value of a setting or a parameter, as in `14 bytes`."""
     if setting == "predict":
         return "predicted" if value else "not predicted"
+    if setting == "combining":
+        return "combining" if value else "no combining"
+    if (setting, value) == ("pilot_period", 1):
+        return "pilots in every slot"
     if (setting, value) == ("report_period", 1):
         return "every slot"
     return SETTINGS[setting].text.format(value) if setting in SETTINGS else f"{setting} {value}"

@@ -22,10 +22,13 @@ from pydantic import (
     model_validator,
 )
 
+from common.channels.generator import find_scenario
+from common.channels.uma.large_scale import USUAL_VERSION
 from common.errors import InvalidInputError, unknown_name
 from common.mimo.antennas import parse_array
 from gmmfb.config.settings import (
-    CHOSEN,
+    PILOT_CHOICES,
+    REPORT_CHOICES,
     SETTINGS,
     Group,
     Kind,
@@ -100,6 +103,9 @@ class Channels(_Table):
     ] = None
     element_order: str | None = None
     scenario: Literal["paper", "nr"] | None = None
+    tr38901: Annotated[
+        Literal["16.1", "19.2"] | None, BeforeValidator(lambda value: value and str(value))
+    ] = None
     subbands: PositiveInt | None = None
     slots: PositiveInt | None = None
     speeds: Annotated[Axis[Speed], Field(max_length=2)] | None = None
@@ -126,7 +132,19 @@ class Channels(_Table):
             raise ValueError("eval_uplink is the uplink of an eval file's terminals; give that too")
         if self.train and self.speeds:
             raise ValueError("speeds are for generated channels; drop them or the files")
+        if self.train and self.tr38901:
+            raise ValueError("tr38901 is for generated channels; drop it or the files")
         return self
+
+    def layout(self, scenario: str | None = None) -> dict[str, Any]:
+        """Return the generator's arguments. What is not given comes from a scenario."""
+        usual = find_scenario(self.scenario or scenario)
+        return {
+            "array": self.array or usual.array,
+            "n_rx": self.rx or usual.n_rx,
+            "subbands": self.subbands or usual.subbands,
+            "tr38901": self.tr38901 or USUAL_VERSION,
+        }
 
 
 def _axis_of(name: str) -> Any:
@@ -187,9 +205,9 @@ class Sweep(_Axes):  # type: ignore[misc]
     @classmethod
     def _known_pilot_sets(cls, texts: list[str]) -> list[str]:
         for text in texts:
-            if not re.fullmatch(r"learned|(even|first)(:[1-9]\d*x[1-9]\d*)?", text):
+            if not re.fullmatch(r"learned|cell|(even|first)(:[1-9]\d*x[1-9]\d*)?", text):
                 raise ValueError(
-                    unknown_name("set", text, ["even", "first", "even:4x2", "learned"])
+                    unknown_name("set", text, ["even", "first", "even:4x2", "cell", "learned"])
                 )
         return texts
 
@@ -269,6 +287,10 @@ class Sweep(_Axes):  # type: ignore[misc]
             settings = dict(zip(names, values, strict=False))
             settings["parameters"] = tuple(zip(parameters, values[len(names) :], strict=True))
             settings["of_median"] = self.median_snr_db is not None
-            if settings["budget"]:
-                settings["free"] = tuple(key for key in CHOSEN if not self.states(key))
+            if not self.states("report_period"):  # A report needs new pilots.
+                settings["report_period"] = settings["pilot_period"]
+            free: tuple[str, ...] = REPORT_CHOICES if settings["budget"] else ()
+            if settings["pilot_budget"]:
+                free = (*(free or ["report_period"]), *PILOT_CHOICES)
+            settings["free"] = tuple(key for key in free if not self.states(key))
             yield [Point(method=method, **settings, seed=seed) for seed in self.seeds]

@@ -14,7 +14,7 @@ from common.types import Real
 from gmmfb.channels.dataset import Dataset, Needs, TrackGenerator
 from gmmfb.config.settings import Group, Kind, Point
 from gmmfb.config.sweep import Sweep
-from gmmfb.experiments.rows import Row, acquisition_for, figure_arrays, joined
+from gmmfb.experiments.rows import Row, acquisition_for, captured_power, figure_arrays, joined
 from gmmfb.experiments.slot_experiment import SlotExperiment, shortened
 from gmmfb.fitting.disk_cache import Arrays
 from gmmfb.simulator.calibration_run import CalibrationRun
@@ -70,7 +70,6 @@ class ScheduledCell(SlotExperiment):
     in_loop = True
     terminals = 10
     titled_by: ClassVar[tuple[str, ...]] = ("pilots", "snr_db", "bits", "terminals", "delay")
-    searched_ranks = (1, 2)  # The scheduler gives at most two to those that share a slot.
     trial_slots = 40
 
     def usual_metrics(self, link: Link = "shannon") -> tuple[str, ...]:
@@ -163,7 +162,7 @@ class ScheduledCell(SlotExperiment):
         for name in ("sgcs", "nmse"):
             if not np.isnan(joined(parts, name)).all():
                 values[name] = joined(parts, name)
-        figures = row.costs(parts)
+        figures = row.costs(parts) | captured_power(row, self.scene(data, row.point))
         if row.point.link == "nr":
             blocks = joined(parts, "blocks")
             values |= {

@@ -33,6 +33,7 @@ class Experiment(ABC):
         setting_groups: the groups of settings that it adds to those of every point.
         always_used: the optional settings that all its methods depend on.
         in_loop: a scheduler serves its terminals.
+        charges_pilots: pilots take resources from the data.
         terminals: in a cell or a group, by default.
         keeps_parts: each part's result is kept on disk, and not the joined result.
         titled_by: the settings that a plot's title gives.
@@ -47,6 +48,7 @@ class Experiment(ABC):
     setting_groups: ClassVar[tuple[Group, ...]] = ()
     always_used: ClassVar[tuple[str, ...]] = ()
     in_loop = False
+    charges_pilots = False
     terminals = 4
     keeps_parts = False
     titled_by: ClassVar[tuple[str, ...]] = ("pilots", "snr_db", "bits")
@@ -78,6 +80,7 @@ class Experiment(ABC):
         """Tell what a sweep needs of its channels."""
         methods = [find_method(name) for name in sweep.methods]
         has_open_period = any(sweep.budget) and not sweep.states("report_period")
+        has_open_period |= any(sweep.pilot_budget) and not sweep.states("pilot_period")
         has_time = bool(sweep.time_keys) or sweep.states("speed") or has_open_period
         return Needs(
             downlink=any(method.downlink for method in methods),

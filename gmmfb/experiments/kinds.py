@@ -15,6 +15,7 @@ from gmmfb.schemes.catalogue import find_method
 EXPERIMENTS: dict[str, Experiment] = {
     one.name: one for one in (SingleUser(), Groups(), ScheduledCell(), Network())
 }
+_OF_PILOTS = ("estimator", "pilot_beams", "pilot_density", "pilot_budget")
 
 
 def experiment_of(asked: Sweep | Point) -> Experiment:
@@ -50,6 +51,8 @@ def _kind_of(sweep: Sweep) -> Kind:
             f"{sweep.name}: a delay, a speed and a closed loop are for single-user methods; drop "
             "them, or the multi-user methods"
         )
+    for key in filter(sweep.states, ("pilot_period", "pilot_budget") * any(are_multi_user)):
+        raise InvalidInputError(f"{sweep.name}: {key} is for single-user methods; drop it, or them")
     return "groups" if any(are_multi_user) else kind
 
 
@@ -74,7 +77,7 @@ def needs_of(sweep: Sweep) -> Needs:
 def for_eigenvectors(sweep: Sweep) -> Sweep:
     """Let a sweep measure the SGCS, and refuse one that asks for more than eigenvectors tell."""
     others = [name for name in sweep.metric or () if not name.startswith("sgcs")]
-    if others or sweep.kind != "compare" or sweep.states("estimator"):
+    if others or sweep.kind != "compare" or any(map(sweep.states, _OF_PILOTS)):
         raise InvalidInputError(
             "eigenvectors have no gains, so they give an SGCS but no estimate, rate, nSE or "
             "scheduled cell; use `gmmfb compare` with the metric sgcs, or give whole channels"

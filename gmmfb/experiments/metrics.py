@@ -182,6 +182,7 @@ FIGURES = {
     "unfinished_files": Figure("Unfinished"),
     "pilot_share": Figure(),
     "caution": Figure(),
+    "captured_power": Figure(),
     "pilots_per_slot": Figure("Pilots a slot", is_always_listed=True),
     "encode_seconds": Figure("Encoding (ms)", 1e3),
 }

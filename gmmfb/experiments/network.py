@@ -12,20 +12,26 @@ from common.link.names import Link
 from common.types import Real
 from gmmfb.channels.dataset import Dataset, Needs
 from gmmfb.channels.scene import Scene
-from gmmfb.config.settings import CHOSEN, Point
+from gmmfb.config.settings import REPORT_CHOICES, Point
 from gmmfb.config.sweep import Sweep
 from gmmfb.experiments.cell import ScheduledCell, cells_for
-from gmmfb.experiments.rows import Row, figure_arrays, joined
+from gmmfb.experiments.rows import Row, captured_power, figure_arrays, joined
+from gmmfb.experiments.slot_experiment import Round, TrialResult, shortened
 from gmmfb.fitting.disk_cache import Arrays
 from gmmfb.schemes.catalogue import find_method
-from gmmfb.simulator.network import BLOCK_ELEMENTS, Drop, play
+from gmmfb.simulator.calibration_run import CalibrationRun
+from gmmfb.simulator.network import BLOCK_ELEMENTS, BLOCKS_PER_SUBBAND, Drop, data_share, play
 from gmmfb.simulator.traffic import Traffic
 
 _DEFAULTS = {"link": "nr", "delay": 1, "predict": True, "warm_up": 12}
 _USUAL_BUDGET = 30  # Bits a slot, where nothing is said about the reports.
-_BUSY_TERMINALS = 2  # A busy cell has about so many, so settings are chosen in such cells.
+_BUSY_TERMINALS = 2  # A busy cell has about so many, so uplink cells of so many stand in for it.
+# The cell-seconds of a round's two drops, and the `margin` and `most` of the settings in it.
+_DROP_ROUNDS = ((4, 0.06, 3), (7, 0.05, 3))
+_ERROR_TERMINALS = 24
 _LEVELS_DB = (-10.0, 0.0, 10.0, 20.0, 30.0)  # A sample of the terminals would miss the rare SINRs.
 _DROP_WORK = 10**6  # A drop is always worth a process of its own.
+_USUAL_LOAD = 0.5
 _EDGE_PERCENTILE = 5
 _MOST_UNFINISHED = 0.1
 _BUSY_USE = 0.8  # From this use of the resources on, more unfinished files mean that queues grow.
@@ -90,6 +96,8 @@ class Network(ScheduledCell):
     )
     setting_groups = ("network",)
     keeps_parts = True  # Joining warns of an overload, which a kept result would not repeat.
+    charges_pilots = True
+    trial_slots = 16
     titled_by = ("load", "files_per_second", "budget")
     no_interval = "One drop gives no interval; use more drops."
     figure_views = ("files", "map")
@@ -105,7 +113,7 @@ class Network(ScheduledCell):
 
     def usual_budget(self, stated: dict[str, Any]) -> float | None:
         """Return a budget if nothing is said about the reports."""
-        is_open = not {"methods", *CHOSEN}.difference(["max_rank"]) & stated.keys()
+        is_open = not {"methods", *REPORT_CHOICES}.difference(["max_rank"]) & stated.keys()
         return _USUAL_BUDGET if is_open else None
 
     def completed(self, sweep: Sweep) -> Sweep:
@@ -127,7 +135,7 @@ class Network(ScheduledCell):
             point = replace(point, terminals=_BUSY_TERMINALS)
         if point.files_per_second or point.traffic == "full":
             point = replace(point, load=None)
-        return super().point_of(point)
+        return super().point_of(replace(point, pilot_elements=BLOCKS_PER_SUBBAND))
 
     def check(self, point: Point, data: Dataset) -> None:
         """Refuse a method that needs an uplink which the network lacks."""
@@ -217,10 +225,59 @@ class Network(ScheduledCell):
             "unfinished_files": joined(parts, "unfinished").sum(),
             "files_per_second": point.files_per_second,
         }
+        figures |= captured_power(row, self.scene(data, point))
         values |= figure_arrays(figures, None, parts)
         if point.files_per_second:
             _warn_of_overload(point, values, int(joined(parts, "refused").sum()))
         return values
+
+    def merit(self, data: Dataset, row: Row, run: CalibrationRun) -> float:
+        """Return the throughput of uplink cells that share slots as often as the load says."""
+        point = row.point
+        calibration = run.with_errors(row.calibration)
+        is_shared = 1.0 if point.traffic == "full" else point.load or _USUAL_LOAD
+        weights = {True: (1 - is_shared) * point.terminals, False: is_shared}
+        merit = 0.0
+        for takes_turns, weight in weights.items():
+            if weight:
+                rates = run.rates(calibration, takes_turns or row.request.method.takes_turns)
+                merit += weight * (rates.throughput if point.link == "nr" else rates.shannon).sum()
+        return merit * data_share(run.uplink.overhead.per_slot(range(point.terminals)))
+
+    def rounds(self, data: Dataset, point: Point, files_per_second: float | None) -> list[Round]:
+        """End with drops of other terminals under the run's own traffic, if there are any."""
+        rounds = super().rounds(data, point, files_per_second)
+        if data.trial_network is None:
+            return rounds
+        del rounds[-1]
+        for number, (cell_seconds, margin, most) in enumerate(_DROP_ROUNDS):
+            seconds = cell_seconds / data.trial_network.cells
+            drops = (2 * number, 2 * number + 1)
+            parts = [
+                Traffic(seconds, files_per_second, point.terminals, one, "trial") for one in drops
+            ]
+            rounds.append(Round(parts, margin, most, is_as_scored=True, needs_rate=True))
+        return rounds
+
+    def trial_work(self, row: Row, part: Any) -> int:
+        """Count a drop as long."""
+        return _DROP_WORK if isinstance(part, Traffic) else super().trial_work(row, part)
+
+    def trials(self, data: Dataset, rows: Sequence[Row], part: Any) -> list[TrialResult]:
+        """Try rows on uplink cells, or in a drop."""
+        if not isinstance(part, Traffic):
+            return super().trials(data, rows, part)
+        short = [row.with_timing(shortened(row.timing, 1, 1)) for row in rows]
+        runs = self.trial_runs(data, short, _ERROR_TERMINALS, range(_ERROR_TERMINALS))
+        rows = [
+            replace(row, calibration=run.with_errors(row.calibration))
+            for row, run in zip(rows, runs, strict=True)
+        ]
+        drops = self.measure(replace(data, network=data.trial_network), rows, part)
+        return [
+            TrialResult(one["throughputs"].sum(), float(one["bits"]), int(one["turns"]), True)
+            for one in drops
+        ]
 
     def per_terminal_refusal(self, metric: str) -> str | None:
         """Refuse all but the files' throughputs."""

@@ -8,14 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from common.channels.grids import evenly_spaced
 from common.errors import InvalidInputError
+from common.mimo.pilots import captured_share
 from common.types import Complex, Integers
 from gmmfb.channels.dataset import Dataset
 from gmmfb.channels.scene import Scene
 from gmmfb.config.settings import DEFAULT_ESTIMATOR, Point
 from gmmfb.experiments.metrics import SNR_PERCENTILES
 from gmmfb.fitting import fits
-from gmmfb.fitting.disk_cache import Arrays
+from gmmfb.fitting.disk_cache import Arrays, digest_of
 from gmmfb.fitting.training import SchemeTraining
 from gmmfb.parts.checked import CheckedPart
 from gmmfb.parts.part import defines
@@ -33,6 +35,8 @@ from gmmfb.terminal.estimator import CheckedEstimator
 from gmmfb.terminal.estimators import ESTIMATORS
 from gmmfb.terminal.receiver import Receiver
 from gmmfb.terminal.timing import Timing
+
+_SURVEYED = 500
 
 
 class Request(NamedTuple):
@@ -65,14 +69,29 @@ def _fitted(name: str, entry: Entry, checked: type[CheckedPart], training: Schem
 def _estimating_receiver(data: Dataset, request: Request, training: SchemeTraining) -> Receiver:
     """Fit the point's estimator, and give it its own pilots or the run's."""
     point = request.point
-    pilots = fits.burst_pilots(training)[None]
+    pilots = training.pilots.astype(np.complex64)
     if data.eigenvectors:
-        return Receiver("given", pilots, is_given=True)
+        return Receiver("given", pilots[None], is_given=True)
     estimator = _fitted(point.estimator, request.estimator, CheckedEstimator, training)
     # A user's estimator that has read the point may differ from row to row.
     identity = id(estimator.wrapped_part) if isinstance(estimator, CheckedPart) else None
-    key = str(point.estimator), identity, request.method.downlink
-    return Receiver(key, estimator if defines(estimator, "cell_pilots") else pilots, estimator)
+    key = str(point.estimator), identity, request.method.downlink, digest_of(pilots)
+    return Receiver(
+        key,
+        estimator if defines(estimator, "cell_pilots") else pilots[None],
+        estimator,
+        energy=point.pilot_energy,
+        density=point.pilot_density,
+        basis=pilots if request.estimator.is_built_in else None,
+    )
+
+
+def _burst_pilots(method: Method, training: SchemeTraining) -> Complex:
+    """Return the pilots that a method's estimator gets, (n_tx, n_p)."""
+    beams = training.point.pilot_beams
+    if method.has_nr_array and (array := fits.nr_array(training, beams)):
+        return array.weights
+    return fits.beam_pilots(training, beams)
 
 
 def context_of(
@@ -83,9 +102,11 @@ def context_of(
     trained_on = data.on_downlink if method.downlink else data.training
     assert trained_on is not None
     training_for = partial(SchemeTraining, trained_on, point, levels, data.source().band_shape[0])
-    training = training_for(fits.pilots_of, method.version)
+    burst_pilots = partial(_burst_pilots, method)
+    has_estimate = method.part is not None and observed_by(method.part) == ("estimate",)
+    training = training_for(burst_pilots if has_estimate else fits.pilots_of, method.version)
     training.estimator_has_pilots = defines(estimator.part, "cell_pilots")
-    of_estimator = training_for(fits.burst_pilots, estimator.version)
+    of_estimator = training_for(burst_pilots, estimator.version)
     receiver = partial(_estimating_receiver, data, request, of_estimator)
     return CaseContext(training, data.eigenvectors, uplink, receiver)
 
@@ -93,15 +114,16 @@ def context_of(
 def _receiver_for(scheme: Scheme, request: Request, context: CaseContext) -> Receiver:
     """Return the pilots and the estimator that give a scheme what it observes."""
     observed = observed_by(scheme)
+    plain = Receiver(None, energy=request.point.pilot_energy, density=request.point.pilot_density)
     if request.method.has_own_pilots:
         has_estimator = "estimate" in observed and request.point.estimator != DEFAULT_ESTIMATOR
-        return replace(context.receiver(), pilots=None) if has_estimator else Receiver(None)
+        return replace(context.receiver(), pilots=None) if has_estimator else plain
     if "estimate" in observed:
         return context.receiver()
     if "pilots" not in observed:
         return Receiver(None)
     pilots = scheme if defines(scheme, "cell_pilots") else context.training.pilots[None]
-    return Receiver(request.point, pilots)
+    return replace(plain, key=request.point, pilots=pilots)
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +204,8 @@ class Row:
             read |= part.settings_read if isinstance(part, CheckedPart) else set()
         # A scheme's constructor may have set what it observes, which its class does not show.
         if isinstance(scheme, CheckedScheme) and isinstance(receiver.pilots, np.ndarray):
-            read |= {"estimator"} if receiver.estimator else {"pilots", "pilot_set"}
+            read |= {"estimator", "pilot_beams"} if receiver.estimator else {"pilots", "pilot_set"}
+            read.add("pilot_density")
         arrays = {name: np.array(value) for name, value in vars(uplink.tally).items()}
         return arrays | {"settings_read": np.array(sorted(read), str)}
 
@@ -217,6 +240,15 @@ class Row:
                 costs["pilots"] and costs["pilots"] / self.timing.pilot_period
             )
         return costs | ({"pilots_per_slot": None} if costs["pilots"] is None else {})
+
+
+def captured_power(row: Row, scene: Scene) -> dict[str, float]:
+    """Return the share of some scored terminals' power that a row's beams take, if it has any."""
+    basis = row.setup.receiver.basis
+    if basis is None or basis.shape[1] == len(basis) or row.request.method.has_own_pilots:
+        return {}
+    terminals = evenly_spaced(scene.source.terminals, min(scene.source.terminals, _SURVEYED))
+    return {"captured_power": captured_share(scene.source.at(0, terminals), basis)}
 
 
 def joined(parts: Sequence[Arrays], name: str) -> Any:

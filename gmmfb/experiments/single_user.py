@@ -9,7 +9,7 @@ from common.link.names import MOST_LAYERS, Link
 from gmmfb.channels.dataset import Dataset
 from gmmfb.config.settings import Point
 from gmmfb.config.sweep import Sweep
-from gmmfb.experiments.rows import Row, acquisition_for, figure_arrays, joined
+from gmmfb.experiments.rows import Row, acquisition_for, captured_power, figure_arrays, joined
 from gmmfb.experiments.slot_experiment import SlotExperiment
 from gmmfb.fitting.disk_cache import Arrays
 from gmmfb.simulator.calibration_run import CalibrationRun
@@ -32,7 +32,6 @@ class SingleUser(SlotExperiment):
     description = "single-user methods"
     metrics = ("mean_nse", "p_above", "throughput", "sgcs", *_LAYER_METRICS, "nmse")
     shown_metrics = ("throughput", "sgcs", "nmse")
-    searched_ranks = (1, 2, 4)
     trial_slots = 1
 
     def usual_metrics(self, link: Link = "shannon") -> tuple[str, ...]:
@@ -70,7 +69,7 @@ class SingleUser(SlotExperiment):
         """Join the blocks, and keep the values that mean something."""
         layers = joined(parts, "layers")
         names = ["sgcs"] if data.eigenvectors else ["sgcs", "nse", "nmse"]
-        figures = row.costs(parts)
+        figures = row.costs(parts) | captured_power(row, self.scene(data, row.point))
         if layers.max() <= MOST_LAYERS:  # No codeword of NR has more.
             names += _LAYER_METRICS if data.eigenvectors else ("throughput", *_LAYER_METRICS)
         if not data.eigenvectors:

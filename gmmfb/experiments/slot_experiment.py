@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,10 @@ from gmmfb.simulator.calibration_run import CalibrationRun, play_reports
 from gmmfb.simulator.uplink import FeedbackUplink
 from gmmfb.terminal.timing import Timing
 
-TRIAL_TERMINALS = 160
-"""The most uplink terminals that a search tries settings on."""
+_TRIAL_TERMINALS = 160  # The most uplink terminals that a search tries settings on.
+# Each round's further terminals, and the `margin` and `most` of the settings that go into it.
+_ROUNDS = ((20, 1, 0), (40, 0.15, 10), (60, 0.05, 4))
+_TRIAL_BLOCK = 20
 # A block is one batch in each slot, and one task. These bound its terminals:
 _BLOCK_TRACKS = 50
 _BLOCK_ELEMENTS = 2**19  # of snapshots, by their size,
@@ -31,6 +33,47 @@ _SIZED_TERMINALS = 40
 _SIZED_SLOTS = 4  # After as many others, for a scheme whose size may depend on the slots before.
 _FEWEST_REPORTS = 2  # Of a terminal in a trial's scored slots,
 _FEWEST_TRIAL_SLOTS = 8  # and the fewest of those slots.
+
+
+class Size(NamedTuple):
+    """The mean bits of a report with its gain, NaN without a bit stream; and a burst's pilots."""
+
+    bits: float
+    pilots: float
+
+
+class Trials(NamedTuple):
+    """Some uplink terminals to try settings on, for the whole length of a run or only briefly."""
+
+    members: range
+    is_full_length: bool
+
+
+class TrialResult(NamedTuple):
+    """A setting's main figure in a trial, summed over the terminals; and the bits of its turns."""
+
+    merit: float
+    bits: float
+    turns: int
+    is_as_scored: bool = False
+
+
+class Round(NamedTuple):
+    """A round of a search.
+
+    Attributes:
+        parts: what each setting is tried on.
+        margin: a setting goes into it if its merit so far is within this share of the best one's,
+        most: and if it is among so many of the best.
+        is_as_scored: it has the conditions that are scored, so it overrules the rounds without.
+        needs_rate: its parts depend on the rate of files.
+    """
+
+    parts: Sequence[Hashable]
+    margin: float
+    most: int
+    is_as_scored: bool = False
+    needs_rate: bool = False
 
 
 def shortened(timing: Timing, periods: int, fewest_served: int) -> Timing:
@@ -65,11 +108,9 @@ class SlotExperiment(Experiment):
     """An experiment whose terminals observe, report and are served slot by slot.
 
     Attributes:
-        searched_ranks: those that a search within a budget tries.
         trial_slots: the fewest slots for which a trial of a setting serves its terminals.
     """
 
-    searched_ranks: ClassVar[tuple[int, ...]]
     trial_slots: ClassVar[int]
 
     @abstractmethod
@@ -104,7 +145,7 @@ class SlotExperiment(Experiment):
             loss=point.report_loss,
             predict=point.predict,
             seed=point.seed,
-            pilot_period=point.pilot_period or 1,
+            pilot_period=point.pilot_period,
         ).fitted(track_slots)
         # Only a scheduler needs short tracks to be played again.
         return timing if self.in_loop else replace(timing, laps=1)
@@ -167,23 +208,56 @@ class SlotExperiment(Experiment):
         uplinks = [FeedbackUplink(row.setup, is_trial=True) for row in rows]
         return play_reports(acquisition, uplinks, self.cell_size(point))
 
-    def report_bits(self, data: Dataset, rows: Sequence[Row]) -> list[float]:
-        """Return the mean bits of each row's report with its gains; NaN without a bit stream."""
-        remembers = rows[0].request.method.remembers
-        timing = Timing(_SIZED_SLOTS, _SIZED_SLOTS) if remembers else Timing(0, 1)
-        members = range(_SIZED_TERMINALS // (4 if remembers else 1))
-        count = max(TRIAL_TERMINALS, rows[0].point.terminals)
+    def sizes(self, data: Dataset, rows: Sequence[Row]) -> list[Size]:
+        """Measure each row's reports and pilots, on a few uplink terminals."""
+        request = rows[0].request
+        has_past = request.method.remembers or not request.is_portable
+        is_long = has_past and (self.track_slots(data) or 2 * _SIZED_SLOTS) >= 2 * _SIZED_SLOTS
+        timing = Timing(_SIZED_SLOTS, _SIZED_SLOTS) if is_long else Timing(0, 1)
+        members = range(_SIZED_TERMINALS // (4 if is_long else 1))
+        count = max(_TRIAL_TERMINALS, request.point.terminals)
         runs = self.trial_runs(data, [row.with_timing(timing) for row in rows], count, members)
-        return [run.uplink.tally.bits / max(run.uplink.tally.turns, 1) for run in runs]
+        return [
+            Size(one.tally.bits / max(one.tally.turns, 1), one.overhead.per_slot([0]))
+            for one in (run.uplink for run in runs)
+        ]
 
-    def merits(self, data: Dataset, rows: Sequence[Row], members: range) -> list[float]:
-        """Try rows on some uplink terminals, and return each one's `merit`."""
+    def rounds(self, data: Dataset, point: Point, files_per_second: float | None) -> list[Round]:
+        """Return the rounds of a search, which each have further uplink terminals."""
+        cell = self.cell_size(point)
+        rounds: list[Round] = []
+        first = 0
+        for terminals, margin, most in _ROUNDS:
+            cells = max(terminals // cell, 1)
+            # At least two blocks, so that two cores have work.
+            cuts = blocks(cells, min(max(_TRIAL_BLOCK // cell, 1), -(-cells // 2)))
+            is_last = len(rounds) == len(_ROUNDS) - 1
+            parts = [
+                Trials(range(first + cut.start * cell, first + cut.stop * cell), is_last)
+                for cut in cuts
+            ]
+            rounds.append(Round(parts, margin, most, is_as_scored=is_last))
+            first += cells * cell
+        return rounds
 
-        def for_trial(row: Row) -> Row:
-            periods = max(_FEWEST_REPORTS, -(-_FEWEST_TRIAL_SLOTS // row.timing.period))
-            return row.with_timing(shortened(row.timing, periods, self.trial_slots))
+    def _for_trial(self, row: Row, part: Trials) -> Row:
+        if part.is_full_length:
+            return row
+        periods = max(_FEWEST_REPORTS, -(-_FEWEST_TRIAL_SLOTS // row.timing.period))
+        return row.with_timing(shortened(row.timing, periods, self.trial_slots))
 
-        rows = list(map(for_trial, rows))
-        runs = self.trial_runs(data, rows, max(TRIAL_TERMINALS, rows[0].point.terminals), members)
-        # A run's messages gather beliefs, so each is dropped after its turn.
-        return [self.merit(data, row, runs.pop(0)) for row in rows]
+    def trial_work(self, row: Row, part: Any) -> int:
+        """Count the slots of single terminals in one part of a round."""
+        return self.work(self._for_trial(row, part), part.members)
+
+    def trials(self, data: Dataset, rows: Sequence[Row], part: Any) -> list[TrialResult]:
+        """Try rows side by side on one part of a round."""
+        rows = [self._for_trial(row, part) for row in rows]
+        count = max(_TRIAL_TERMINALS, len(_ROUNDS) * self.cell_size(rows[0].point))
+        runs = self.trial_runs(data, rows, count, part.members)
+        results = []
+        for row in rows:
+            run = runs.pop(0)  # Its messages gather beliefs, so each is dropped after its turn.
+            tally = run.uplink.tally
+            results.append(TrialResult(self.merit(data, row, run), tally.bits, tally.turns))
+        return results

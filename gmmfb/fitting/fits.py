@@ -28,7 +28,8 @@ from common.gmm.two_stage import fit_kronecker
 from common.link.names import Link
 from common.mimo.antennas import Panel, parse_array
 from common.mimo.hermitian import adjoint, gram
-from common.mimo.pilots import dft_pilots, noise_variance
+from common.mimo.pilots import cell_beams, dft_pilots, noise_variance
+from common.nr.virtual_array import VirtualArray, virtual_array
 from common.protocol.wire import pack_gmm
 from common.types import Complex, Real, no_progress
 from gmmfb.fitting.disk_cache import Arrays
@@ -52,9 +53,31 @@ def all_port_pilots(panel: Panel) -> Complex:
     return dft_pilots(panel.sizes, panel.n_tx, element_order=panel.order)
 
 
-def burst_pilots(training: SchemeTraining) -> Complex:
-    """Return the pilots that a run's estimator gets, (n_tx, n_p)."""
-    return all_port_pilots(training.panel)
+def fit_cell_beams(training: Training) -> Arrays:
+    """Find all the cell's beams, strongest first."""
+    return {"beams": cell_beams(training.train_bands, training.panel.n_tx)}
+
+
+def beam_pilots(training: Training, beams: int | None) -> Complex:
+    """Return the cell's strongest beams, (n_tx, beams); or for None or all, DFT pilots."""
+    if beams in (None, training.panel.n_tx):
+        return all_port_pilots(training.panel)
+    return training.fit(fit_cell_beams)["beams"][:, :beams]
+
+
+def named_pilots(training: Training, count: int, pilot_set: str) -> Complex:
+    """Return the pilots of a `pilot_set` that is not learned."""
+    if pilot_set == "cell":
+        return training.fit(fit_cell_beams)["beams"][:, :count]
+    return named_dft_pilots(training.panel, count, pilot_set)
+
+
+def nr_array(training: Training, ports: int | None) -> VirtualArray | None:
+    """Return NR's smaller array of so many ports, or None if those are all."""
+    if ports is None or ports == training.panel.n_tx:
+        return None
+    channel = training.fit(fit_usual_channel)["channel"]
+    return virtual_array(training.panel, ports, adjoint(channel) @ channel)
 
 
 def fit_estimator(training: Training) -> Arrays:
@@ -165,9 +188,9 @@ def fit_model(
     link: Link,
     is_quick: bool = False,
 ) -> Arrays:
-    """Run the service's own fit. `pilot_set` is `learned`, or names DFT pilots to keep."""
+    """Run the service's own fit. `pilot_set` is `learned`, or names pilots to keep."""
     count_or_matrix = (
-        pilots if pilot_set == "learned" else named_dft_pilots(training.panel, pilots, pilot_set)
+        pilots if pilot_set == "learned" else named_pilots(training, pilots, pilot_set)
     )
     options = FitOptions(
         scheme=scheme,
@@ -210,19 +233,23 @@ def pilots_of(training: SchemeTraining) -> Complex:
     point = training.point
     if point.pilot_set == "learned":
         return model_of(training, "tuned", "learned").gmm.pilots
-    return named_dft_pilots(training.panel, point.pilots, point.pilot_set)
+    return named_pilots(training, point.pilots, point.pilot_set)
 
 
-def fit_refined(training: Training, use: Any, layers: int | None, **settings: Any) -> Arrays:
-    """Add a refinement to the `tuned` model of the same settings, for pilots on all ports."""
+def fit_refined(
+    training: Training, use: Any, layers: int | None, beams: int | None, **settings: Any
+) -> Arrays:
+    """Add a refinement to the `tuned` model of the same settings, for pilots on those beams."""
     plain = FeedbackModel.from_arrays(
         training.fit(fit_model, scheme="tuned", pilot_set="learned", **settings)
     )
-    # As in the service's fit, the index is chosen from the tuned pilots within those on all ports.
-    gmm = plain.gmm.behind(all_port_pilots(training.panel))
-    gmm = replace(gmm, pilot_power=1.0)  # Training channels have that power.
+    # As in the service's fit, the index is chosen from the tuned pilots within those of a burst.
+    pilots = beam_pilots(training, beams)
+    power = np.mean(np.abs(training.fit(fit_usual_channel)["channel"] @ pilots) ** 2)
+    power *= training.panel.n_tx / training.train.shape[1]
+    gmm = replace(plain.gmm.behind(pilots), pilot_power=float(f"{power:.3g}"))
     description = plain.description.model_copy(
-        update={"pilots": gmm.n_tx, "download_bytes": len(pack_gmm(gmm))}
+        update={"pilots": pilots.shape[1], "download_bytes": len(pack_gmm(gmm))}
     )
     plain = replace(plain, gmm=gmm, description=description)
     rng = stream(training.seed, "refinement")

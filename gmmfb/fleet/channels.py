@@ -75,6 +75,7 @@ def generated_grid(
         subbands=subbands,
         slots=slots,
         speeds=wanted.speeds or SPEEDS_KMH,
+        tr38901=wanted.layout()["tr38901"],
     )
     return unit_power(pairs.downlink)[..., panel.ports]
 
@@ -85,7 +86,7 @@ def generated_tracks(
     """Generate tracks for cells of so many terminals: those of `simulate` with the same seed."""
     panel = _panel(target, wanted)
     layout: dict[str, Any] = {"array": panel.sizes, "n_rx": target.gmm.n_rx, "sector": sector}
-    layout["subbands"] = _subbands(target, wanted)
+    layout = wanted.layout() | layout | {"subbands": _subbands(target, wanted)}
     count = wanted.eval_samples or max(_FEWEST_TRACKS, terminals)
     speeds = wanted.speeds or SPEEDS_KMH
     tracks = TrackGenerator(seed, count, layout, speeds, wanted.slots).source(speed=None)

@@ -58,6 +58,7 @@ def _point(target: Target, plan: Plan, asked: Asked) -> Point:
         delay=plan.predict if asked.delay is None else asked.delay,
         predict=bool(plan.predict),
         warm_up=asked.warm_up or 0,
+        pilot_period=plan.pilot_period,
     )
 
 

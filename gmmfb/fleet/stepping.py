@@ -116,7 +116,7 @@ class _Terminals:
         terminal = self._cell.terminals[number]
         if state.slot == 0:
             terminal.forget()
-        observation = state.observe(terminal.pilots, place)
+        observation = state.observe(terminal.pilots, place, self._plan.pilot_density)
         is_scored = self._rng.random() < self._plan.read_back
         band = len(played.bands) if is_scored else None
         slot = self.lap_start + state.slot
@@ -151,15 +151,7 @@ class _Run:
         self._start: float | None = None
 
     def _options(self, terminal: int) -> dict[str, Any]:
-        plan = self._plan
-        return {
-            "report_bytes": plan.report_bytes,
-            "report_gain": plan.report_gain,
-            "differential": plan.differential,
-            "predict": plan.predict,
-            "report_period": plan.report_period,
-            "report_turn": self._steps.timing.cadence(terminal).turn,
-        }
+        return self._plan.terminal_options(self._steps.timing.cadence(terminal).turn)
 
     def _next_due(self) -> float | None:
         """Wait for the next slot, and return when it was due; None if the time is up."""
@@ -184,7 +176,9 @@ class _Run:
         acquisition = ChannelAcquisition(steps.scene, tracks)
         if self._start is None:  # Encode once, so that compiled code is loaded before the clock.
             first = cell.terminals[tracks[0]]
-            first.encode(acquisition.slot_state(0).observe(first.pilots, 0))
+            first.encode(
+                acquisition.slot_state(0).observe(first.pilots, 0, self._plan.pilot_density)
+            )
         try:
             for lap in range(timing.laps):
                 terminals.lap_start = lap * timing.slots

@@ -1,6 +1,9 @@
 """Which row each row is compared with."""
 
+import itertools
 import math
+from collections.abc import Collection
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from common.errors import InvalidInputError, unknown_name
@@ -18,7 +21,8 @@ CONDITIONS = (
 PAYLOAD_RANGES = {"up to 80": (0, 80), "100 to 140": (100, 140), "230 or more": (230, math.inf)}
 """The sizes of a report, in bits, at which TR 38.843 gives its gains in SGCS."""
 _SAME_REPORT = ("report_period", "max_rank")
-_SAME_BITS = 1e-9
+_ROUNDING = 1e-9
+_NEAR_BITS = 0.1  # A row of NR whose bits differ by at most this share counts as of equal size.
 
 
 class SgcsGain(NamedTuple):
@@ -27,6 +31,32 @@ class SgcsGain(NamedTuple):
     share: float
     payload_range: str
     over: Outcome
+
+
+@dataclass(frozen=True, eq=False)
+class TimeSharing(Outcome):
+    """What NR gives if it uses two of its rows in turns: the straight line between them.
+
+    Attributes:
+        rows: the smaller and the larger one.
+    """
+
+    rows: tuple[Outcome, ...] = ()
+
+    @classmethod
+    def at(cls, bits: float, smaller: Outcome, larger: Outcome) -> "TimeSharing":
+        """Mix two rows so that they send so many bits a slot."""
+        share = (bits - _bits(smaller)) / (_bits(larger) - _bits(smaller))
+        values = {
+            name: (1 - share) * ours + share * larger.values[name]
+            for name, ours in smaller.values.items()
+            if name in larger.values and ours.shape == larger.values[name].shape
+        }
+        return cls(smaller.sweep, smaller.point, values, rows=(smaller, larger))
+
+    def name(self, without: Collection[str] = ()) -> str:
+        """Name both rows."""
+        return " to ".join(row.name(without) for row in self.rows)
 
 
 def is_nr(method: str) -> bool:
@@ -49,10 +79,13 @@ def _agree(one: Point, other: Point, settings: tuple[str, ...]) -> bool:
     return all(ours is None or theirs is None or ours == theirs for ours, theirs in pairs)
 
 
-def _allowed_bits(outcome: Outcome) -> float:
-    """Return what a rival may send in a slot. A bound has no bits, so any rival will do."""
-    bits = outcome.figures["mean_bits"]
-    return math.inf if bits is None else max(bits, outcome.point.budget or 0)
+def _bits(outcome: Outcome) -> float:
+    return outcome.figures["mean_bits"] or 0
+
+
+def _allowed_pilots(outcome: Outcome) -> float:
+    """Return what a rival may have in a slot. A row that needs no pilots sets no limit."""
+    return outcome.point.pilot_budget or outcome.figures["pilots_per_slot"] or math.inf
 
 
 def _merit(outcome: Outcome) -> float:
@@ -74,7 +107,8 @@ class Baselines:
     Args:
         outcomes: all of one sweep.
         name: of an outcome or a method, which is then the baseline at each operating point. By
-            default each outcome meets NR's best of no more bits, or without NR the first method.
+            default each outcome meets what NR gives with the same bits and no more pilots, or
+            without NR the first method.
 
     Attributes:
         is_nr_best: each outcome meets NR's best.
@@ -97,14 +131,33 @@ class Baselines:
         return alike if _knows_the_channel(outcome) else from_pilots or alike
 
     def of(self, outcome: Outcome) -> Outcome | None:
-        """Return an outcome's baseline, or None if all of NR's rows send more bits than it."""
+        """Return an outcome's baseline, or None if NR has no row that is near enough."""
         if not self.is_nr_best:
             shared = tuple(settings_of("all", "optional", "loop", "time", "network"))
             alike = (one for one in self._named if _agree(one.point, outcome.point, shared))
             return next(alike, self._named[0])  # A single row that was named serves for all.
-        most = _allowed_bits(outcome) + _SAME_BITS
-        within = [one for one in self.rivals(outcome) if (one.figures["mean_bits"] or 0) <= most]
-        return max(within, key=lambda one: (_merit(one), one is outcome), default=None)
+
+        def best(rows: list[Outcome]) -> Outcome | None:
+            return max(rows, key=lambda one: (_merit(one), one is outcome), default=None)
+
+        most_pilots = _allowed_pilots(outcome) + _ROUNDING
+        rivals = self.rivals(outcome)
+        rivals = [one for one in rivals if (one.figures["pilots_per_slot"] or 0) <= most_pilots]
+        if outcome.figures["mean_bits"] is None:  # A bound has no bits, so any rival will do.
+            return best(rivals)
+        budget = outcome.point.budget
+        if budget and (same := [one for one in rivals if one.point.budget == budget]):
+            return best(same)
+
+        bits = _bits(outcome)
+        smaller = [one for one in rivals if _bits(one) <= bits + _ROUNDING]
+        larger = [one for one in rivals if one not in smaller]
+        if not (smaller and larger):
+            is_near = any(abs(_bits(one) - bits) <= _NEAR_BITS * bits for one in rivals)
+            return best(smaller or [min(larger, key=_bits)]) if is_near else None
+        below = [one for one in smaller if _bits(one) < bits - _ROUNDING]
+        lines = [TimeSharing.at(bits, *pair) for pair in itertools.product(below, larger)]
+        return best([*smaller, *lines])
 
     def sgcs_gain(self, outcome: Outcome) -> SgcsGain | None:
         """Compare with the best eType II in the same range of payload, rank and period."""

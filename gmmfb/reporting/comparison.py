@@ -82,12 +82,15 @@ class Comparison(dict[str, dict[str, Any]]):
         baselines = Baselines(list(self._records.values()), name)
         if baseline := baselines.of(record):
             return baseline
-        shortest = min(baselines.rivals(record), key=lambda rival: rival.figures["mean_bits"] or 0)
-        warn(
-            f"all of NR's rows send more bits than {record.name()}, so its lead is over the "
-            f"shortest, {shortest.name()}; name a baseline"
+        bits = record.figures["mean_bits"] or 0
+        nearest = min(
+            baselines.rivals(record), key=lambda one: abs((one.figures["mean_bits"] or 0) - bits)
         )
-        return shortest
+        warn(
+            f"NR has no row of about the bits and no more than the pilots of {record.name()}, so "
+            f"its lead is over the nearest, {nearest.name()}; name a baseline"
+        )
+        return nearest
 
     def points(self) -> dict[str, Point]:
         """Return all the settings that each row was run with, those that were chosen included."""
@@ -111,8 +114,8 @@ class Comparison(dict[str, dict[str, Any]]):
         Args:
             name: a key of this dict.
             metric: such as `throughput`.
-            baseline: another key, or a method's name; by default NR's best row of no more bits,
-                or without NR the first method.
+            baseline: another key, or a method's name; by default NR at the same bits and no more
+                pilots, or without NR the first method.
         """
         record = self._record(name, metric)
         other = self._baseline(record, baseline)

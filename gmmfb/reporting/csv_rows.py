@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from typing import Any
 
 from gmmfb.config.settings import SETTINGS
@@ -17,8 +18,11 @@ _FIRST_COLUMNS = (
     *("predict", "report_period", "report_loss", "warm_up", "download_bytes", "baseline"),
     *("difference", "difference_low", "difference_high"),
 )
-_NEWEST_COLUMNS = ("estimator", "pilots_per_slot")
-_NOT_IN_A_STUDY = ("pilots", "caution", "encode_seconds", *SNR_PERCENTILES)
+_NEWEST_COLUMNS = (
+    *("estimator", "pilots_per_slot", "pilot_period", "pilot_beams", "pilot_density"),
+    *("pilot_budget", "combining"),
+)
+_NOT_IN_A_STUDY = ("pilots", "caution", "captured_power", "encode_seconds", *SNR_PERCENTILES)
 _IN_EVERY_STUDY = ("parameter_count", "encode_flops", "top_mcs_share")
 
 
@@ -53,6 +57,11 @@ def summary_of(record: Record) -> dict[str, Any]:
     return row | record.choices
 
 
+def _known(record: Record, interval: Interval) -> tuple[float | None, ...]:
+    """Leave the ends of an interval empty if the row has only one sample."""
+    return interval if math.prod(record.sample_counts[:2]) > 1 else (interval[0], None, None)
+
+
 def wide_row(record: Record) -> dict[str, Any]:
     """Return a row with all its intervals and leads, and the settings that vary."""
     point, sweep = record.point, record.sweep
@@ -65,11 +74,12 @@ def wide_row(record: Record) -> dict[str, Any]:
     row["encode_seconds"] = record.figures.get("encode_seconds")
     row["baseline"] = record.baseline and record.baseline.name()
     row |= _sgcs_gain_columns(record)
-    for metric, (_, low, high) in record.metrics.items():
+    for metric, interval in record.metrics.items():
+        _, low, high = _known(record, interval)
         row |= {f"{metric}_low": low, f"{metric}_high": high}
         if lead := record.leads.get(metric):
             names = (f"{metric}_difference{end}" for end in ("", "_low", "_high"))
-            row |= dict(zip(names, lead, strict=True))
+            row |= dict(zip(names, _known(record, lead), strict=True))
     return _with_parameters(row, parameters)
 
 
@@ -87,7 +97,7 @@ def _study_columns(table: ResultTable, record: Record, origin: dict[str, str]) -
     columns |= {"codebook": None} | record.choices | table.experiment.columns(point)
     sgcs = record.metrics.get("sgcs")
     columns |= {"sgcs": sgcs and round(sgcs[0], _DECIMALS)} | later | origin
-    columns["seeds"], _, columns["samples"] = table.sample_counts(record)
+    columns["seeds"], _, columns["samples"] = record.sample_counts
     columns["pilots_sent"] = figures["pilots"]
     columns["baseline"] = record.baseline and record.baseline.name()
     columns |= _sgcs_gain_columns(record)
@@ -95,10 +105,15 @@ def _study_columns(table: ResultTable, record: Record, origin: dict[str, str]) -
     return columns | newest
 
 
-def _rounded(columns: tuple[str, ...], figures: Interval | None) -> dict[str, float | None]:
+def _rounded(
+    columns: tuple[str, ...], figures: tuple[float | None, ...] | None
+) -> dict[str, float | None]:
     if figures is None:
         return dict.fromkeys(columns)
-    return {name: round(figure, _DECIMALS) for name, figure in zip(columns, figures, strict=True)}
+    return {
+        name: figure and round(figure, _DECIMALS)
+        for name, figure in zip(columns, figures, strict=True)
+    }
 
 
 def long_rows(table: ResultTable, **origin: str) -> list[dict[str, Any]]:
@@ -111,8 +126,8 @@ def long_rows(table: ResultTable, **origin: str) -> list[dict[str, Any]]:
         shared = _study_columns(table, record, origin)
         for metric in filter(wanted.__contains__, record.metrics):
             row = shared | {"metric": metric}
-            row |= _rounded(("value", "ci_low", "ci_high"), record.metrics[metric])
-            lead = record.leads.get(metric)
+            row |= _rounded(("value", "ci_low", "ci_high"), _known(record, record.metrics[metric]))
+            lead = _known(record, record.leads[metric]) if metric in record.leads else None
             row |= _rounded(("difference", "difference_low", "difference_high"), lead)
             rows.append(_with_parameters(row, dict(record.point.parameters)))
     return rows

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from gmmfb.config.settings import OPTIONAL, settings_of
 from gmmfb.experiments.metrics import METRICS, SNR_PERCENTILES
-from gmmfb.reporting.baselines import PAYLOAD_RANGES
+from gmmfb.reporting.baselines import PAYLOAD_RANGES, TimeSharing
 from gmmfb.reporting.records import Record, ResultTable
 
 _NOTABLE_SPREAD_DB = 3  # Terminals whose SNRs differ by less need no word.
@@ -46,11 +46,20 @@ def missed_settings(table: ResultTable) -> Iterator[str]:
 
 def _on_leads(table: ResultTable) -> Iterator[str]:
     main = METRICS[table.shown_metrics[0]].title(table.sweep.threshold)
-    baseline = "NR's best row of no more bits" if table.is_against_nr else "the baseline"
+    baseline = "NR at the same bits and no more pilots" if table.is_against_nr else "the baseline"
     if table.has_leads:
         yield f"Lead: the difference to {baseline} in the column {main}, on the same terminals."
-    if not all(record.baseline for record in table.records):
-        yield "A row has no lead if all of NR's rows send more bits."
+    if any(isinstance(record.baseline, TimeSharing) for record in table.records):
+        yield "Between two of NR's rows, that is the straight line from one to the other."
+    if unmatched := [one for one in table.records if not one.baseline and one.figures["mean_bits"]]:
+        bits, pilots = (unmatched[-1].figures[name] for name in ("mean_bits", "pilots_per_slot"))
+        most = max(one.figures["pilots_per_slot"] or 0 for one in table.records)
+        fewer_pilots = f" and pilot_budget={pilots:.3g}" if pilots and pilots < most else ""
+        yield (
+            "A row has no lead if NR has none of about its bits and of no more pilots. For "
+            f"{unmatched[-1].name()}, add nr-y with budget={bits:.3g}{fewer_pilots}, or another "
+            "combination or report_period."
+        )
     if any(record.sgcs_gain for record in table.records):
         *lower, highest = PAYLOAD_RANGES
         yield (
@@ -72,7 +81,7 @@ def _on_snrs(records: list[Record]) -> Iterator[str]:
 def legend_of(table: ResultTable) -> str:
     """Return a few sentences that explain a table."""
     records = table.records
-    has_intervals = table.sample_counts(records[0])[1] > 1
+    has_intervals = records[0].sample_counts[1] > 1
     sentences = ["± gives 95% intervals, and so do brackets."]
     sentences = sentences if has_intervals else [table.experiment.no_interval]
     sentences += _on_leads(table)
@@ -90,5 +99,5 @@ def legend_of(table: ResultTable) -> str:
             "Every pilot has the same power, so a method with more pilots gets more pilot energy."
         )
     if any(record.chosen for record in records):
-        sentences.append("The settings were chosen on the uplink of other terminals.")
+        sentences.append("The settings were chosen on other terminals.")
     return " ".join([*sentences, *_on_snrs(records), *missed_settings(table)])

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-from gmmfb.config.settings import SETTINGS, in_words
+from gmmfb.config.settings import PILOT_CHOICES, SETTINGS, in_words
 from gmmfb.config.sweep import Sweep
 from gmmfb.experiments.kinds import experiment_of
 from gmmfb.experiments.metrics import METRICS, Interval
@@ -25,6 +25,7 @@ _X_AXES = (
 )
 # Against bits, these all move along one curve.
 _SIZES = {"bits", "report_bytes", "combination", "budget"}
+_PILOT_SIZES = {"pilots", "pilot_budget", *PILOT_CHOICES}  # And these against pilots a slot.
 # The figures that stand on the axes of what was sent.
 _SENT = {"bits": "mean_bits", "pilots": "pilots", "pilots_per_slot": "pilots_per_slot"}
 _MOST_LINEAR_SPAN = 6  # Sizes whose ends lie further apart, as a ratio, get a logarithmic axis.
@@ -51,6 +52,8 @@ def x_axis_of(sweep: Sweep, metric: str) -> str:
     """Choose what to plot against: a setting, or `ccdf` for the metric's distribution."""
     if sweep.plot:
         return sweep.plot
+    if _PILOT_SIZES.difference(["pilots"]).intersection(sweep.varying):
+        return "pilots_per_slot"
     for setting in _X_AXES:
         if setting in sweep.varying:
             return setting
@@ -75,6 +78,8 @@ def _curves(
     along_x = {x_axis}
     if x_axis == "bits":  # The first parameter that varies is taken for a size.
         along_x |= {*_SIZES, *[name for name in sweep.parameters if name in sweep.varying][:1]}
+    if x_axis == "pilots_per_slot":
+        along_x |= _PILOT_SIZES
     curves: dict[tuple[str, ...], list[Record]] = {}
     for record in records:
         apart = [key for key in sweep.varying if key not in along_x]
@@ -120,7 +125,7 @@ def _scale_x_axis(axes: Axes, x_axis: str, places: list[float]) -> None:
     if not places:
         axes.set_xticks([])
         return
-    is_size = x_axis in (*_SENT, "budget")
+    is_size = x_axis in (*_SENT, "budget", "pilot_budget")
     is_wide = is_size and places[-1] > _MOST_LINEAR_SPAN * places[0]
     if is_wide:
         axes.set_xscale("log")
@@ -183,7 +188,7 @@ def _draw_leads(axes: Axes, panel: Subplot) -> Entries:
     entries = _draw_against(axes, panel, "bits" if x_axis == "ccdf" else x_axis, lead)
     if not entries:
         axes.text(0.5, 0.75, "No row has a baseline", ha="center", transform=axes.transAxes)
-    name = "NR's best of no more bits" if table.is_against_nr else sweep.baseline
+    name = "NR at the same bits" if table.is_against_nr else sweep.baseline
     name = name or sweep.methods[0]
     entries[name] = axes.axhline(0, color="black", linewidth=0.8)
     axes.set_ylabel(f"Lead: {METRICS[metric].label(sweep.threshold)}")

@@ -6,6 +6,7 @@ from pathlib import Path
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from gmmfb.config.settings import settings_of
 from gmmfb.experiments.metrics import METRICS
 from gmmfb.reporting.figures import COLUMN_INCHES, PAGE_INCHES, figure
 from gmmfb.reporting.panels import Entries, Subplot, draw_panel, x_axis_of
@@ -33,7 +34,12 @@ def _panels_of(table: ResultTable, lead: bool) -> list[Subplot]:
             values = METRICS[metric].of_terminals or METRICS[metric].values
             panels[values] = Subplot(table, metric, "ccdf")
         else:
-            panels[metric] = Subplot(table, metric, "value")
+            # At a single load, all rows' error bars would lie on top of each other.
+            x_axis = x_axis_of(sweep, metric)
+            is_one_load = x_axis in settings_of("network") and x_axis not in sweep.varying
+            panels[metric] = Subplot(
+                table, metric, "lead" if is_one_load and table.has_leads else "value"
+            )
     for view in table.experiment.figure_views if len(sweep.metric or ()) != 1 else ():
         if view != "map" or first.values["masts"].size:  # A file does not say where its cells are.
             panels[view] = Subplot(table, "user_throughput", view)

@@ -31,6 +31,15 @@ class Record(Outcome):
         leads = {name: baseline and self.difference(baseline, name) for name in self.metrics}
         return {name: lead for name, lead in leads.items() if lead}
 
+    @property
+    def sample_counts(self) -> tuple[int, int, int]:
+        """Its seeds, its independent terminals, cells or drops, and all its samples."""
+        # Eigenvectors give only an SGCS.
+        usual = (*experiment_of(self.point).usual_metrics(), "sgcs")
+        main = next(one for one in usual if one in self.metrics)
+        seeds, *samples = self.values[METRICS[main].values].shape
+        return seeds, samples[0], math.prod(samples)
+
 
 class ResultTable:
     """A record for each method and operating point of a sweep.
@@ -67,12 +76,3 @@ class ResultTable:
             usual = tuple(name for name in usual if name not in of_shannon)
         shown = dict.fromkeys((*(self.sweep.metric or ()), *usual, *self.experiment.shown_metrics))
         return [name for name in shown if any(name in one.metrics for one in self.records)]
-
-    def sample_counts(self, record: Record) -> tuple[int, int, int]:
-        """Count a row's seeds, its independent terminals, cells or drops, and all its samples."""
-        # Eigenvectors give only an SGCS.
-        main = next(
-            one for one in (*self.experiment.usual_metrics(), "sgcs") if one in record.metrics
-        )
-        seeds, *samples = record.values[METRICS[main].values].shape
-        return seeds, samples[0], math.prod(samples)

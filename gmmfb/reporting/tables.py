@@ -2,12 +2,14 @@
 
 import math
 
-from gmmfb.config.settings import CHOSEN, in_words
+from gmmfb.config.settings import CHOSEN, REPORT_CHOICES, in_words
 from gmmfb.experiments.metrics import FIGURES, METRICS, Interval
 from gmmfb.reporting.baselines import CONDITIONS
 from gmmfb.reporting.records import Record, ResultTable
 
 _SMALLEST_MARGIN = 1e-6
+_VALUE_DIGITS = 3
+_LEAD_DIGITS = 2
 _LOPSIDED = 1.5  # An interval with one side so much longer than the other is written by its ends.
 _LAYER_METRICS = [name for name in METRICS if name.startswith("sgcs_")]
 COST_HEADINGS = (*(figure.heading for figure in FIGURES.values() if figure.heading), "Chosen")
@@ -15,7 +17,7 @@ COST_HEADINGS = (*(figure.heading for figure in FIGURES.values() if figure.headi
 
 
 def as_text(figures: Interval, signed: bool = False) -> str:
-    """Write a value and its 95% interval, with no more digits than the interval allows."""
+    """Write a value and its 95% interval, with enough digits for both."""
     value, low, high = figures
     shorter, margin = sorted((value - low, high - value))
     sign = "+" if signed else ""
@@ -24,9 +26,13 @@ def as_text(figures: Interval, signed: bool = False) -> str:
     is_lopsided = margin > _LOPSIDED * shorter
     # A margin has one digit, or two if the first is 1. The shorter side must show too.
     decimals = -math.floor(math.log10(max(shorter, margin / 10) / 2 if is_lopsided else margin / 2))
+    # A wide interval must not round the value away.
+    digits = _LEAD_DIGITS if signed else _VALUE_DIGITS
+    for_value = digits - 1 - math.floor(math.log10(abs(value))) if value else 0
+    decimals = max(decimals, 0, min(for_value, decimals + digits))
 
     def written(number: float, sign: str = "") -> str:
-        return f"{round(number, decimals):{sign}z.{max(decimals, 0)}f}"
+        return f"{round(number, decimals):{sign}z.{decimals}f}"
 
     if is_lopsided:
         return f"{written(value, sign)} [{written(low, sign)}, {written(high, sign)}]"
@@ -37,7 +43,8 @@ def _choice_text(record: Record) -> str:
     """Word the settings that were chosen for a row."""
     choices = record.choices
     words = [choices["codebook"]] if "codebook" in choices else []
-    words += [in_words(key, choices[key]) for key in CHOSEN if choices.get(key)]
+    shown = CHOSEN if record.point.pilot_budget else REPORT_CHOICES
+    words += [in_words(key, choices[key]) for key in shown if choices.get(key)]
     return ", ".join(words) or "-"
 
 

@@ -20,6 +20,7 @@ class BuiltIn(Scheme):
         keys: the settings of the group `method` that it has.
         uses: the `OPTIONAL` settings that it depends on, beside those of what it observes.
         band_shape: once it is fitted, the channels' (subbands, n_rx, n_tx).
+        pilot_energy: once it is fitted, the point's.
     """
 
     keys: ClassVar[tuple[str, ...]] = ()
@@ -34,8 +35,9 @@ class BuiltIn(Scheme):
         """Refuse a point at which it cannot run, before anything is fitted."""
 
     def fit(self, training: SchemeTraining) -> None:
-        """Note the channels' shape."""
+        """Note the channels' shape and the pilots' energy."""
         self.band_shape = (training.subbands, *training.train.shape[1:])
+        self.pilot_energy = training.point.pilot_energy
 
     def start(self) -> None:
         """Set a copy up for its `terminal_snr_db`."""

@@ -85,7 +85,7 @@ class Case(Training):
 
     Attributes:
         bands: the true downlink channels, (samples, subbands, n_rx, n_tx). A practical method only
-            styles at `observe_bands`. For a multi-user method, each `terminals` in a row are served
+            looks at `observe_bands`. For a multi-user method, each `terminals` in a row are served
             together.
         channels: the same, folded to (samples, n_rx, n_tx), for a method that knows no subbands.
         grid: the same as (terminals, slots, subbands, n_rx, n_tx).
@@ -240,7 +240,7 @@ class Case(Training):
             (samples, subbands, n_rx, n_tx). If the point has `predict`, each is the prediction that
             was made in its slot. Eigenvectors are a terminal's own result, and come as they are.
         """
-        self._settings_read.add("estimator")
+        self._settings_read |= {"estimator", "pilot_beams", "pilot_density"}
         receiver = self._context.receiver()
         ahead = self.point.ahead
         places = range(len(self._terminals))
@@ -250,7 +250,8 @@ class Case(Training):
             nonlocal latest
             if burst := state.burst(receiver):  # A slot without pilots keeps the last estimates.
                 if not self.eigenvectors:
-                    self.pilots_seen = max(self.pilots_seen or 0, round(pilot_count(burst.pilots)))
+                    count = round(pilot_count(burst.pilots) * receiver.density)
+                    self.pilots_seen = max(self.pilots_seen or 0, count)
                     self._has_estimated = True
                 latest = np.array([state.predicted(receiver, place, ahead) for place in places])
             return latest

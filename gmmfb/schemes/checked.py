@@ -111,9 +111,9 @@ class CheckedScheme(CheckedPart, Scheme):
         """Return the gain level that goes with a report."""
         return self.call("service_gain", copy.deepcopy(channel))
 
-    def lost(self) -> None:
-        """Tell the scheme that its last report did not arrive."""
-        self.call("lost")
+    def lost_earlier(self, reports_since: int) -> None:
+        """Tell the scheme that a report did not arrive."""
+        self.call("lost_earlier", reports_since)
 
     def _cost(self, name: str) -> Any:
         """Return a cost that the scheme states. It may have data of that name instead."""

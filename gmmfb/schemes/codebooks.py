@@ -79,14 +79,16 @@ class _Component(_Index):
 
     def start(self) -> None:
         super().start()
-        self._pilot_noise = self._noise if self._from_pilots else 0
+        self._pilot_noise = self._noise / self.pilot_energy if self._from_pilots else 0
         if isinstance(self._mixture, KroneckerMixture):
             self._scorer = Scorer(self._mixture.through(self._pilots), self._pilot_noise)
 
     def terminal_estimates(self, channels: Complex) -> Complex | None:
         if not (self._from_pilots and self._point.in_loop):  # Only a scheduler needs them.
             return None
-        rows = fits.mixture_estimates(self._mixture, folded(channels), self._pilots, self._noise)
+        rows = fits.mixture_estimates(
+            self._mixture, folded(channels), self._pilots, self._pilot_noise
+        )
         return rows.reshape(len(channels), *self.band_shape)
 
     def _choose(self, known: Any) -> Integers:
@@ -159,7 +161,9 @@ class _Lloyd(_Index):
             sizes, order = self._panel.sizes, self._panel.order
             rows = estimate_omp(observed, self._pilots, sizes, true, element_order=order)
         else:
-            rows = fits.mixture_estimates(self._prior, folded(channels), self._pilots, self._noise)
+            rows = fits.mixture_estimates(
+                self._prior, folded(channels), self._pilots, self._noise / self.pilot_energy
+            )
         estimates = rows.reshape(len(channels), *self.band_shape)
         self._last_batch = channels, estimates
         return estimates

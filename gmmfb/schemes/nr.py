@@ -10,7 +10,7 @@ from bs_server.design.scheduling.beliefs import SHARED_LAYERS
 from common.errors import InvalidInputError
 from common.link.names import MOST_LAYERS
 from common.mimo.antennas import Panel
-from common.mimo.hermitian import orthonormal_columns
+from common.mimo.hermitian import orthonormal_columns, times
 from common.mimo.predictor import check_ahead
 from common.nr.doppler import Doppler
 from common.nr.etype2 import ETypeII
@@ -18,14 +18,17 @@ from common.nr.ports import MOST_QUALITY_SUBBANDS, nr_panel, precoders_per_subba
 from common.nr.portsel import PORT_COUNTS, PortSelection
 from common.nr.portsel_pilots import uplink_pilots
 from common.nr.type1 import TypeI
+from common.nr.virtual_array import FEWEST_PORTS_AT_HALF_DENSITY, VirtualArray
 from common.types import Complex
 from gmmfb.config.settings import Point
+from gmmfb.fitting import fits
 from gmmfb.fitting.training import SchemeTraining, Training
 from gmmfb.schemes import operations
 from gmmfb.schemes.built_in import BuiltIn, from_both_sources
 from gmmfb.schemes.registry import Method, Style
 
 _USUAL_INTERVALS = 4
+_USUAL_SELECTED_PORTS = 32  # Each terminal needs its own, so Release 19's 64 seldom pay.
 
 
 def is_defined(panel: Panel) -> bool:
@@ -57,7 +60,7 @@ class _Codebook(BuiltIn):
     keys: ClassVar[tuple[str, ...]] = ("max_rank", "combination")
     scales_with_snr = True
 
-    def _make(self, training: Training, point: Point, subbands: int) -> Any:
+    def _make(self, panel: Panel, point: Point, subbands: int) -> Any:
         raise NotImplementedError
 
     def _most_precoders(self, point: Point) -> float:
@@ -68,10 +71,23 @@ class _Codebook(BuiltIn):
         # In a scheduled cell, coefficients are better spent on the layers that share a slot.
         return point.max_rank or (SHARED_LAYERS if point.in_loop else MOST_LAYERS)
 
+    def _virtual_array(self, training: Training, point: Point) -> VirtualArray | None:
+        """Return the smaller array that a point's pilots stand for, if they are fewer than all."""
+        nr_panel(training.array, training.element_order, fewest_ports=2)
+        return fits.nr_array(training, point.pilot_beams)
+
     def _set_up(self, training: Training, point: Point, subbands: int) -> tuple[int, Any]:
         """Return how many subbands share a precoder, and the codebook."""
         width = max(math.ceil(subbands / self._most_precoders(point)), 1)
-        return width, self._make(training, point, math.ceil(subbands / width))
+        virtual = self._virtual_array(training, point)
+        panel = Panel(virtual.sizes) if virtual else training.panel
+        ports = point.pilot_beams or panel.n_tx
+        if point.pilot_density < 1 and ports < FEWEST_PORTS_AT_HALF_DENSITY:
+            raise InvalidInputError(
+                f"NR has a density of 0.5 only from {FEWEST_PORTS_AT_HALF_DENSITY} ports on, and "
+                f"{point.method} has {ports}; give pilot_density=1, or more ports"
+            )
+        return width, self._make(panel, point, math.ceil(subbands / width))
 
     def check(self, training: Training, point: Point) -> None:
         self._set_up(training, point, training.train_grid.shape[2])
@@ -80,9 +96,13 @@ class _Codebook(BuiltIn):
         super().fit(training)
         self._width, self._codebook = self._set_up(training, training.point, training.subbands)
         self._options: dict[str, Any] = {"link": training.point.link}
+        virtual = self._virtual_array(training, training.point)
+        self._weights = virtual.weights.astype(np.complex64) if virtual else None
 
     def encode_many(self, channels: Complex) -> list[str]:
         channels = np.asarray(channels)
+        if self._weights is not None:
+            channels = times(channels, self._weights)
         if self._width > 1:
             channels = _in_groups(channels, self._width)
         reports = self._codebook.select(channels, self.terminal_snr_db, **self._options)
@@ -90,9 +110,14 @@ class _Codebook(BuiltIn):
 
     def decode(self, body: str) -> Complex:
         precoders = self._codebook.decode(body)
+        if self._weights is not None:
+            precoders = self._weights @ precoders.astype(np.complex64)
         if self._width == 1:
             return precoders
         return precoders[..., np.arange(self.band_shape[0]) // self._width, :, :]
+
+    def as_method(self, label: str, colour: str, marker: str, **more: Any) -> Method:
+        return super().as_method(label, colour, marker, **{"has_nr_array": True} | more)
 
     def _operations(self, shape: tuple[int, ...]) -> float:
         raise NotImplementedError
@@ -104,7 +129,9 @@ class _Codebook(BuiltIn):
         return 0
 
     def encode_flops(self) -> float:
-        return self._operations((self._codebook.subbands, *self.band_shape[1:]))
+        _, n_rx, n_tx = self.band_shape
+        ports = n_tx if self._weights is None else self._weights.shape[1]
+        return self._operations((self._codebook.subbands, n_rx, ports))
 
 
 class _TypeI(_Codebook):
@@ -117,13 +144,13 @@ class _TypeI(_Codebook):
     def _most_precoders(self, point: Point) -> float:
         return MOST_QUALITY_SUBBANDS if self._by_subband else math.inf
 
-    def _make(self, training: Training, point: Point, subbands: int) -> TypeI:
+    def _make(self, panel: Panel, point: Point, subbands: int) -> TypeI:
         return TypeI(
-            training.array,
+            panel.sizes,
             subbands,
             subband_reports=self._by_subband,
             max_rank=point.max_rank or MOST_LAYERS,
-            element_order=training.element_order,
+            element_order=panel.order,
         )
 
     def _operations(self, shape: tuple[int, ...]) -> float:
@@ -133,31 +160,39 @@ class _TypeI(_Codebook):
 
 
 class _ETypeII(_Codebook):
-    _first_with_six_beams = 7  # These combinations need R = 1.
+    keys: ClassVar[tuple[str, ...]] = ("max_rank", "combination", "combining")
+    _first_with_six_beams = 7  # These combinations need R = 1, and have at most two layers.
+
+    def _most_layers(self, point: Point) -> int:
+        return 2 if (point.combination or 1) >= self._first_with_six_beams else MOST_LAYERS
+
+    def as_method(self, label: str, colour: str, marker: str, **more: Any) -> Method:
+        return super().as_method(label, colour, marker, most_layers=self._most_layers, **more)
 
     def _most_precoders(self, point: Point) -> float:
         has_six_beams = (point.combination or 1) >= self._first_with_six_beams
         return MOST_QUALITY_SUBBANDS * (1 if has_six_beams else 2)
 
-    def _shared_arguments(self, training: Training, point: Point, subbands: int) -> dict[str, Any]:
+    def _shared_arguments(self, panel: Panel, point: Point, subbands: int) -> dict[str, Any]:
         return {
-            "array": training.array,
+            "array": panel.sizes,
             "subbands": subbands,
             "combination": point.combination or 1,
             "max_rank": self._max_rank(point),
-            "element_order": training.element_order,
+            "element_order": panel.order,
             "orthonormal": True,
             "precoders_per_subband": precoders_per_subband(subbands),
         }
 
-    def _make(self, training: Training, point: Point, subbands: int) -> ETypeII | Doppler:
-        return ETypeII(**self._shared_arguments(training, point, subbands))
+    def _make(self, panel: Panel, point: Point, subbands: int) -> ETypeII | Doppler:
+        return ETypeII(**self._shared_arguments(panel, point, subbands))
 
     def fit(self, training: SchemeTraining) -> None:
         super().fit(training)
         # Outside a scheduled cell, a study of one layer is usually one of the SGCS, for which the
         # plain selection is best.
         self._options["thorough"] = self._codebook.max_rank > 1 or training.point.in_loop
+        self._options["combining"] = bool(training.point.combining)
 
     def _operations(self, shape: tuple[int, ...]) -> float:
         engine = self._codebook._engine
@@ -169,7 +204,7 @@ class _ETypeII(_Codebook):
 class _Doppler(_ETypeII):
     """Its intervals share the report period, and it predicts the middle of each."""
 
-    keys = ("max_rank", "combination", "intervals")
+    keys = ("max_rank", "combination", "intervals", "combining")
     remembers = True
     _first_with_six_beams = 8
 
@@ -185,10 +220,10 @@ class _Doppler(_ETypeII):
         # Intervals that lie beyond the period need only continue the last one that is used.
         return ((point.delay or 0) + np.minimum(middles, point.report_period - 1)).tolist()
 
-    def _make(self, training: Training, point: Point, subbands: int) -> Doppler:
+    def _make(self, panel: Panel, point: Point, subbands: int) -> Doppler:
         check_ahead(max(self._aheads(point)))
         intervals, _ = self._intervals(point)
-        return Doppler(intervals=intervals, **self._shared_arguments(training, point, subbands))
+        return Doppler(intervals=intervals, **self._shared_arguments(panel, point, subbands))
 
     def fit(self, training: SchemeTraining) -> None:
         super().fit(training)
@@ -213,11 +248,15 @@ class _PortSelection(_Codebook):
     """Each base-station end forms its terminal's pilots, and keeps them to decode the report."""
 
     keys = ("max_rank", "combination", "uplink_snr_db")
+    uses = ("pilot_beams",)
     is_stateless = False
 
-    def _make(self, training: Training, point: Point, subbands: int) -> PortSelection:
-        n_tx = nr_panel(training.array, training.element_order, fewest_ports=4).n_tx
-        ports = max(count for count in PORT_COUNTS if count <= n_tx)
+    def _virtual_array(self, training: Training, point: Point) -> None:
+        """Return None, since its ports are beams of the whole array."""
+
+    def _make(self, panel: Panel, point: Point, subbands: int) -> PortSelection:
+        n_tx = min(nr_panel(panel.sizes, panel.order, fewest_ports=4).n_tx, _USUAL_SELECTED_PORTS)
+        ports = point.pilot_beams or max(count for count in PORT_COUNTS if count <= n_tx)
         combination = point.combination or 1
         return PortSelection(
             ports, subbands, combination, max_rank=self._max_rank(point), tap_window=4
@@ -252,12 +291,14 @@ METHODS = {
     ),
     **from_both_sources("nr-etype2", _ETypeII, "eType II", "sky", "s"),
     "nr-doppler-y": _Doppler().as_method("Doppler, noisy pilots", "green", ">"),
-    "nr-portsel-y": _PortSelection().as_method("Port selection, noisy pilots", "black", "<"),
+    "nr-portsel-y": _PortSelection().as_method(
+        "Port selection, noisy pilots", "black", "<", has_nr_array=False
+    ),
     "nr-y": Method(
         "NR at its best",
         members=("nr-etype2-y", "nr-doppler-y", "nr-type1-y", "nr-type1-subband-y"),
         style=Style("blue", "s"),
-        keys=("max_rank", "combination", "intervals"),
-        uses=("estimator", "predict"),
+        keys=("max_rank", "combination", "intervals", "combining"),
+        uses=("estimator", "predict", "pilot_beams", "pilot_density"),
     ),
 }

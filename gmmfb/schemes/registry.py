@@ -42,6 +42,8 @@ class Method(Entry):
         is_served: a base station takes its reports.
         remembers: its reports build on earlier slots, so it needs tracks.
         has_own_pilots: it needs the scored terminals' uplink.
+        has_nr_array: with fewer pilots it gets NR's smaller array, and not the cell's beams.
+        most_layers: gives the most that it can send at a point, if that may be less than asked.
         downlink: it trains on downlink channels, as a name ending in `-dl` asks.
         takes_turns: its terminals are not scheduled, as a name ending in `-turns` asks.
     """
@@ -57,6 +59,8 @@ class Method(Entry):
     is_served: bool = False
     remembers: bool = False
     has_own_pilots: bool = False
+    has_nr_array: bool = False
+    most_layers: Callable[[Point], int] | None = None
     downlink: bool = False
     takes_turns: bool = False
 
@@ -66,9 +70,11 @@ def scheme_method(label: str, scheme: Any, *identity: Any) -> Method:
     has_own_pilots = defines(scheme, "pilots")
     uses: tuple[str, ...] = ()
     if "estimate" in observed_by(scheme):
-        uses = ("estimator",) if has_own_pilots else ("estimator", "predict")
+        uses = ("estimator",) if has_own_pilots else ("estimator", "predict", "pilot_beams")
     elif "pilots" in observed_by(scheme) and not (has_own_pilots or defines(scheme, "cell_pilots")):
         uses = ("pilots", "pilot_set")
+    if {"estimate", "pilots"}.intersection(observed_by(scheme)):
+        uses += ("pilot_density",)
     return replace(
         Method(label, scheme, *identity),
         keys=("uplink_snr_db",) if has_own_pilots else (),

@@ -153,7 +153,18 @@ class Scheme(Part):
         raise NotImplementedError("define service_gain(self, channel)")
 
     def lost(self) -> None:
-        """Learn, at the terminal, that the last report did not arrive."""
+        """Learn, at the terminal, that a report did not arrive. It does so after the run's delay.
+
+        That is its last report, unless the delay is longer than the report period.
+        """
+
+    def lost_earlier(self, reports_since: int) -> None:
+        """Do what `lost` does, for a scheme that needs to know which report it was.
+
+        Args:
+            reports_since: how many the terminal has made after the lost one.
+        """
+        self.lost()
 
     def download_bytes(self) -> int | None:
         """Return what a terminal must download; by default all arrays of the fitted scheme."""

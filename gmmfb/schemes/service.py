@@ -1,5 +1,6 @@
 """The service's own reports, from the `Reporter` that a `Terminal` has."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -7,8 +8,10 @@ import numpy as np
 
 from bs_server.design.model import FeedbackModel
 from bs_server.design.settings import Scheme, check_refinement
+from common.errors import InvalidInputError
 from common.gmm.kronecker import KroneckerMixture
-from common.protocol.chain import coded_size
+from common.mimo.predictor import MOST_AHEAD
+from common.protocol.chain import Chain, coded_size
 from common.protocol.index import further_size, gain_level, pack_index
 from common.protocol.refinement import pack_refinement
 from common.protocol.wire import pack_gmm
@@ -18,7 +21,7 @@ from gmmfb.fitting import fits
 from gmmfb.fitting.training import SchemeTraining, Training
 from gmmfb.schemes import operations
 from gmmfb.schemes.built_in import BuiltIn, from_both_sources
-from mt_client.reporter import Reporter
+from mt_client.reporter import Reporter, ReportOptions
 
 _FEWEST_LONG_BYTES = 6  # From this size on, tuning the index gains a report nothing.
 
@@ -28,10 +31,12 @@ class _Served(BuiltIn):
 
     service_model: FeedbackModel
     uses: tuple[str, ...] = ("bits", "pilots")
+    _combining = False
 
     def start(self) -> None:
         model = self.service_model
-        self._reporter = Reporter(model.gmm, self.terminal_snr_db, differential=self.remembers)
+        options = ReportOptions(0, self.remembers, self._combining, self.pilot_energy)
+        self._reporter = Reporter(model.gmm, self.terminal_snr_db, options)
         self._reporter.refinement = model.refinement
 
     def _scored_mixture(self) -> tuple[KroneckerMixture, Complex]:
@@ -98,10 +103,18 @@ class OneByte(_Served):
         return self._reporter.gain(channel)
 
 
-def _without_estimation_errors(model: FeedbackModel) -> FeedbackModel:
-    """Return the model for terminals that know their channel."""
-    assert model.description.refinement is not None
-    refining = model.description.refinement.model_copy(update={"estimation_errors": []})
+def _for_pilots(model: FeedbackModel, energy: float | None) -> FeedbackModel:
+    """Return the model for pilots of another energy; None for terminals that know their channel."""
+    refining = model.description.refinement
+    assert refining is not None
+    changes: dict[str, Any] = {"estimation_errors": []}
+    if energy:
+        changes = {
+            "estimation_snr_db": [
+                snr_db - 10 * math.log10(energy) for snr_db in refining.estimation_snr_db
+            ]
+        }
+    refining = refining.model_copy(update=changes)
     return replace(model, description=model.description.model_copy(update={"refinement": refining}))
 
 
@@ -113,19 +126,24 @@ class Refined(_Served):
         model: one to use, in place of a fit. The run's estimator must send that model's pilots.
     """
 
-    keys = ("report_bytes", "max_rank", "refine")
+    keys = ("report_bytes", "max_rank", "refine", "combining")
 
     def __init__(self, observes: str = "estimate", model: FeedbackModel | None = None) -> None:
         super().__init__(observes)
         self._given_model = model
 
     def _settings(self, training: Training, point: Point) -> dict[str, Any]:
-        """Check and return the use and the layers. As NR's, the rank is at most the channels'."""
+        """Check and return the refinement's settings. The rank is at most the channels'."""
         use = point.refine or ("multi-user" if point.in_loop else "single-user")
         _, n_rx, n_tx = training.train.shape
-        layers = min(point.max_rank, n_rx, n_tx) if point.max_rank else None
+        beams = None if point.pilot_beams == n_tx else point.pilot_beams
+        layers = min(point.max_rank, n_rx, beams or n_tx) if point.max_rank else None
+        if point.combining and use != "multi-user":
+            raise InvalidInputError(
+                "combining is for shared slots; give refine=multi-user, or drop it"
+            )
         check_refinement(training.train_grid.shape, use, layers, point.link)
-        return {"use": use, "layers": layers}
+        return {"use": use, "layers": layers, "beams": beams}
 
     def check(self, training: Training, point: Point) -> None:
         """Refuse sizes and ranks that a refinement cannot have."""
@@ -138,15 +156,19 @@ class Refined(_Served):
         """Add a refinement to the tuned model."""
         super().fit(training)
         self._report_bytes = training.point.report_bytes
+        self._combining = bool(training.point.combining)
         self.service_model = self._given_model or fits.shared_model(
             training,
             fits.fit_refined,
             is_quick=(self._report_bytes or 0) >= _FEWEST_LONG_BYTES,
             **self._settings(training, training.point),
         )
-        if self.observes == "channel":
-            self.service_model = _without_estimation_errors(self.service_model)
-        elif self._given_model or not training.estimator_has_pilots:
+        is_given = self.observes == "channel"
+        if is_given or self.pilot_energy != 1:
+            self.service_model = _for_pilots(
+                self.service_model, None if is_given else self.pilot_energy
+            )
+        if not is_given and (self._given_model or not training.estimator_has_pilots):
             # As a `Terminal` does, it takes the index and the gain from the observation itself.
             self.observes = ("pilots", "estimate")
 
@@ -187,16 +209,30 @@ class Differential(Refined):
     remembers = True
     is_stateless = False
 
+    def start(self) -> None:
+        """Start a chain."""
+        super().start()
+        # The last reports, each with the chain that it was made on. None marks a lost one.
+        self._sent: list[tuple[Chain, bytes | None]] = []
+
     def encode(self, channel: Any) -> bytes:
-        """Make the next body of the chain. It counts as arrived, unless `lost` says otherwise."""
+        """Make the next body of the chain. It counts as arrived, until word of its loss comes."""
         body = super().encode(channel)
-        self._chain_before = self._reporter.chain
-        self._reporter.chain = self._chain_before.after(body)
+        self._sent = [*self._sent[-MOST_AHEAD:], (self._reporter.chain, body)]
+        self._reporter.chain = self._reporter.chain.after(body)
         return body
 
-    def lost(self) -> None:
-        """Go back to the chain that the base station holds."""
-        self._reporter.chain = self._chain_before.after_loss()
+    def lost_earlier(self, reports_since: int) -> None:
+        """Work out the chain that the base station holds without one of the last reports."""
+        lost = max(len(self._sent) - 1 - reports_since, 0)
+        chain, _ = self._sent[lost]
+        for place in range(lost, len(self._sent)):
+            body = None if place == lost else self._sent[place][1]
+            self._sent[place] = chain, body
+            after = chain if body is None else chain.after(body)
+            # A report that builds on a lost one is of no use either, and closes the chain.
+            chain = after if body is not None and after.is_open else after.after_loss()
+        self._reporter.chain = chain
 
 
 METHODS = {

@@ -6,7 +6,11 @@ from typing import Any
 import numpy as np
 
 from bs_server.design.model import FeedbackModel
+from common.link.cqi import HIGHEST_CQI, cqi_of, power_offset_db, sinr_db_of
 from common.types import Complex, Real
+
+_USUAL_SHARE = 0.3  # Of a channel's energy, what one reported layer takes.
+_LAYER_STEP_DB = 2
 
 
 @dataclass(eq=False)
@@ -22,8 +26,8 @@ class Message:
         decoded: with a model, the body or its chain. Otherwise the precoders, (slots, subbands or
             1, n_tx, rank), for the slots from the report's first use on.
         level: the gain level that goes with one of the service's reports.
-        gains: for all others, each layer's `|H v|^2` over the noise, (1, rank). Only a bound has
-            them for each subband.
+        gains: for all others, each layer's `|H v|^2` over the noise, (1, rank), as the CQI gives
+            it. Only a bound has them exactly, and for each subband.
         estimate: the channel as the terminal saw it. It is not sent, and only gives the NMSE.
         beliefs: what the scheduler has made of it, by the slots since its first use.
     """
@@ -58,3 +62,17 @@ def layer_gains(channel: Complex, precoders: Complex) -> Real:
     """Return `|H v|^2`, (subbands, rank), for each layer's beam v of norm 1."""
     beams = precoders / np.maximum(np.linalg.norm(precoders, axis=1, keepdims=True), 1e-30)
     return np.maximum((np.abs(channel @ beams) ** 2).sum(axis=1), 1e-30)
+
+
+def gains_by_cqi(channel: Complex, precoders: Complex, snr_db: float) -> Real:
+    """Let a terminal send its CQI. Return the layers' gains, (1, rank), that this stands for."""
+    rank = precoders.shape[2]
+    usual_db = snr_db + 10 * np.log10(_USUAL_SHARE * channel[0].size)
+    offset_db = power_offset_db(usual_db)
+    cqi = cqi_of(channel @ precoders * 10 ** ((snr_db + offset_db) / 20))
+    sinr_db = sinr_db_of(cqi) - offset_db
+    if cqi == HIGHEST_CQI:  # The terminal's long-term gain may say more.
+        sinr_db = max(sinr_db, usual_db - 20 * np.log10(rank))
+    # One CQI serves all layers, of which the first are the stronger.
+    steps_db = _LAYER_STEP_DB * ((rank - 1) / 2 - np.arange(rank))
+    return rank * 10 ** ((sinr_db + steps_db[None]) / 10)

@@ -29,7 +29,7 @@ from gmmfb.terminal.acquisition import ChannelAcquisition, SlotState
 
 BLOCK_ELEMENTS = 12 * 70
 """The resource elements of a resource block in 5 ms."""
-_BLOCKS_PER_SUBBAND = 4
+BLOCKS_PER_SUBBAND = 4
 CONTROL_SHARE = 3 / 14
 """Of 14 symbols, two carry the control channel and one the pilots for demodulation."""
 _LEAST_DATA_SHARE = 0.05
@@ -38,6 +38,11 @@ LONGEST_WAIT = 600
 """The slots after which a file is given up."""
 MOST_WAITING = 32
 """A cell with so many files turns further ones away."""
+
+
+def data_share(pilots_per_slot: float) -> float:
+    """Return the share of a slot that is left for data. A pilot takes one element of each block."""
+    return max(1 - CONTROL_SHARE - pilots_per_slot / BLOCK_ELEMENTS, _LEAST_DATA_SHARE)
 
 
 @dataclass
@@ -228,9 +233,9 @@ class Drop:
         elif block.attempts < MOST_ATTEMPTS:
             self._blocks[terminal] = block
 
-    def _send(self, schedule: Schedule, rates: Rates, data_share: float, slot: int) -> None:
+    def _send(self, schedule: Schedule, rates: Rates, share: float, slot: int) -> None:
         """Fill a block for each terminal that a cell serves."""
-        elements = self._network.band_shape[0] * _BLOCKS_PER_SUBBAND * BLOCK_ELEMENTS * data_share
+        elements = self._network.band_shape[0] * BLOCKS_PER_SUBBAND * BLOCK_ELEMENTS * share
         for place, terminal in enumerate(schedule.terminals):
             layers = schedule.layers[place]
             information = float(rates.shannon[place])
@@ -259,9 +264,7 @@ class Drop:
         by_cell = transmit(list(schedules.values()), [whitened[places] for places in served])
         for (cell, schedule), rates in zip(schedules.items(), by_cell, strict=True):
             pilots = self.uplink.overhead.per_slot(backlogs[cell])
-            # A pilot takes one element of each resource block.
-            data_share = max(1 - CONTROL_SHARE - pilots / BLOCK_ELEMENTS, _LEAST_DATA_SHARE)
-            self._send(schedule, rates, data_share, slot)
+            self._send(schedule, rates, data_share(pilots), slot)
             if slot in self._traffic.scored:
                 self.trace.used_slots += 1
                 self.trace.pilots_sent += pilots

@@ -40,12 +40,12 @@ def _inputs(scheme: Scheme, batch: TerminalBatch, seen: dict[str, Any]) -> Any:
 
 
 def _linear_estimates(
-    observations: Complex, pilots: Complex, usual_channel: Complex, snr_db: float
+    observations: Complex, pilots: Complex, usual_channel: Complex, noise: float
 ) -> Complex:
     """Estimate channels from few pilots, by the LMMSE filter of the cell's mean covariance."""
     covariance = adjoint(usual_channel) @ usual_channel / observations.shape[2]
     observed = adjoint(pilots) @ covariance
-    noisy = observed @ pilots + noise_variance(snr_db) * np.eye(pilots.shape[-1])
+    noisy = observed @ pilots + noise * np.eye(pilots.shape[-1])
     return observations @ np.linalg.solve(noisy, observed).astype(np.complex64)
 
 
@@ -73,7 +73,8 @@ def through_cell_pilots(
     def channels() -> Complex:
         if burst is None:
             return batch.scaled(batch.state.channels[batch.places])
-        return _linear_estimates(seen["pilots"], burst.pilots, usual_channel, batch.snr_db)
+        noise = noise_variance(batch.snr_db) / receiver.energy
+        return _linear_estimates(seen["pilots"], burst.pilots, usual_channel, noise)
 
     return Observed(_inputs(scheme, batch, seen), channels)
 
@@ -87,8 +88,8 @@ def through_own_pilots(
     estimates = []
     for place, terminal, pilots in zip(batch.places, batch.terminals, all_pilots, strict=True):
         count = pilots.shape[-1]
-        observation = state.channels[place] @ pilots + state.noise(count)[place]
-        noise = float(state.noise_variances[place])
+        observation = state.observe(pilots, place, receiver.energy)
+        noise = float(state.noise_variances[place]) / receiver.energy
         if receiver.estimator:
             estimator = state.acquisition.tracker(receiver, terminal, batch.snr_db).estimator
             estimate = estimator.estimate(observation, pilots, noise) @ pilots

@@ -11,7 +11,8 @@ from gmmfb.terminal.timing import Timing
 class PilotOverhead:
     """The pilots that one method has sent so far."""
 
-    def __init__(self, timing: Timing) -> None:
+    def __init__(self, timing: Timing, density: float) -> None:
+        self._density = density
         self._timing = timing
         self._pilots = 0.0
         self._occasions = 0
@@ -21,7 +22,7 @@ class PilotOverhead:
         """Note the cell's pilots in a slot that may have some, or those for one `terminal`."""
         self._occasions += 1
         if pilots is not None:
-            self._pilots += pilot_count(pilots)
+            self._pilots += self._density * pilot_count(pilots)
             if terminal is not None:
                 self._last_own[terminal] = hash(pilots.tobytes())
 

@@ -20,6 +20,7 @@ FILE_BITS = 4e6
 FIRST_SLOT = 128
 """That of the first files. The slots before it are for their terminals' first reports."""
 _FILLING_SLOTS = 80
+_TRIAL_FILLING_SLOTS = 25
 _FINISHING_SLOTS = 50
 _TRIES_PER_PLACE = 20  # A cell that so many terminals have passed by stays short of terminals.
 
@@ -62,7 +63,7 @@ class Traffic:
         files_per_second: for each cell; None for full buffers.
         terminals: in each cell, under full buffers.
         drop: its number.
-        use: sets its terminals apart from those of other drops with that number.
+        use: `scored`, `pace` to find a load, or `trial` to choose settings. Each has its own files.
     """
 
     seconds: float
@@ -74,7 +75,7 @@ class Traffic:
     @property
     def scored(self) -> range:
         """The slots that count."""
-        start = FIRST_SLOT + _FILLING_SLOTS
+        start = FIRST_SLOT + (_TRIAL_FILLING_SLOTS if self.use == "trial" else _FILLING_SLOTS)
         return range(start, start + math.ceil(round(self.seconds / SLOT_SECONDS, 6)))
 
     @property

@@ -2,20 +2,21 @@
 
 import itertools
 import time
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from common.link.cqi import CQI_BITS
 from common.mimo.pilots import noise_variance
 from common.protocol.chain import Chain, DifferentialBody
-from common.protocol.index import GAIN_BITS, gain_level, gain_power
+from common.protocol.index import GAIN_BITS
 from common.types import Complex, Integers, Real
 from gmmfb.parts.part import Part, defines
 from gmmfb.schemes.scheme import Scheme
-from gmmfb.simulator.messages import Message, layer_gains, without_padding
+from gmmfb.simulator.messages import Message, gains_by_cqi, layer_gains, without_padding
 from gmmfb.simulator.observations import Observed, through_cell_pilots, through_own_pilots
 from gmmfb.simulator.pilot_overhead import PilotOverhead
 from gmmfb.terminal.acquisition import SlotState, TerminalBatch
@@ -31,7 +32,7 @@ class UplinkTally:
     """What terminals have sent in the slots that count.
 
     Attributes:
-        bits: bodies and gains, lost ones too. It is NaN for a method without a bit stream.
+        bits: bodies, gains and CQIs, lost ones too. It is NaN for a method without a bit stream.
         pilots: those that were observed for the reports.
         observations: the reports that were made, or for which a terminal chose silence.
         turns: the reports that were due. Those that wait for pilots together become one.
@@ -54,8 +55,9 @@ class FeedbackSetup:
         receiver: their pilots and their estimator.
         timing: when they report.
         usual_channel: (rows, n_tx), whose `H^H H` is the mean of the cell's.
-        with_gains: they also send their gains, for a scheduler.
-        has_exact_gains: those are not rounded, as only a bound may have them.
+        with_gains: they also send a gain or a CQI, for a scheduler.
+        has_exact_gains: the scheduler gets each layer's gain in each subband, as only a bound
+            may.
         uplink_snr_db: if the scheme forms each terminal's pilots, that of the uplink for this.
     """
 
@@ -83,12 +85,6 @@ class FeedbackSetup:
         )
 
 
-def _as_sent(gains: Real, unit: float) -> Real:
-    """Round each layer's mean over the band to a gain level, of which `unit` is level 16."""
-    levels = [gain_level(mean / unit) for mean in gains.mean(axis=0)]
-    return unit * gain_power(np.array([levels]))
-
-
 class FeedbackUplink:
     """The terminals of one method, with the base station's decoder for each.
 
@@ -106,7 +102,7 @@ class FeedbackUplink:
     def __init__(self, setup: FeedbackSetup, is_trial: bool = False) -> None:
         self.timing = setup.timing
         self.tally = UplinkTally()
-        self.overhead = PilotOverhead(setup.timing)
+        self.overhead = PilotOverhead(setup.timing, setup.receiver.density)
         self.first_uses: dict[int, int] = {}
         self._setup = setup
         self._scheme = setup.scheme
@@ -115,7 +111,10 @@ class FeedbackUplink:
         self._next_slot = 0
         self._under_way: dict[int, list[Message]] = defaultdict(list)
         self._batch_encoders: dict[float, Scheme] = {}
+        # When each loss becomes known, its terminal, and the report's number.
+        self._losses: deque[tuple[int, int, int]] = deque()
         # By the terminals' numbers:
+        self._reports: Counter[int] = Counter()
         self._turns: Counter[int] = Counter()
         self._encoders: dict[int, Scheme] = {}
         self._decoders: dict[int, Scheme] = {}
@@ -141,11 +140,15 @@ class FeedbackUplink:
         setup = self._setup
         if setup.uplink_snr_db is not None:
             all_pilots = [self._own_pilots(batch, terminal) for terminal in batch.terminals]
-            self.tally.pilots += is_counted * sum(map(pilot_count, all_pilots))
+            self.tally.pilots += (
+                is_counted * setup.receiver.density * sum(map(pilot_count, all_pilots))
+            )
             return through_own_pilots(self._scheme, batch, setup.receiver, all_pilots)
         burst = batch.state.burst(setup.receiver)
         if burst and is_counted and not setup.receiver.is_given:
-            self.tally.pilots += len(batch.places) * pilot_count(burst.pilots)
+            self.tally.pilots += (
+                len(batch.places) * setup.receiver.density * pilot_count(burst.pilots)
+            )
         return through_cell_pilots(
             self._scheme, batch, setup.receiver, burst, self.timing.ahead, setup.usual_channel
         )
@@ -180,56 +183,55 @@ class FeedbackUplink:
         bodies = iter(self._encoded(batches[0], at_one_snr))
         return [list(itertools.islice(bodies, len(of_batch))) for of_batch in inputs]
 
-    def _decode(self, message: Message, is_lost: bool) -> None:
-        """Decode a message. A lost one leaves the base station's state as it is."""
+    def _decode(self, message: Message) -> None:
+        """Decode a message that arrives."""
         terminal, body = message.terminal, message.body
         if message.model is None:
-            decoder = self._copy(self._decoders, terminal, message.snr_db)
-            precoders = (decoder.copy_for_terminal(message.snr_db) if is_lost else decoder).decode(
-                body
-            )
+            precoders = self._copy(self._decoders, terminal, message.snr_db).decode(body)
             message.decoded = precoders if precoders.ndim == 4 else precoders[None]
-        elif isinstance(body, DifferentialBody) and not is_lost:
+        elif isinstance(body, DifferentialBody):
             chain = self._chains.get(terminal) or Chain(message.model.gmm.bits)
             message.decoded = self._chains[terminal] = chain.after(body)
         else:
             message.decoded = body
 
     def _gains(self, message: Message, channel: Complex) -> Real:
-        """Return the gains that a terminal sends with a report of precoders."""
-        # A report for several slots has the gains of the middle one.
-        middle = message.precoders((self.timing.period - 1) // 2)
-        gains = layer_gains(channel, without_padding(middle))
-        if not self._setup.has_exact_gains:
-            # Levels count from the energy of a channel that has the terminal's long-term gain.
-            gains = _as_sent(gains, unit=channel[0].size)
-        return gains / noise_variance(message.snr_db)
+        """Return the gains that the base station learns with a report of precoders."""
+        # A report for several slots has the CQI of the middle one.
+        middle = without_padding(message.precoders((self.timing.period - 1) // 2))
+        if self._setup.has_exact_gains:
+            return layer_gains(channel, middle) / noise_variance(message.snr_db)
+        return gains_by_cqi(channel, middle, message.snr_db)
 
     def _post(self, message: Message, observed: Any, channel: Any) -> float:
-        """Add the gains to a message, and send it on its way. Return all its bits."""
+        """Add the gain or the CQI to a message, and send it on its way. Return all its bits."""
         terminal = message.terminal
         is_lost = self.timing.is_lost(terminal, message.slot)
-        bits = self._scheme.stated_bits(message.body)
-        has_gains = self._setup.with_gains and bits != 0  # An empty body is a report of no bits.
-        if has_gains or not is_lost:  # A lost report's gains cost as many levels as it has layers.
-            self._decode(message, is_lost)
-        if not is_lost:
-            self._under_way[message.slot + self.timing.delay].append(message)
-        elif terminal in self._encoders:
-            self._encoders[terminal].lost()
-
-        levels = 0
-        if has_gains and message.model:
-            message.level = self._batch_encoders[message.snr_db].service_gain(observed)
-            levels = 1
-        elif has_gains:
-            message.gains = self._gains(message, channel)
-            levels = message.gains.shape[1]
-            if not is_lost:
-                self._last_gains[terminal] = message.gains
+        self._reports[terminal] += 1
+        if is_lost:
+            self._losses.append(
+                (message.slot + self.timing.delay, terminal, self._reports[terminal])
+            )
         else:
+            self._decode(message)
+            self._under_way[message.slot + self.timing.delay].append(message)
+
+        bits = self._scheme.stated_bits(message.body)
+        if not self._setup.with_gains or bits == 0:  # An empty body is a report of no bits.
             message.gains = self._last_gains.get(terminal)
-        return np.nan if bits is None else bits + GAIN_BITS * levels
+            return np.nan if bits is None else bits
+        if message.model:
+            message.level = self._batch_encoders[message.snr_db].service_gain(observed)
+        elif not is_lost:
+            message.gains = self._last_gains[terminal] = self._gains(message, channel)
+        return np.nan if bits is None else bits + (GAIN_BITS if message.model else CQI_BITS)
+
+    def _tell_of_losses(self, slot: int) -> None:
+        """Let terminals learn of the reports that should have arrived by now."""
+        while self._losses and self._losses[0][0] <= slot:
+            _, terminal, number = self._losses.popleft()
+            if terminal in self._encoders:
+                self._encoders[terminal].lost_earlier(self._reports[terminal] - number)
 
     def _with_channels(self, batch: TerminalBatch, observed: Observed) -> tuple[Any, bool]:
         """Return what each terminal takes its channel to be, and whether that has an NMSE."""
@@ -283,6 +285,7 @@ class FeedbackUplink:
         if state.slot < self._next_slot or not timing.has_reports(state.slot):
             return
         self._next_slot = state.slot + 1
+        self._tell_of_losses(state.slot)
         terminals = state.terminals.tolist()
         self._turns.update(one for one in terminals if self._is_due(one, state.slot))
 
@@ -302,6 +305,7 @@ class FeedbackUplink:
         """Drop both ends of a terminal that has left."""
         self.overhead.forget(terminal)
         self.first_uses.pop(terminal, None)
+        self._reports.pop(terminal, None)
         for kept in (self._turns, self._encoders, self._decoders, self._chains, self._last_gains):
             kept.pop(terminal, None)
 

@@ -1,115 +1,48 @@
-"""Choose each method's size, period and rank within a budget of bits.
+"""Choose each method's pilots and reports within its budgets, by successive halving.
 
-Every method gets the same search. Each of its reports gets the shortest period that the budget
-allows. All of those are tried on a few uplink terminals, and the better ones on more and more.
+Every method gets the same search. A few typical reports choose the pilots. Each kind of report then
+gets the shortest period that the budget allows. All of those are tried on a few other terminals,
+and the better ones on more and more, in the end under the conditions that are scored.
 """
 
+import contextlib
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 
 from common.errors import InvalidInputError
 from common.parallel import blocks
-from common.protocol.index import MOST_REPORT_BYTES
 from common.types import Progress, no_progress, part_of
-from gmmfb.channels.dataset import Dataset
-from gmmfb.config.settings import SETTINGS, Point
+from gmmfb.config.settings import Point
 from gmmfb.experiments.kinds import experiment_of
 from gmmfb.experiments.rows import Request, Row
-from gmmfb.experiments.slot_experiment import TRIAL_TERMINALS, SlotExperiment
-from gmmfb.schemes.catalogue import find_method
+from gmmfb.experiments.slot_experiment import Round, Size, SlotExperiment, TrialResult
+from gmmfb.study import candidates
+from gmmfb.study.candidates import sized_as
 from gmmfb.study.checks import obstacle
 from gmmfb.study.runner import Runner
 from gmmfb.study.workers import Task
 
-LONGEST_PERIOD = 32
-_PERIODS = (1, 2, 3, 4, 6, 8, 12, 16, 24, LONGEST_PERIOD)  # For a report of any size.
-_USUAL_BYTES = range(6, 49)  # The best size lies well within these, so others are a last resort.
-_INTERVALS = (2, 4, 8)  # With one, a Doppler report is one of eType II.
-# Each round's further terminals, and how many settings of a method go into it.
-_ROUNDS = ((20, None), (40, 6), (TRIAL_TERMINALS - 60, 2))
-_BLOCK_TERMINALS = 20
+Rankings = dict[Point, list[Point]]
+"""By the point that was asked for: its settings, the best first."""
 _SIZING_SLOTS = 300  # Measuring a report's size takes about as long as so many of a terminal.
 _SIZED_ROWS = 9  # So many are measured on one set of estimates.
-_SIZED = 0.25  # The share of the search's time for its fits, roughly.
+_TYPICAL_PERIOD = 5
+_TYPICAL_REPORTS = 2
+_KEPT_PILOTS = 2
+_PILOT_MARGIN = 0.04  # The second best pilots go on if they are within this share of the best.
+_LEADERS = 3  # So many settings are also tried with other intervals, and with combining.
+# The shares of a search's time that have passed, roughly, when its rounds start.
+_SIZED = 0.15
+_PILOTS_CHOSEN = 0.3
 
 
 def _experiment(point: Point) -> SlotExperiment:
     experiment = experiment_of(point)
     assert isinstance(experiment, SlotExperiment)
     return experiment
-
-
-def _variants(point: Point, data: Dataset) -> list[Point]:
-    """List the kinds of report that a point leaves open, each at its usual size and period."""
-    variants = []
-    ranks = sorted({min(rank, *data.train.shape[3:]) for rank in _experiment(point).searched_ranks})
-    choices = {"max_rank": ranks, "combination": range(1, 10), "intervals": _INTERVALS}
-    for name in find_method(point.method).members or [point.method]:
-        method = find_method(name)
-        if name != point.method and method.remembers and not point.predict:
-            continue  # Doppler would be the only one to predict.
-        has = {*method.keys, *method.arguments}
-        blank = dict.fromkeys(key for key in choices if key not in has)
-        plain = replace(point, method=name, budget=None, free=(), **blank)  # type: ignore[arg-type]
-        if "report_bytes" in has and "report_bytes" in point.free:
-            plain = replace(plain, report_bytes=SETTINGS["report_bytes"].default)
-        if "report_period" in point.free:
-            plain = replace(plain, report_period=point.pilot_period or 1)
-        free = [key for key in choices if key in has and key in point.free]
-        for values in itertools.product(*(choices[key] for key in free)):
-            variants.append(replace(plain, **dict(zip(free, values, strict=True))))  # type: ignore[arg-type]
-    runnable = [variant for variant in variants if obstacle(variant, data) is None]
-    if not runnable:
-        raise InvalidInputError(str(obstacle(variants[0], data)))
-    return runnable
-
-
-def _sizes_and_periods(point: Point, variant: Point, bits: float) -> list[tuple[Point, float]]:
-    """List a variant's sizes and periods, each with its bits a slot. `bits` are of its report."""
-    periods: Sequence[int] = [variant.report_period]
-    if "report_bytes" not in point.free or variant.report_bytes is None:
-        if "report_period" in point.free:
-            periods = range(1, LONGEST_PERIOD + 1)
-        return [(replace(variant, report_period=period), bits / period) for period in periods]
-    beside = bits - 8 * variant.report_bytes  # The gains.
-    return [
-        (replace(variant, report_period=period, report_bytes=size), (8 * size + beside) / period)
-        for period in (_PERIODS if "report_period" in point.free else periods)
-        for size in range(MOST_REPORT_BYTES, 0, -1)
-    ]
-
-
-def _candidates(point: Point, sizes: dict[Point, float], data: Dataset) -> list[Point]:
-    """List the settings that use a budget best: no more often and no larger would fit."""
-    budget = point.budget or math.inf
-    candidates: list[Point] = []
-    least = math.inf
-    for variant in _variants(point, data):
-        if math.isnan(sizes[variant]):  # It has no bits to limit.
-            return [variant]
-        settings = _sizes_and_periods(point, variant, sizes[variant])
-        by_size: dict[int | None, Point] = {}
-        for _, of_period in itertools.groupby(settings, lambda pair: pair[0].report_period):
-            fitting = (one for one, bits in of_period if bits <= budget)
-            if (largest := next(fitting, None)) and obstacle(largest, data) is None:
-                by_size.setdefault(largest.report_bytes, largest)
-        usual = [one for size, one in by_size.items() if size in _USUAL_BYTES]
-        candidates += usual or by_size.values()
-        if not by_size:
-            cheapest_first = sorted(settings, key=lambda pair: pair[1])
-            runnable = (bits for one, bits in cheapest_first if obstacle(one, data) is None)
-            least = min(least, next(runnable, math.inf))
-    if not candidates:
-        raise InvalidInputError(
-            f"no setting of {point.method} fits a budget of {budget:g} bits a slot, and the least "
-            f"is {math.ceil(100 * least) / 100:g}; raise the budget, or leave the size and the "
-            "period open on tracks that are long enough"
-        )
-    # More intervals than slots would describe slots in which the next report is used.
-    return [one for one in candidates if (one.intervals or 1) <= one.report_period] or candidates
 
 
 def _shared_by(point: Point) -> Hashable:
@@ -122,22 +55,31 @@ class BudgetSearch:
     """The choices of several points, which share the settings that they try.
 
     Args:
-        runner: fits the settings. Only its uplink is tried on.
+        runner: fits the settings. None is tried on its scored terminals.
+        rate_for: gives the files a second for a point's trials, from the `rankings` so far.
+
+    Attributes:
+        rankings: those of the points that are searched.
     """
 
-    def __init__(self, runner: Runner) -> None:
+    def __init__(self, runner: Runner, rate_for: Callable[[Point], float | None]) -> None:
+        self.rankings: Rankings = {}
         self._runner = runner
+        self._rate_for = rate_for
         self._data = runner.data
         self._rows: dict[Point, Row] = {}
+        self._sizes: dict[Point, Size] = {}
+        self._results: dict[Point, dict[Hashable, TrialResult]] = defaultdict(dict)
 
     def _fit(self, points: Sequence[Point], progress: Progress) -> None:
         new = [point for point in dict.fromkeys(points) if point not in self._rows]
         self._rows |= zip(new, self._runner.fitted(new, progress), strict=True)
 
-    def _sizes(self, variants: list[Point], progress: Progress) -> dict[Point, float]:
-        self._fit(variants, progress)
+    def _measure_sizes(self, variants: Sequence[Point], progress: Progress = no_progress) -> None:
+        new = [one for one in dict.fromkeys(map(sized_as, variants)) if one not in self._sizes]
+        self._fit(new, progress)
         together: dict[Hashable, list[Point]] = defaultdict(list)
-        for one in variants:
+        for one in new:
             together[one.method, _shared_by(one)].append(one)
         groups = [
             group[block] for group in together.values() for block in blocks(len(group), _SIZED_ROWS)
@@ -145,62 +87,216 @@ class BudgetSearch:
         tasks = [
             Task(
                 f"the sizes of {group[0].method}",
-                _experiment(group[0]).report_bits,
+                _experiment(group[0]).sizes,
                 ([self._rows[one] for one in group],),
                 Request.of(group[0]).is_portable * _SIZING_SLOTS * len(group),
             )
             for group in groups
         ]
         sizes = self._runner.workers.results(tasks, no_progress)
-        return dict(zip(itertools.chain(*groups), itertools.chain(*sizes), strict=True))
+        self._sizes |= zip(itertools.chain(*groups), itertools.chain(*sizes), strict=True)
 
-    def _merits(
-        self, points: list[Point], members: range, progress: Progress
-    ) -> dict[Point, float]:
-        """Try settings on some terminals, and return each one's summed main figure."""
-        self._fit(points, no_progress)
-        together: dict[Hashable, list[Point]] = defaultdict(list)
-        for point in points:
-            together[_shared_by(point)].append(point)
-        words = f"the search among {len(points)} settings"
+    def _within_budget(self, point: Point, variants: Sequence[Point]) -> list[Point]:
+        self._measure_sizes(variants)
+        return candidates.within_budget(point, variants, self._sizes, self._data)
+
+    def _try(self, trials: Sequence[tuple[Point, Hashable]], progress: Progress) -> None:
+        """Try settings, each on one part of a round, unless that has been done."""
+        new = [(one, part) for one, part in dict.fromkeys(trials) if part not in self._results[one]]
+        self._fit([one for one, _ in new], no_progress)
+        together: dict[tuple[Hashable, Hashable], list[Point]] = defaultdict(list)
+        for one, part in new:
+            together[_shared_by(one), part].append(one)
         tasks = []
-        groups = []
-        for group in together.values():
+        for (_, part), group in together.items():
             experiment = _experiment(group[0])
-            rows = [self._rows[point] for point in group]
-            slots = rows[0].request.is_portable * sum(row.timing.slots for row in rows)
-            cell = experiment.cell_size(group[0])
-            cells = max(len(members) // cell, 1)
-            # At least two blocks, so that two cores have work.
-            for block in blocks(cells, min(max(_BLOCK_TERMINALS // cell, 1), -(-cells // 2))):
-                part = range(members.start + block.start * cell, members.start + block.stop * cell)
-                tasks.append(Task(words, experiment.merits, (rows, part), slots * len(part)))
-                groups.append(group)
-        sums: dict[Point, float] = defaultdict(float)
-        for group, figures in zip(
-            groups, self._runner.workers.results(tasks, progress), strict=True
+            rows = [self._rows[one] for one in group]
+            work = rows[0].request.is_portable * sum(
+                experiment.trial_work(row, part) for row in rows
+            )
+            words = f"the search among {len({one for one, _ in new})} settings"
+            tasks.append(Task(words, experiment.trials, (rows, part), work))
+        done = self._runner.workers.results(tasks, progress)
+        for ((_, part), group), results in zip(together.items(), done, strict=True):
+            for one, result in zip(group, results, strict=True):
+                self._results[one][part] = result
+
+    def _merit(self, candidate: Point, rounds: Sequence[Round]) -> float:
+        """Return a setting's merit in some rounds. Those as scored overrule the others."""
+        weighted = [one for one in rounds if one.is_as_scored] or rounds
+        return sum(self._results[candidate][part].merit for one in weighted for part in one.parts)
+
+    def _rank(
+        self, rankings: Rankings, rounds: dict[Point, list[Round]], progress: Progress
+    ) -> None:
+        """Try each point's settings in its rounds, and sort them."""
+        contested = {point: ranking for point, ranking in rankings.items() if len(ranking) > 1}
+        trials = [
+            (one, part)
+            for point, ranking in contested.items()
+            for round_ in [one for one in rounds[point] if one.is_as_scored] or rounds[point]
+            for part in round_.parts
+            for one in ranking
+        ]
+        self._try(trials, progress)
+        for point, ranking in contested.items():
+            ranking.sort(key=lambda one, point=point: -self._merit(one, rounds[point]))  # type: ignore[misc]
+
+    def _typical(self, point: Point) -> list[Point]:
+        """Return a few reports that fill a point's budget at a usual rank and period."""
+        variants = candidates.variants(point, self._data)
+        usual = [
+            one for one in variants if one.method == variants[0].method and (one.max_rank or 2) == 2
+        ]
+        for tried in (usual, variants):
+            try:
+                fitting = self._within_budget(point, tried)
+            except InvalidInputError:
+                continue
+            fitting.sort(
+                key=lambda one: (
+                    abs(math.log(one.report_period / _TYPICAL_PERIOD)),
+                    -self._bits(one),
+                )
+            )
+            return fitting[:_TYPICAL_REPORTS]
+        return []
+
+    def _bits(self, candidate: Point) -> float:
+        """Return the bits of a setting's report: from all its trials, or else from its sizing."""
+        results = list(self._results[candidate].values())
+        results = [one for one in results if one.is_as_scored] or results
+        if turns := sum(one.turns for one in results):
+            return sum(one.bits for one in results) / turns
+        more_bytes = (candidate.report_bytes or 0) - (sized_as(candidate).report_bytes or 0)
+        return self._sizes[sized_as(candidate)].bits + 8 * more_bytes
+
+    def _with_pilots(self, points: Sequence[Point], progress: Progress) -> dict[Point, list[Point]]:
+        """Return each point under its best one or two choices of pilots."""
+        firsts = {
+            point: candidates.variants(point, self._data)[0]
+            for point in points
+            if point.pilot_budget
+        }
+        self._measure_sizes(list(firsts.values()))
+        options = {point: [point] for point in points}
+        for point, first in firsts.items():
+            options[point] = candidates.pilot_settings(
+                point, self._data, self._sizes[sized_as(first)]
+            )
+        open_points = [point for point in points if len(options[point]) > 1]
+        self._fit(
+            [
+                sized_as(one)
+                for point in open_points
+                for option in options[point]
+                for one in candidates.variants(option, self._data)
+                if (one.max_rank or 2) == 2
+            ],
+            part_of(progress, 0, 0.4),
+        )
+        owners = {
+            point: {one: option for option in options[point] for one in self._typical(option)}
+            for point in open_points
+        }
+        rankings = {point: list(typical) for point, typical in owners.items() if typical}
+        rounds = {
+            point: _experiment(point).rounds(self._data, point, None)[:2] for point in rankings
+        }
+        self._rank(rankings, rounds, part_of(progress, 0.4, 1))
+        for point, ranking in rankings.items():
+            near = self._near(ranking, rounds[point], _PILOT_MARGIN)
+            options[point] = list(dict.fromkeys(owners[point][one] for one in near))[:_KEPT_PILOTS]
+        return options
+
+    def _near(self, ranking: list[Point], rounds: Sequence[Round], margin: float) -> list[Point]:
+        """Return the settings whose merit is within a share of the best one's."""
+        if len(ranking) < 2:
+            return ranking
+        least = (1 - margin) * self._merit(ranking[0], rounds)
+        return [one for one in ranking if self._merit(one, rounds) >= least]
+
+    def _finalists(self, point: Point, played: Sequence[Round], coming: Round) -> list[Point]:
+        """Return the settings that go into a round."""
+        ranking = self.rankings[point]
+        kept = self._near(ranking, played, coming.margin)[: coming.most]
+        if not played[-1].is_as_scored:  # A stand-in may misjudge what layers are worth.
+            by_rank = {one.max_rank: one for one in reversed(ranking)}
+            kept += [one for one in by_rank.values() if one not in kept]
+        if len(played) == 1:
+            others = [
+                variant
+                for one in kept[:_LEADERS]
+                for variant in candidates.with_other_intervals(point, one, self._data)
+            ]
+            with contextlib.suppress(InvalidInputError):  # None of those fits the budget.
+                kept += self._within_budget(point, others) if others else []
+        if len(played) == 2:
+            for one in kept[:_LEADERS]:
+                kept += candidates.with_combining(point, one, self._data)
+        return list(dict.fromkeys(kept))
+
+    def _refitted(self, point: Point, candidate: Point) -> Point:
+        """Give a setting of a fixed size the period that its trials' bits need."""
+        bits = self._bits(candidate)
+        has_any_size = "report_bytes" in point.free and candidate.report_bytes
+        if not (point.budget and "report_period" in point.free and bits > 0) or has_any_size:
+            return candidate
+        step = candidate.pilot_period
+        refitted = replace(candidate, report_period=step * math.ceil(bits / point.budget / step))
+        is_longer = refitted.report_period > candidate.report_period
+        can_change = is_longer or not Request.of(candidate).method.has_own_pilots
+        if (
+            not can_change
+            or refitted.report_period > candidates.LONGEST_PERIOD
+            or obstacle(refitted, self._data)
         ):
-            for point, figure in zip(group, figures, strict=True):
-                sums[point] += figure
-        return sums
+            return candidate
+        self._results[refitted] = self._results[candidate] | self._results[refitted]
+        return refitted
 
-    def ranked(self, points: Sequence[Point], progress: Progress) -> list[list[Point]]:
-        """Return the settings within each point's budget, the best first."""
-        variants = [variant for point in points for variant in _variants(point, self._data)]
-        sizes = self._sizes(list(dict.fromkeys(variants)), part_of(progress, 0, _SIZED))
-        rankings = [_candidates(point, sizes, self._data) for point in points]
+    def search(self, points: Sequence[Point], progress: Progress) -> None:
+        """Fill `rankings` with the settings within each point's budgets."""
+        start = _PILOTS_CHOSEN if any(point.pilot_budget for point in points) else 0
+        with_pilots = self._with_pilots(points, part_of(progress, 0, start))
+        variants = {
+            point: [one for option in options for one in candidates.variants(option, self._data)]
+            for point, options in with_pilots.items()
+        }
+        self._measure_sizes(
+            list(itertools.chain(*variants.values())), part_of(progress, start, start + _SIZED)
+        )
+        self.rankings |= {point: self._within_budget(point, variants[point]) for point in points}
 
-        totals: dict[Point, float] = defaultdict(float)
-        first = 0
-        for number, (terminals, kept) in enumerate(_ROUNDS):
-            contested = [ranking[:kept] for ranking in rankings if len(ranking) > 1]
-            tried = list(dict.fromkeys(itertools.chain(*contested)))
-            shares = (_SIZED + (1 - _SIZED) * done / len(_ROUNDS) for done in (number, number + 1))
-            members = range(first, first + terminals)
-            for point, figure in self._merits(tried, members, part_of(progress, *shares)).items():
-                totals[point] += figure
-            # Those that go on have all been tried on the same terminals.
-            for ranking in rankings:
-                ranking[:kept] = sorted(ranking[:kept], key=lambda point: -totals[point])
-            first += terminals
-        return rankings
+        played: dict[Point, list[Round]] = {point: [] for point in points}
+        # Those that drop out stay behind the others, to fall back on.
+        dropped: Rankings = {point: [] for point in points}
+        plans = {point: _experiment(point).rounds(self._data, point, None) for point in points}
+        count = max(map(len, plans.values()), default=0)
+        for number in range(count):
+            going_on = [point for point in points if number < len(plans[point])]
+            for point in going_on:
+                if plans[point][number].needs_rate:
+                    plans[point] = _experiment(point).rounds(
+                        self._data, point, self._rate_for(point)
+                    )
+            for point in going_on:
+                if number:
+                    kept = self._finalists(point, played[point], plans[point][number])
+                    dropped[point][:0] = [one for one in self.rankings[point] if one not in kept]
+                    self.rankings[point] = kept
+                played[point].append(plans[point][number])
+            shares = (
+                start + _SIZED + (1 - start - _SIZED) * done / count
+                for done in (number, number + 1)
+            )
+            self._rank(
+                {point: self.rankings[point] for point in going_on},
+                played,
+                part_of(progress, *shares),
+            )
+            for point in going_on:
+                refitted = (self._refitted(point, one) for one in self.rankings[point])
+                self.rankings[point] = list(dict.fromkeys(refitted))
+        for point in points:
+            self.rankings[point] += dropped[point]

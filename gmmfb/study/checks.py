@@ -7,11 +7,14 @@ from common.mimo.predictor import MOST_AHEAD
 from gmmfb.channels.dataset import Dataset, TrackGenerator
 from gmmfb.config.settings import Point
 from gmmfb.experiments.kinds import experiment_of
+from gmmfb.experiments.outcome import Outcome
 from gmmfb.experiments.rows import Request
 from gmmfb.fitting.fits import named_dft_pilots
 from gmmfb.fitting.training import Training
 from gmmfb.parts.part import defines
 from gmmfb.schemes.catalogue import find_method
+
+_LEAST_CAPTURED = 0.8  # Beams that take less of the power cost over a tenth of the throughput.
 
 
 def _check(point: Point, data: Dataset) -> None:
@@ -20,9 +23,16 @@ def _check(point: Point, data: Dataset) -> None:
     if "bits" in method.uses:
         check_sample_count(data.train.shape[0] * data.train.shape[1], 2**point.bits)
     check_pilot_count(point.pilots, data.panel.n_tx)
-    if point.pilot_set != "learned":
+    if point.pilot_set not in ("learned", "cell"):
         named_dft_pilots(data.panel, point.pilots, point.pilot_set)
-    if point.report_period % (point.pilot_period or 1) and "report_period" not in point.free:
+    if point.pilot_beams:
+        check_pilot_count(point.pilot_beams, data.panel.n_tx)
+        if defines(estimator.part, "cell_pilots") and "estimator" in method.uses:
+            raise InvalidInputError(
+                f"pilot_beams and the estimator {point.estimator} both choose the pilots; give "
+                "each a sweep of its own"
+            )
+    if point.report_period % point.pilot_period and "report_period" not in point.free:
         raise InvalidInputError(
             f"a report needs new pilots, but its period of {point.report_period} is no multiple of "
             f"the pilots' {point.pilot_period}; give such a report_period, or a budget"
@@ -75,4 +85,21 @@ def check_point(point: Point, data: Dataset, is_live: bool) -> None:
         warn(
             f"every report of {point.method} is a fresh one on tracks of 1 slot; name a time axis, "
             "or generate more slots"
+        )
+
+
+def warn_of_outcome(outcome: Outcome) -> None:
+    """Warn if a row could not have the layers that were asked for, or its beams miss much."""
+    run = outcome.chosen or outcome.point
+    most_layers = find_method(run.method).most_layers
+    if most_layers and (asked := outcome.point.max_rank or 0) > most_layers(run):
+        warn(
+            f"combination {run.combination} of {run.method} has at most {most_layers(run)} layers, "
+            f"so it cannot give max_rank={asked}; for more layers, give a lower combination"
+        )
+    if (share := outcome.figures.get("captured_power", 1)) < _LEAST_CAPTURED:
+        warn(
+            f"the {run.pilot_beams} beams of {outcome.point.method} miss {1 - share:.0%} of the "
+            "evaluation channels' power; give more pilot_beams and a longer pilot_period, or an "
+            "uplink that is more like them"
         )

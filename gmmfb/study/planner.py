@@ -9,14 +9,14 @@ import numpy as np
 from bs_server.design.settings import DEFAULT_PILOTS
 from common.errors import InvalidInputError
 from common.types import Progress, no_progress, part_of
-from gmmfb.config.settings import DEFAULT_ESTIMATOR, OPTIONAL, Point
+from gmmfb.config.settings import DEFAULT_ESTIMATOR, OPTIONAL, SETTINGS, Point
 from gmmfb.config.sweep import Sweep
 from gmmfb.experiments.kinds import experiment_of, for_eigenvectors, resolved
 from gmmfb.experiments.outcome import Outcome
 from gmmfb.reporting.baselines import Baselines
 from gmmfb.reporting.records import ResultTable
 from gmmfb.schemes.catalogue import find_method
-from gmmfb.study.checks import check_point
+from gmmfb.study.checks import check_point, warn_of_outcome
 from gmmfb.study.chooser import Chooser
 from gmmfb.study.runner import Runner
 from gmmfb.study.unused import warn_of_unused_settings
@@ -90,17 +90,25 @@ class SweepPlan:
         estimators = self.sweep.estimator
         if "estimator" not in self.swept[name]:
             estimators = [DEFAULT_ESTIMATOR] if method.is_built_in else estimators[:1]
+        unused_pilots = {
+            key: [SETTINGS[key].default]
+            for key in ("pilot_beams", "pilot_density")
+            if method.is_built_in and key not in self.swept[name]
+        }
         # The best of several codebooks has a choice to make even without a budget.
         open_keys = tuple(key for key in method.keys if not self.sweep.states(key))
         free = (open_keys or ("method",)) if method.members else ()
         for estimator in estimators:
-            sweep = self.sweep.model_copy(update={"estimator": [estimator]})
+            sweep = self.sweep.model_copy(update=unused_pilots | {"estimator": [estimator]})
             swept = self.swept[name] | self._arguments_of(estimator, name)
             fixed = set(self._unread(name)) - swept
             instances = id(method.part), id(ESTIMATORS.find(estimator).part)
             for seeds in sweep.curves(name, self._experiment.setting_groups, swept, fixed):
                 points = map(self._experiment.point_of, seeds)
-                yield [replace(one, free=one.free or free, instances=instances) for one in points]
+                yield [
+                    replace(one, free=tuple(dict.fromkeys((*one.free, *free))), instances=instances)
+                    for one in points
+                ]
 
     def _arguments_of(self, estimator: str, name: str) -> set[str]:
         """Return the parameters that reach a method through an estimator's constructor."""
@@ -155,7 +163,9 @@ class SweepPlan:
         measured = set.intersection(*map(set, by_seed)) - {"settings_read"}
         values = {key: np.array([one[key] for one in by_seed]) for key in measured}
         chosen = self._as_shown(self._chooser.chosen(seeds[0]), name) if seeds[0].free else None
-        return Outcome(self.sweep, self._as_shown(seeds[0], name), values, chosen)
+        outcome = Outcome(self.sweep, self._as_shown(seeds[0], name), values, chosen)
+        warn_of_outcome(outcome)
+        return outcome
 
     def results(self) -> ResultTable:
         """Return the table of all methods and operating points, once those have been computed."""

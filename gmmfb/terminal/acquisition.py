@@ -87,7 +87,9 @@ class ChannelAcquisition:
         if receiver not in trackers:
             assert receiver.estimator is not None
             estimator = receiver.estimator.copy_for_terminal(snr_db)
-            trackers[receiver] = ChannelTracker(estimator, self._most_ahead, self._pilot_period)
+            trackers[receiver] = ChannelTracker(
+                estimator, self._most_ahead, self._pilot_period, receiver.basis
+            )
         return trackers[receiver]
 
     def soundings(self, terminal: int, slot: int, snr_db: float) -> Complex:
@@ -137,7 +139,7 @@ class SlotState:
 
     @cached_property
     def noise_variances(self) -> Real:
-        """The noise variance on each terminal's pilots, (terminals,)."""
+        """The noise variance on each terminal's pilots of energy 1, (terminals,)."""
         return 10 ** (-self.snrs_db / 10) * self.interference_plus_noise
 
     @cached_property
@@ -164,9 +166,11 @@ class SlotState:
             self._noises[pilots] = np.array(unit) * deviations[:, None, None, None]
         return self._noises[pilots]
 
-    def observe(self, pilots: Complex, places: int | slice = slice(None)) -> Complex:
+    def observe(
+        self, pilots: Complex, places: int | slice = slice(None), energy: float = 1
+    ) -> Complex:
         """Return `Y = H @ pilots + N` for pilots ([subbands,] n_tx, n_p); by default everyone's."""
-        noise = self.noise(pilots.shape[-1])[places]
+        noise = self.noise(pilots.shape[-1])[places] * np.float32(energy**-0.5)
         pilots = pilots.astype(np.complex64)
         if pilots.size == pilots.shape[-2] * pilots.shape[-1]:  # They are alike in all subbands.
             return times(self.channels[places], pilots.reshape(pilots.shape[-2:])) + noise
@@ -182,7 +186,7 @@ class SlotState:
     def _heard(self, receiver: Receiver, pilots: Complex) -> "Burst":
         if receiver.is_given:
             return Burst(pilots, self.channels @ pilots.astype(np.complex64))
-        observations = self.observe(pilots)
+        observations = self.observe(pilots, energy=receiver.energy)
         if receiver.estimator:
             trackers = [
                 self.acquisition.tracker(receiver, terminal, snr_db)
@@ -190,9 +194,10 @@ class SlotState:
             ]
             copies = [tracker.estimator for tracker in trackers]
             estimates = receiver.estimator.estimate_many(
-                copies, observations, pilots, self.noise_variances
+                copies, observations, pilots, self.noise_variances / receiver.energy
             )
-            unbiased = unbiased_estimates(observations, pilots)
+            has_basis = receiver.basis is not None
+            unbiased = observations if has_basis else unbiased_estimates(observations, pilots)
             for place, tracker in enumerate(trackers):
                 tracker.take(
                     self.slot, estimates[place], None if unbiased is None else unbiased[place]
@@ -206,7 +211,9 @@ class SlotState:
         key = receiver, place, ahead
         if key not in self._predictions:
             tracker = self.acquisition.tracker(receiver, self.terminals[place], self.snrs_db[place])
-            self._predictions[key] = tracker.predict(ahead, self.noise_variances[place])
+            self._predictions[key] = tracker.predict(
+                ahead, self.noise_variances[place] / receiver.energy
+            )
         return self._predictions[key]
 
     def batches(self, places: Integers) -> Iterator["TerminalBatch"]:

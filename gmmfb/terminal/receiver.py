@@ -22,12 +22,18 @@ class Receiver:
             the terminals hear no pilots of the cell.
         estimator: None if the method works from no estimate.
         is_given: the channels are eigenvectors, a terminal's own result, and come as they are.
+        energy: that of each pilot in a subband, over a data symbol's.
+        density: the share of the resource blocks that carry the pilots.
+        basis: (n_tx, n_p): the pilots, if they are orthonormal and span all the estimates.
     """
 
     key: Hashable
     pilots: Complex | Part | None = field(default=None, compare=False)
     estimator: ChannelEstimator | None = field(default=None, compare=False)
     is_given: bool = False
+    energy: float = 1.0
+    density: float = 1.0
+    basis: Complex | None = field(default=None, compare=False)
 
     def pilots_in(self, slot: int) -> Complex | None:
         """Return the cell's pilots in a slot, (subbands or 1, n_tx, n_p), or None without any."""
@@ -44,8 +50,7 @@ def unbiased_estimates(observations: Complex, pilots: Complex) -> Complex | None
     n_tx, count = pilots.shape[1:]
     if count != n_tx or np.abs(pilots @ adjoint(pilots) - np.eye(n_tx)).max() > 1e-3:
         return None
-    undo = adjoint(pilots).astype(np.complex64)
-    return times(observations, undo[0]) if len(undo) == 1 else observations @ undo
+    return observations @ adjoint(pilots).astype(np.complex64)
 
 
 class ChannelTracker:
@@ -55,27 +60,34 @@ class ChannelTracker:
         estimator: the terminal's own copy.
         most_ahead: the furthest that it will be asked to predict, in slots.
         pilot_period: the slots between two bursts of pilots, until it has seen two.
+        basis: the receiver's. The predictor works in it, which is faster if it has few columns.
     """
 
-    def __init__(self, estimator: ChannelEstimator, most_ahead: int, pilot_period: int) -> None:
+    def __init__(
+        self, estimator: ChannelEstimator, most_ahead: int, pilot_period: int, basis: Complex | None
+    ) -> None:
         self.estimator = estimator
         self._has_own_predictor = defines(estimator, "predict")
         self._predictor = Predictor(0 if self._has_own_predictor else most_ahead)
         self._spacing = pilot_period
+        self._basis = basis
         self._last_slot: int | None = None
 
     def take(self, slot: int, estimate: Complex, unbiased: Complex | None) -> None:
-        """Note a slot's estimate, and the channel plus white noise if the pilots show that."""
+        """Note a slot's estimate, and any unbiased one, which must be in the tracker's basis."""
         if self._last_slot is not None:
             self._spacing = slot - self._last_slot
         self._last_slot = slot
         self._estimate = estimate
         if self._predictor.ahead:
-            self._predictor.take(estimate, unbiased)
+            in_basis = estimate if self._basis is None else times(estimate, self._basis)
+            self._predictor.take(in_basis, unbiased)
 
     def predict(self, ahead: int, noise_variance: float) -> Complex:
         """Return the channel so many slots after the last estimate."""
-        if ahead and self._has_own_predictor:
+        if not ahead:
+            return self._estimate
+        if self._has_own_predictor:
             return self.estimator.predict(ahead)
-        bursts = round(ahead / self._spacing)  # The predictor counts observations.
-        return self._predictor.forecast(noise_variance, bursts) if bursts else self._estimate
+        predicted = self._predictor.between(noise_variance, ahead / self._spacing)
+        return predicted if self._basis is None else times(predicted, adjoint(self._basis))

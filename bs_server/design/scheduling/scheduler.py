@@ -68,7 +68,7 @@ class ProportionalFairScheduler:
     def _alone(self, name: Any, belief: Belief) -> Schedule:
         rank = belief.alone.precoders.shape[2]
         precoders = np.broadcast_to(belief.alone.precoders, (1, self.subbands, self.n_tx, rank))
-        sinrs = belief.alone.sinrs * self.outer_loop.factor(name, is_alone=True)
+        sinrs = belief.alone.sinrs * self.outer_loop.factor(name, is_alone=True, layers=rank)
         return with_mcs(
             Schedule([name], precoders, [rank], [belief.alone.rate]), [sinrs], self.link
         )
@@ -93,7 +93,10 @@ class ProportionalFairScheduler:
     def _best(self, beliefs: Mapping[Any, Belief], ages: Mapping[Any, int]) -> Schedule:
         """Find the best group, or the terminal that does better alone."""
         names = list(beliefs)
-        factors = [self.outer_loop.factor(name, is_alone=True) for name in names]
+        factors = [
+            self.outer_loop.factor(name, is_alone=True, layers=belief.alone.precoders.shape[2])
+            for name, belief in beliefs.items()
+        ]
         rates = rates_alone(list(beliefs.values()), factors, self.link)
         if self.link == "nr":
             self.state.note_coverage(dict(zip(names, rates, strict=True)))

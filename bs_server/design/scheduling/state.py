@@ -87,7 +87,7 @@ class CellState:
         self._blocks = {
             name: one for name, one in self._blocks.items() if name in self._last_served
         }
-        self.outer_loop.keep_only(self._last_served)
+        self.outer_loop.keep_only([*self._last_served, *self.out_of_coverage])
 
     def competing(self, names: Collection[Any], backlog: Mapping[Any, float] | None) -> list[Any]:
         """Choose who competes for a slot: all with data, or in a crowd those that had least."""
@@ -116,6 +116,7 @@ class CellState:
         rates = dict(zip(slot.terminals, slot.expected_rates, strict=True))
         self.fairness.note_slot(rates)
         if slot.mcs is not None:
-            self.outer_loop.note_slot(slot.terminals)
+            layers = max(slot.layers, default=1)
+            self.outer_loop.note_slot(slot.terminals, layers, self.out_of_coverage)
             self._blocks |= {name: _Block(self._slots, rate) for name, rate in rates.items()}
             self._last_served |= dict.fromkeys(rates, self._slots)

@@ -5,15 +5,14 @@ import numpy as np
 from bs_server.design.codebook import Cluster, clusters_from_scores
 from bs_server.design.tuned.objective import Parameters
 from common.channels.grids import stacked
-from common.mimo.hermitian import adjoint, flatten, pack, strongest_eigen
-from common.mimo.pilots import complex_normal
+from common.mimo.hermitian import adjoint, flatten, pack
+from common.mimo.pilots import cell_beams, complex_normal
 from common.parallel import blocks
 from common.types import Complex, Integers
 
 _SUBSPACE = 32  # Dimensions that k-means works in, which bounds its cost on a large array.
 _SAMPLES = 16_384
 _KMEANS_ROUNDS = 20
-_EIGENVECTOR_SAMPLES = 4096
 _BLOCK = 512
 _VARIANCE_FLOOR = 1e-3  # A column of L that started at zero would never get a gradient.
 
@@ -23,18 +22,12 @@ def _mean_gram(matrices: Complex) -> Complex:
     return (adjoint(rows) @ rows).astype(complex) / len(rows)
 
 
-def cell_eigenvectors(channels: Complex) -> Complex:
-    """Return the eigenvectors of the cell's mean `H^H H` as columns, strongest first."""
-    spaced = channels[:: 1 + len(channels) // _EIGENVECTOR_SAMPLES]
-    return strongest_eigen(_mean_gram(spaced), channels.shape[-1])[1]
-
-
 def first_clusters(
     channels: Complex, members: Integers, entries: int, rng: np.random.Generator
 ) -> list[Cluster]:
     """Cluster some of `members` by k-means on their normalised `H^H H`."""
     chosen = rng.permutation(members)[: max(_SAMPLES, entries)]
-    basis = cell_eigenvectors(channels)[:, :_SUBSPACE].astype(np.complex64)
+    basis = cell_beams(channels, min(_SUBSPACE, channels.shape[-1])).astype(np.complex64)
     size = basis.shape[1]
 
     # Each H^H H in the cell's strongest subspace, as a real vector of norm 1. Packed entries off
@@ -58,7 +51,7 @@ def first_clusters(
 
 def first_pilots(channels: Complex, count: int, rng: np.random.Generator) -> Complex:
     """Draw orthonormal combinations of the cell's `2 * count` strongest eigenvectors."""
-    basis = cell_eigenvectors(channels)[:, : 2 * count]
+    basis = cell_beams(channels, min(2 * count, channels.shape[-1]))
     return basis @ np.linalg.qr(complex_normal((basis.shape[1], count), rng).astype(complex))[0]
 
 

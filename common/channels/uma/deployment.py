@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from common.channels.uma.coefficients import SubArray
+from common.channels.uma.large_scale import USUAL_VERSION
 from common.channels.uma.layout import (
     DEEPEST_INDOORS,
     INDOOR_SHARE,
@@ -16,7 +17,7 @@ from common.channels.uma.layout import (
     draw_heights,
     los_probability,
 )
-from common.channels.uma.losses import building_loss_db, path_loss_db, shadowing_db
+from common.channels.uma.losses import building_loss_db, path_loss_db, shadowing_deviation_db
 from common.errors import InvalidInputError
 from common.types import Complex, Real
 
@@ -37,6 +38,7 @@ class Deployment:
         snr_db: a sector's whole power over a terminal's noise, before any loss.
         sub_array: the elements behind each port.
         high_loss_share: of the buildings, those with coated glass and concrete.
+        tr38901: the version of the standard.
     """
 
     sites: int
@@ -45,6 +47,7 @@ class Deployment:
     snr_db: float
     sub_array: SubArray
     high_loss_share: float
+    tr38901: str = USUAL_VERSION
 
     def __post_init__(self) -> None:
         if self.sites not in _RINGS:
@@ -68,9 +71,11 @@ class Deployment:
         return np.take_along_axis(offsets, np.abs(offsets).argmin(axis=2)[..., None], 2)[..., 0]
 
 
-def dense_urban(sites: int) -> Deployment:
+def dense_urban(sites: int, tr38901: str = USUAL_VERSION) -> Deployment:
     """Return the macro layer of TR 38.843's studies: 41 dBm against a noise of -95.3 dBm."""
-    return Deployment(sites, 200, 2.0, 41 + 95.3, SubArray(4, 0.8, 102), high_loss_share=0.2)
+    return Deployment(
+        sites, 200, 2.0, 41 + 95.3, SubArray(4, 0.8, 102), high_loss_share=0.2, tr38901=tr38901
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,11 +86,13 @@ class Placement:
         positions: (terminals,).
         links: a value for each terminal and site, the site running fastest.
         loss_db: (terminals, sites): path loss, building and shadowing.
+        shadowing: each link's gain by shadow fading, in standard deviations.
     """
 
     positions: Complex
     links: Drop
     loss_db: Real
+    shadowing: Real
 
 
 def _positions(deployment: Deployment, count: int, rng: np.random.Generator) -> Complex:
@@ -118,6 +125,8 @@ def place_terminals(deployment: Deployment, count: int, rng: np.random.Generator
     heading = by_link(rng.uniform(0, 360, count))
     azimuth = np.angle(offsets, deg=True).ravel()
     links = Drop(distance, azimuth, by_link(height), heading, by_link(indoor), los)
-    loss_db = path_loss_db(links, deployment.carrier_ghz, rng) + shadowing_db(links, rng)
+    loss_db = path_loss_db(links, deployment.carrier_ghz, rng)
+    shadowing = -rng.standard_normal(len(distance))
+    loss_db -= shadowing * shadowing_deviation_db(links)
     loss_db += by_link(np.where(indoor, in_building, 0))
-    return Placement(positions, links, loss_db.reshape(count, -1))
+    return Placement(positions, links, loss_db.reshape(count, -1), shadowing)

@@ -7,22 +7,33 @@ from importlib import resources
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
 from common.channels.uma.layout import STREET_HEIGHT, Drop
+from common.errors import InvalidInputError, unknown_name
 from common.types import Real
 
 # Below 6 GHz the standard evaluates its UMa tables at 6 GHz, so both links share these parameters.
 LOG_CARRIER = float(np.log10(6.0))
-_ORDER = ("ds", "asd", "asa", "zsa", "zsd", "k")
+VERSIONS = ("16.1", "19.2")
+"""Of TR 38.901. Their tables differ in the spreads."""
+USUAL_VERSION = VERSIONS[0]
+_ORDER = ("sf", "ds", "asd", "asa", "zsa", "zsd", "k")
 # The limits of step 4, in degrees.
 _WIDEST_AZIMUTH_SPREAD = 104
 _WIDEST_ZENITH_SPREAD = 52
 
 
 @cache
-def parameters() -> dict[str, Any]:
-    """Return the standard's tables, by state: `los`, `nlos` and `o2i`."""
-    return tomllib.loads(resources.files(__package__).joinpath("parameters.toml").read_text())
+def parameters(version: str = USUAL_VERSION) -> dict[str, Any]:
+    """Return the tables of one version of the standard, by state: `los`, `nlos` and `o2i`."""
+    if version not in VERSIONS:
+        raise InvalidInputError(unknown_name("tr38901", version, VERSIONS))
+    tables = tomllib.loads(resources.files(__package__).joinpath("parameters.toml").read_text())
+    for state, changes in tables.get(version, {}).items():
+        for name, changed in changes.items():
+            tables[state][name] |= changed
+    return tables
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +47,7 @@ class LargeScale:
         mean_log_zsd: the mean of log10(zsd), which sets the spread within a cluster.
         zod_offset: of the departure's mean zenith from the direct path, in degrees.
         k_db: the Ricean K factor; None without a direct path.
+        version: that of the standard's tables.
     """
 
     ds: Real
@@ -46,26 +58,42 @@ class LargeScale:
     mean_log_zsd: Real
     zod_offset: Real
     k_db: Real | None
+    version: str = USUAL_VERSION
 
 
-def _correlated_normals(state: str, count: int, rng: np.random.Generator) -> dict[str, Real]:
+def _correlated_normals(
+    state: str, count: int, rng: np.random.Generator, shadowing: Real | None
+) -> dict[str, Real]:
     """Draw a column (count, 1) for each parameter, correlated as in table 7.5-6."""
     matrix = np.eye(len(_ORDER))
     for pair, value in parameters()[state]["correlations"].items():
         row, column = map(_ORDER.index, pair.split("-"))
         matrix[row, column] = matrix[column, row] = value
-    draws = np.linalg.cholesky(matrix) @ rng.standard_normal((len(_ORDER), count))
-    return dict(zip(_ORDER, draws[:, :, None], strict=True))
+    independent = rng.standard_normal((len(_ORDER) - 1, count))
+    if shadowing is None:  # Leaving one of several jointly normal variables out changes no other.
+        draws = np.linalg.cholesky(matrix[1:, 1:]) @ independent
+    else:
+        draws = np.linalg.cholesky(matrix)[1:] @ np.vstack([shadowing, independent])
+    return dict(zip(_ORDER[1:], draws[:, :, None], strict=True))
 
 
-def draw_large_scale(drop: Drop, state: str, rng: np.random.Generator) -> LargeScale:
-    """Draw the large-scale parameters of terminals that are all in one `state`."""
-    tables = parameters()
-    normal = _correlated_normals(state, len(drop.distance), rng)
-    # Table 7.5-6: each spread is log-normal, with a mean that depends on the carrier.
+def draw_large_scale(
+    drop: Drop,
+    state: str,
+    rng: np.random.Generator,
+    version: str = USUAL_VERSION,
+    shadowing: Real | None = None,
+) -> LargeScale:
+    """Draw the large-scale parameters of terminals that are all in one `state`.
+
+    `shadowing` is each link's gain by shadow fading in standard deviations, if it has any.
+    """
+    tables = parameters(version)
+    normal = _correlated_normals(state, len(drop.distance), rng, shadowing)
+    # Table 7.5-6: each spread is log-normal, with parameters that depend on the carrier.
     spreads = {
-        name: 10 ** (base + slope * LOG_CARRIER + sigma * normal[name])
-        for name, (base, slope, sigma) in tables[state]["spreads"].items()
+        name: 10 ** (base + slope * LOG_CARRIER + polyval(LOG_CARRIER, sigma) * normal[name])
+        for name, (base, slope, *sigma) in tables[state]["spreads"].items()
     }
 
     # Table 7.5-7: the departure's zenith spread and offset depend on distance and height. An indoor
@@ -93,4 +121,5 @@ def draw_large_scale(drop: Drop, state: str, rng: np.random.Generator) -> LargeS
         mean_log_zsd=mean_log_zsd,
         zod_offset=np.where(los, 0, nlos_offset),
         k_db=k_db,
+        version=version,
     )

@@ -53,6 +53,6 @@ def building_loss_db(
     return wall + _INDOOR_DB_PER_METRE * depth
 
 
-def shadowing_db(links: Drop, rng: np.random.Generator) -> Real:
-    """Draw each link's shadowing, independently."""
-    return rng.normal(0, np.where(links.indoor, 7, np.where(links.los, 4, 6)))
+def shadowing_deviation_db(links: Drop) -> Real:
+    """Return the standard deviation of each link's shadow fading."""
+    return np.where(links.indoor, 7, np.where(links.los, 4, 6))

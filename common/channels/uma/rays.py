@@ -57,7 +57,7 @@ def draw_rays(
     Under LOS the last ray is the direct path. If `wideband`, the two strongest clusters split into
     sub-clusters, which only a band can tell apart.
     """
-    table = parameters()[state]
+    table = parameters(scale.version)[state]
     delays, scattered = _clusters(scale, table, rng)
     is_kept = scattered >= _WEAKEST_CLUSTER * scattered.max(axis=1, keepdims=True)
 

@@ -270,7 +270,7 @@ def _generated(spec: Channels, needs: Needs, keep: Path | None) -> Dataset:
     has_tracks = needs.tracks or spec.slots
     # Snapshots to score come from the training set's draw, whose size must not depend on how many
     # are asked for. Tracks are generated apart, since a sweep may ask for them at other speeds.
-    drawn = train_count + (0 if has_tracks else scenario.eval_samples)
+    drawn = train_count + (0 if has_tracks or spec.eval_tr38901 else scenario.eval_samples)
 
     def bands(seed: Any, count: int, wanted: range, is_uplink: bool) -> Complex:
         def generate() -> Arrays:
@@ -282,6 +282,7 @@ def _generated(spec: Channels, needs: Needs, keep: Path | None) -> Dataset:
 
     train = bands(spec.seed, drawn, range(train_count), is_uplink=True)
     downlink = bands(spec.seed, drawn, range(train_count), False) if needs.downlink else None
+    layout["tr38901"] = spec.eval_tr38901 or layout["tr38901"]  # From here on, the scored cell's.
     checked = partial(Dataset.of, array=layout["array"], train_downlink=downlink, is_generated=True)
     if has_tracks:
         speeds = spec.speeds or SPEEDS_KMH

@@ -67,7 +67,7 @@ def _uplink(network: GeneratedNetwork, count: int) -> Arrays:
 
 
 def _generated(spec: Channels, neighbours: int, keep: Path | None) -> Dataset:
-    for key in ("element_order", "slots", "eval_samples", "median_snr_db"):
+    for key in ("element_order", "slots", "eval_samples", "median_snr_db", "eval_tr38901"):
         if getattr(spec, key) is not None:
             raise InvalidInputError(
                 f"{key} is for a file's network, and this one is generated; drop it. The run's "

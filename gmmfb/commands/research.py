@@ -28,18 +28,6 @@ _QUICK = {"train_samples": 4000, "eval_samples": 2000}  # A fifth of the paper's
 _DEMO_REPORTS = 4000  # Each is an HTTP request, so the demo scores fewer channels than `compare`.
 
 
-def _load_plugins(paths: list[Path] | None) -> None:
-    import runpy
-
-    from gmmfb.schemes.catalogue import METHODS
-    from gmmfb.terminal.estimators import ESTIMATORS
-
-    for path in paths or ():
-        variables = runpy.run_path(str(path)).values()
-        METHODS.add_from_plugin(variables)
-        ESTIMATORS.add_from_plugin(variables)
-
-
 @with_flags(channel_flags("train", "eval"))
 def demo(
     context: Context,
@@ -137,6 +125,7 @@ def _tabulate(context: Context, flags: dict[str, Any], kind: str, stated: dict[s
     """Run `compare`, `simulate` or `network`."""
     from gmmfb.api import Workplace, tabulate
     from gmmfb.channels.networks import load_channels
+    from gmmfb.commands.plugins import load_plugins
     from gmmfb.config.settings import Point
     from gmmfb.config.study_file import parse_study
     from gmmfb.console import note, print_comparison, print_json, watched
@@ -148,7 +137,7 @@ def _tabulate(context: Context, flags: dict[str, Any], kind: str, stated: dict[s
 
     channels = channels_from(context, flags)
     _check_outputs(flags)
-    _load_plugins(flags["plugin"])
+    load_plugins(flags["plugin"])
     stated |= sweep_from(flags) | {"kind": kind}
     settings: dict[str, Any] = {key: one for key, one in stated.items() if one is not None}
     if flags["out"]:
@@ -289,7 +278,9 @@ def study(
     from gmmfb.config.study_file import parse_study, read_study
 
     parse_study(read_study(file))  # Refuse a faulty file before the numerics load.
-    _load_plugins(plugin)
+    from gmmfb.commands.plugins import load_plugins
+
+    load_plugins(plugin)
     _run(file, out or Path("results") / file.stem, scheduler, table)
 
 

@@ -22,10 +22,11 @@ MOST_NESTING = 16
 
 @dataclass(frozen=True)
 class Study:
-    """The channels, and the sweeps to run on them."""
+    """The channels, the sweeps, and each sweep's channels, of which it may change some keys."""
 
     channels: Channels
     sweeps: list[Sweep]
+    sweep_channels: list[Channels]
 
 
 def _explained(error: ValidationError) -> str:
@@ -51,17 +52,22 @@ def parse_study(document: dict[str, Any]) -> Study:
         tables = document.get("sweep") or [{}]
         if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
             raise ValueError("sweep must be a list of tables; start each with [[sweep]]")
+        channels = Channels.model_validate(document.get("channels", {}))
         sweeps = []
+        sweep_channels = []
         points = 0
         for number, table in enumerate(tables, start=1):
-            sweeps.append(Sweep.model_validate({"name": f"sweep-{number}"} | shared | table))
+            settings = {"name": f"sweep-{number}"} | shared | table
+            if not isinstance(changes := settings.pop("channels", {}), dict):
+                raise ValueError("a sweep's channels must be a table, as in channels.seed = 1")
+            sweep_channels.append(Channels.model_validate(document.get("channels", {}) | changes))
+            sweeps.append(Sweep.model_validate(settings))
             points += sweeps[-1].size
             if points > MOST_POINTS:
                 raise ValueError(
                     f"the study has {points:,} points or more, over the limit of {MOST_POINTS:,}; "
                     "shorten its lists, or split it"
                 )
-        channels = Channels.model_validate(document.get("channels", {}))
     except ValidationError as error:
         raise InvalidInputError(_explained(error)) from error
     except ValueError as error:
@@ -71,7 +77,7 @@ def parse_study(document: dict[str, Any]) -> Study:
         raise InvalidInputError(
             "sweep names are file names; make them differ from each other and from 'overview'"
         )
-    return Study(channels, sweeps)
+    return Study(channels, sweeps, sweep_channels)
 
 
 def parse_channels(table: dict[str, Any]) -> Channels:

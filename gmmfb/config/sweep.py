@@ -94,6 +94,11 @@ _File: TypeAlias = Annotated[
 ]
 
 
+_Version: TypeAlias = Annotated[
+    Literal["16.1", "19.2"] | None, BeforeValidator(lambda value: value and str(value))
+]
+
+
 class Channels(_Table):
     """The `[channels]` table: files, or else the sizes of a generated cell."""
 
@@ -103,9 +108,8 @@ class Channels(_Table):
     ] = None
     element_order: str | None = None
     scenario: Literal["paper", "nr"] | None = None
-    tr38901: Annotated[
-        Literal["16.1", "19.2"] | None, BeforeValidator(lambda value: value and str(value))
-    ] = None
+    tr38901: _Version = None
+    eval_tr38901: _Version = None
     subbands: PositiveInt | None = None
     slots: PositiveInt | None = None
     speeds: Annotated[Axis[Speed], Field(max_length=2)] | None = None
@@ -132,7 +136,7 @@ class Channels(_Table):
             raise ValueError("eval_uplink is the uplink of an eval file's terminals; give that too")
         if self.train and self.speeds:
             raise ValueError("speeds are for generated channels; drop them or the files")
-        if self.train and self.tr38901:
+        if self.train and (self.tr38901 or self.eval_tr38901):
             raise ValueError("tr38901 is for generated channels; drop it or the files")
         return self
 

@@ -227,7 +227,7 @@ class Network(ScheduledCell):
         }
         figures |= captured_power(row, self.scene(data, point))
         values |= figure_arrays(figures, None, parts)
-        if point.files_per_second:
+        if point.files_per_second and figures["reports"]:
             _warn_of_overload(point, values, int(joined(parts, "refused").sum()))
         return values
 

@@ -164,6 +164,7 @@ class Row:
             # Only a scheduler and link adaptation need gains.
             with_gains=point.in_loop and (point.link == "nr" or not method.takes_turns),
             has_exact_gains=method.is_ideal,
+            is_audited=not request.is_portable,
             uplink_snr_db=point.uplink_snr_db if method.has_own_pilots else None,
         )
         return cls(request, setup, calibration, context if method.function else None)
@@ -231,7 +232,10 @@ class Row:
             # The first calls may have loaded code.
             "encode_seconds": np.median(seconds) if len(seconds) else None,
             "pilots_per_slot": joined(parts, "pilots_per_slot").mean(),
+            "reports": total("reports"),
         }
+        if audits := [audit for part in parts for audit in part["audits"]]:
+            costs |= zip(("power", "gain", "conjugate_gain"), np.mean(audits, axis=0), strict=True)
         if not observed_by(scheme):
             costs |= {"pilots": 0, "encode_seconds": None}
         if isinstance(scheme, FunctionScheme):

@@ -16,7 +16,7 @@ from common.atomic import atomic_write
 from common.errors import InvalidInputError
 
 Arrays: TypeAlias = dict[str, NDArray[Any]]
-_OUR_PACKAGES = ("bs_server", "common", "gmmfb", "mt_client")
+OUR_PACKAGES = ("bs_server", "common", "gmmfb", "mt_client")
 
 
 def key_of(*parts: object) -> str:
@@ -37,7 +37,7 @@ def digest_of(*arrays: NDArray[Any]) -> str:
 def release_digest() -> str:
     """Hash our own source, so that nothing that was kept outlives an upgrade."""
     root = Path(__file__).parents[2]
-    files = sorted(file for package in _OUR_PACKAGES for file in (root / package).rglob("*.*"))
+    files = sorted(file for package in OUR_PACKAGES for file in (root / package).rglob("*.*"))
     sources = [file.read_bytes() for file in files if file.suffix in (".py", ".toml")]
     return key_of(*(hashlib.sha256(source).digest() for source in sources), np.__version__)
 

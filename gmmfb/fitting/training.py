@@ -16,6 +16,9 @@ from gmmfb.config.settings import Point
 from gmmfb.fitting.disk_cache import Arrays, digest_of, kept, kept_path
 from gmmfb.fitting.memo import Memo
 
+BUILT_IN = "built in"
+"""The version of our own schemes and estimators."""
+
 
 @dataclass(frozen=True, eq=False)
 class TrainingData:
@@ -52,9 +55,6 @@ class Training:
     """
 
     def __init__(self, data: TrainingData, seed: int, version: str | None = None) -> None:
-        self.train_grid = data.grid
-        self.train_bands = bands_of(data.grid)
-        self.train = folded(data.grid)
         self.panel = data.panel
         self.array = data.panel.sizes
         self.element_order = data.panel.order
@@ -62,6 +62,21 @@ class Training:
         self.memo = data.memo
         self._data = data
         self._version = version
+
+    @cached_property
+    def train_grid(self) -> Complex:
+        """The uplink. A user's code gets a copy, so it may write to it."""
+        return self._data.grid if self._version == BUILT_IN else self._data.grid.copy()
+
+    @cached_property
+    def train_bands(self) -> Complex:
+        """The same as bands."""
+        return bands_of(self.train_grid)
+
+    @cached_property
+    def train(self) -> Complex:
+        """The same, folded."""
+        return folded(self.train_grid)
 
     def _file_for(self, function: Callable[..., Arrays], settings: object) -> Path | None:
         """Name the file of a fit, if its function's name says what it computes."""
@@ -94,7 +109,9 @@ class Training:
         stated = repr(sorted(settings.items()))
 
         def compute() -> Arrays:
-            arrays = function(Training(self._data, self.seed, self._version), **settings)
+            is_ours = getattr(function, "__module__", "").startswith("gmmfb.")
+            version = BUILT_IN if is_ours else self._version
+            arrays = function(Training(self._data, self.seed, version), **settings)
             return {name: np.asarray(values) for name, values in arrays.items()}
 
         # The entry holds the function, so that no other one can get its id.
@@ -110,6 +127,7 @@ class SchemeTraining(Training):
 
     Attributes:
         subbands: those of the channels that will be reported.
+        band_shape: their (subbands, n_rx, n_tx).
         estimator_has_pilots: the run's estimator sends pilots of its own, in place of the usual.
         depends_on_point: `point`, `levels` or `pilots` have been read.
     """
@@ -127,6 +145,7 @@ class SchemeTraining(Training):
     ) -> None:
         super().__init__(data, point.seed, version)
         self.subbands = subbands
+        self.band_shape = (subbands, *data.grid.shape[3:])
         self.depends_on_point = False
         self._point = point
         self._levels = levels
@@ -147,7 +166,7 @@ class SchemeTraining(Training):
     @property
     def pilots(self) -> Complex:
         """(n_tx, n_p): the pilots that the scheme or the estimator gets, unless it has its own."""
-        return self._pilots(self)
+        return self._pilots(self).copy()
 
 
 def at_point(training: SchemeTraining, point: Point) -> SchemeTraining:

@@ -58,7 +58,8 @@ class Part:
             snr_db: the terminal's SNR.
 
         Returns:
-            By default a deep copy.
+            By default a deep copy. In a run, such copies share large arrays until one writes to
+            them, and all that cannot be copied, such as a session of ONNX Runtime.
         """
         copied = copy.deepcopy(self)
         vars(copied)["terminal_snr_db"] = snr_db

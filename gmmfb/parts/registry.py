@@ -9,6 +9,7 @@ import numpy as np
 
 from common.errors import InvalidInputError, unknown_name
 from gmmfb.fitting.disk_cache import digest_of, key_of
+from gmmfb.fitting.training import BUILT_IN
 from gmmfb.parts.part import Part
 
 
@@ -98,7 +99,7 @@ class Registry(Generic[Registered]):
     def add_built_in(self, entries: dict[str, Registered]) -> None:
         """Make our own known. They cannot be replaced."""
         for name, entry in entries.items():
-            self.entries[name] = replace(entry, is_built_in=True, version="built in")
+            self.entries[name] = replace(entry, is_built_in=True, version=BUILT_IN)
 
     def _check_name(self, name: str) -> None:
         if name in self.entries and self.entries[name].is_built_in:

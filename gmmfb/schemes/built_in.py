@@ -36,7 +36,7 @@ class BuiltIn(Scheme):
 
     def fit(self, training: SchemeTraining) -> None:
         """Note the channels' shape and the pilots' energy."""
-        self.band_shape = (training.subbands, *training.train.shape[1:])
+        self.band_shape = training.band_shape
         self.pilot_energy = training.point.pilot_energy
 
     def start(self) -> None:

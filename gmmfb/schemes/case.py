@@ -175,7 +175,7 @@ class Case(Training):
 
     def uplink_tracks(self) -> Complex:
         """Return an uplink grid to tune on, with terminals as far and as fast as the case's."""
-        return self._context.uplink()
+        return self._context.uplink().copy()
 
     def on(self, grid: Complex, point: Point | None = None) -> "Case":
         """Move the case to other channels.

@@ -6,17 +6,28 @@ from typing import Any
 
 import numpy as np
 
+from common.caches import array_bytes
 from common.errors import InvalidInputError, unknown_name
 from common.mimo.predictor import check_ahead
 from common.protocol.chain import DifferentialBody
 from common.types import Complex
 from gmmfb.fitting.training import SchemeTraining
-from gmmfb.parts.checked import MOST_POWER, CheckedPart, misfit
+from gmmfb.parts.checked import MOST_POWER, USERS_CODE, CheckedPart, misfit
+from gmmfb.parts.copying import Copier
 from gmmfb.parts.part import defines
 from gmmfb.parts.registry import Entry
+from gmmfb.parts.shared_state import SharedState, variables_of
 from gmmfb.schemes.scheme import OBSERVABLE, Scheme, observed_by
 
 _ATTRIBUTES = ("observes", "is_stateless", "prediction_slots", "scales_with_snr", "service_model")
+_AUDITED_REPORTS = 3
+_LEAST_WEIGHT_BYTES = 512  # Smaller arrays outside a scheme are taken for constants.
+
+
+def _are_alike(one: Complex | None, other: Complex | None) -> bool:
+    if one is None or other is None:
+        return one is other
+    return one.shape == other.shape and np.allclose(one, other, atol=1e-4)
 
 
 class CheckedScheme(CheckedPart, Scheme):
@@ -68,15 +79,45 @@ class CheckedScheme(CheckedPart, Scheme):
             )
         return None if powers.all() else "only zeros; return a precoder of power 1 for every body"
 
+    def _encoded(self, step: str, observed: Any) -> Any:
+        """Run a step of the terminal. The first ones are watched for variables that they change."""
+        with USERS_CODE:
+            common = self._common
+            if "before" not in common:
+                common |= {
+                    "before": SharedState(self.wrapped_part),
+                    "changed": {},
+                    "watched": 0,
+                    "audited": 0,
+                }
+            if common["watched"] >= _AUDITED_REPORTS:
+                return self.call(step, copy.deepcopy(observed))
+            common["watched"] += 1
+            now = SharedState(self.wrapped_part)
+            bodies = self.call(step, copy.deepcopy(observed))
+            common["changed"] |= {one.words: one for one in now.changed()}
+            return bodies
+
+    def _decoded_apart(self, body: Any) -> Complex | None:
+        """Decode at a copy of this station that no terminal has run beside. None if that fails."""
+        station = self.copy_for_terminal(self.terminal_snr_db)
+        with self._common["before"].as_before(list(self._common["changed"].values())):
+            try:
+                return station.checked_array(
+                    "decode", station.call("decode", body), self._precoder_fault
+                )
+            except InvalidInputError:
+                return None
+
     def encode(self, channel: Any) -> Any:
         """Make a report."""
-        return self._checked_body(self.call("encode", copy.deepcopy(channel)))
+        return self._checked_body(self._encoded("encode", channel))
 
     def encode_many(self, channels: Any) -> Sequence[Any] | None:
         """Make many reports, if the scheme can."""
         if not defines(self, "encode_many"):
             return None
-        bodies = self.call("encode_many", copy.deepcopy(channels))
+        bodies = self._encoded("encode_many", channels)
         if bodies is not None and len(bodies) != len(channels):
             raise InvalidInputError(
                 f"scheme {self.name}: encode_many returned {len(bodies)} bodies for "
@@ -86,7 +127,23 @@ class CheckedScheme(CheckedPart, Scheme):
 
     def decode(self, body: Any) -> Complex:
         """Return a report's precoders."""
-        return self.checked_array("decode", self.call("decode", body), self._precoder_fault)
+        with USERS_CODE:
+            changed = self._common.get("changed")
+            apart = []
+            if changed and self._common["audited"] < _AUDITED_REPORTS:
+                self._common["audited"] += 1
+                apart = [self._decoded_apart(body) for _ in range(2)]
+            precoders = self.checked_array(
+                "decode", self.call("decode", body), self._precoder_fault
+            )
+        # A decoder that draws at random differs even from itself, and so shows nothing.
+        if changed and apart and _are_alike(*apart) and not _are_alike(apart[0], precoders):
+            raise InvalidInputError(
+                f"scheme {self.name}: decode depends on {' or '.join(changed)}, which encode "
+                "changes, so more than the counted bits reaches the base station; keep a "
+                "terminal's state in attributes of self, and what both ends need from fit on"
+            )
+        return precoders
 
     def pilots(self, uplink: Complex) -> Complex:
         """Return the pilots that the scheme chooses for a terminal."""
@@ -124,8 +181,13 @@ class CheckedScheme(CheckedPart, Scheme):
             return None if value is None else float(value)
 
     def download_bytes(self) -> int | None:
-        """Return what a terminal must download."""
-        return self._cost("download_bytes")
+        """Return what a terminal must download, or None if its weights cannot be counted."""
+        counted = self._cost("download_bytes")
+        if defines(self, "download_bytes"):
+            return counted
+        outside = [one.get() for one in variables_of(self.wrapped_part)]
+        is_outside = Copier(outside).opaque or array_bytes(outside) >= _LEAST_WEIGHT_BYTES
+        return None if self._copier.opaque or (is_outside and not counted) else counted
 
     def parameter_count(self) -> int | None:
         """Return how many learned numbers a terminal holds."""

@@ -76,3 +76,12 @@ def gains_by_cqi(channel: Complex, precoders: Complex, snr_db: float) -> Real:
     # One CQI serves all layers, of which the first are the stronger.
     steps_db = _LAYER_STEP_DB * ((rank - 1) / 2 - np.arange(rank))
     return rank * 10 ** ((sinr_db + steps_db[None]) / 10)
+
+
+def audit_of(channel: Complex, precoders: Complex) -> tuple[float, ...]:
+    """Return precoders' power, and the share of a channel that they and their conjugates take."""
+    power = np.vdot(precoders, precoders).real / len(precoders)
+    most = power * np.vdot(channel, channel).real + 1e-30
+    return power, *(
+        np.sum(np.abs(channel @ one) ** 2) / most for one in (precoders, precoders.conj())
+    )

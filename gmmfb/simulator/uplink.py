@@ -16,7 +16,7 @@ from common.protocol.index import GAIN_BITS
 from common.types import Complex, Integers, Real
 from gmmfb.parts.part import Part, defines
 from gmmfb.schemes.scheme import Scheme
-from gmmfb.simulator.messages import Message, gains_by_cqi, layer_gains, without_padding
+from gmmfb.simulator.messages import Message, audit_of, gains_by_cqi, layer_gains, without_padding
 from gmmfb.simulator.observations import Observed, through_cell_pilots, through_own_pilots
 from gmmfb.simulator.pilot_overhead import PilotOverhead
 from gmmfb.terminal.acquisition import SlotState, TerminalBatch
@@ -24,6 +24,7 @@ from gmmfb.terminal.receiver import Receiver, pilot_count
 from gmmfb.terminal.timing import Timing
 
 _TIMED_REPORTS = 20
+_AUDITED_REPORTS = 100
 _TIMED_OF_A_BATCH = 2  # A terminal encodes one at a time, so a few are encoded again for the clock.
 
 
@@ -36,14 +37,18 @@ class UplinkTally:
         pilots: those that were observed for the reports.
         observations: the reports that were made, or for which a terminal chose silence.
         turns: the reports that were due. Those that wait for pilots together become one.
+        reports: those that were sent.
         encode_seconds: the processor time of a few reports.
+        audits: for a few reports of a user's code, `audit_of` them.
     """
 
     bits: float = 0.0
     pilots: float = 0.0
     observations: int = 0
     turns: int = 0
+    reports: int = 0
     encode_seconds: list[float] = field(default_factory=list)
+    audits: list[tuple[float, ...]] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +63,7 @@ class FeedbackSetup:
         with_gains: they also send a gain or a CQI, for a scheduler.
         has_exact_gains: the scheduler gets each layer's gain in each subband, as only a bound
             may.
+        is_audited: some of its code is a user's, so its precoders are checked for usual slips.
         uplink_snr_db: if the scheme forms each terminal's pilots, that of the uplink for this.
     """
 
@@ -67,6 +73,7 @@ class FeedbackSetup:
     usual_channel: Complex
     with_gains: bool = False
     has_exact_gains: bool = False
+    is_audited: bool = False
     uplink_snr_db: float | None = None
 
     @property
@@ -267,6 +274,11 @@ class FeedbackUplink:
                     message.estimate = of_batch[number] * scales[number]
                 bits = self._post(message, seen.inputs[number], of_batch[number])
                 self.tally.bits += bits if is_counted else 0
+                self.tally.reports += 1
+                can_audit = self._setup.is_audited and message.decoded is not None
+                if can_audit and len(self.tally.audits) < _AUDITED_REPORTS:
+                    channel = state.channels[batch.places[number]]
+                    self.tally.audits.append(audit_of(channel, message.precoders(0)))
 
     def _is_due(self, terminal: int, slot: int) -> bool:
         """Tell whether a terminal reports. It does not if the next would replace that unused."""

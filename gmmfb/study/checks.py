@@ -15,6 +15,9 @@ from gmmfb.parts.part import defines
 from gmmfb.schemes.catalogue import find_method
 
 _LEAST_CAPTURED = 0.8  # Beams that take less of the power cost over a tenth of the throughput.
+_AUDITED = ("reports", "power", "gain", "conjugate_gain")
+_LEAST_POWER = 0.8
+_CONJUGATE_LEAD = 1.3
 
 
 def _check(point: Point, data: Dataset) -> None:
@@ -58,7 +61,7 @@ def _check(point: Point, data: Dataset) -> None:
             "evaluation terminals with eval_uplink=FILE, or use generated channels"
         )
     if method.check and not point.free:  # A search leaves out the settings that cannot run.
-        method.check(Training(data.training, point.seed), point)
+        method.check(Training(data.training, point.seed, method.version), point)
 
 
 def obstacle(point: Point, data: Dataset) -> InvalidInputError | None:
@@ -89,7 +92,7 @@ def check_point(point: Point, data: Dataset, is_live: bool) -> None:
 
 
 def warn_of_outcome(outcome: Outcome) -> None:
-    """Warn if a row could not have the layers that were asked for, or its beams miss much."""
+    """Warn of a row whose figures are likely to mislead."""
     run = outcome.chosen or outcome.point
     most_layers = find_method(run.method).most_layers
     if most_layers and (asked := outcome.point.max_rank or 0) > most_layers(run):
@@ -102,4 +105,20 @@ def warn_of_outcome(outcome: Outcome) -> None:
             f"the {run.pilot_beams} beams of {outcome.point.method} miss {1 - share:.0%} of the "
             "evaluation channels' power; give more pilot_beams and a longer pilot_period, or an "
             "uplink that is more like them"
+        )
+    found = {
+        name: float(outcome.values[name].mean()) for name in _AUDITED if name in outcome.values
+    }
+    if found.get("reports") == 0:
+        warn(f"{run.method} never sent a report, since encode always returned None; return a body")
+    if found.get("power", 1) < _LEAST_POWER:
+        warn(
+            f"the precoders of {run.method} have a mean power of {found['power']:.2g}, which "
+            "wastes the rest; scale each subband's sum of |V|^2 to 1"
+        )
+    if found.get("conjugate_gain", 0) > _CONJUGATE_LEAD * found.get("gain", 0):
+        warn(
+            f"the conjugates of the precoders of {outcome.name()} would get "
+            f"{found['conjugate_gain'] / found['gain']:.1f} times the signal; a precoder is the "
+            "conjugate of a channel's row, so look for a missing or a spare conj()"
         )

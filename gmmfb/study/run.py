@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from gmmfb.channels.dataset import Dataset, Needs
 from gmmfb.channels.networks import load_channels
 from gmmfb.config.study_file import Study, parse_study, read_study
 from gmmfb.experiments.kinds import needs_of, resolved
+from gmmfb.fitting.training import TrainingData
 from gmmfb.flags import running_command
 from gmmfb.progress import silently
 from gmmfb.reporting.csv_rows import as_csv, long_rows
@@ -134,22 +136,25 @@ def run_study(
     downlink = any(one.downlink for one in needs)
     own_uplink = any(one.own_uplink for one in needs)
     needs = [one._replace(downlink=downlink, own_uplink=own_uplink) for one in needs]
-    runners: dict[Needs, Runner] = {}
+    keys = [(repr(spec), need) for spec, need in zip(parsed.sweep_channels, needs, strict=True)]
+    runners: dict[tuple[str, Needs], Runner] = {}
+    trainings: dict[str, TrainingData] = {}  # Channels with one uplink share their fits.
     with ExitStack() as opened:
-        for need in dict.fromkeys(needs):
-            data = load_channels(parsed.channels, home, need, announce=announce)
-            data = data.keeping_fits_in(kept)
+        for key, spec in dict(zip(keys, parsed.sweep_channels, strict=True)).items():
+            data = load_channels(spec, home, key[1], announce=announce).keeping_fits_in(kept)
+            training = trainings.setdefault(data.training.fingerprint, data.training)
+            data = replace(data, training=training)
             workers = opened.enter_context(Workers(scheduler, data, announce))
-            runners[need] = Runner(data, workers, kept)
+            runners[key] = Runner(data, workers, kept)
         for note in dict.fromkeys(note for one in runners.values() for note in one.data.notes):
             notify(note)
-        by_sweep = [runners[need] for need in needs]
+        by_sweep = [runners[key] for key in keys]
         results = compute(list(zip(parsed.sweeps, by_sweep, strict=True)), progress)
     rows = []
     origins = {}
-    for result, runner in zip(results, by_sweep, strict=True):
+    for result, runner, spec in zip(results, by_sweep, parsed.sweep_channels, strict=True):
         name = result.sweep.name
-        origin = origin_of(result.sweep, runner.data.fingerprint, parsed.channels)
+        origin = origin_of(result.sweep, runner.data.fingerprint, spec)
         rows += long_rows(result, version=origin["version"], data_hash=origin["data_hash"])
         origins[name] = in_one_line(origin)
         for sentence in missed_settings(result):

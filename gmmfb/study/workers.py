@@ -10,6 +10,7 @@ from bs_server.executors import open_executor
 from common.errors import ClusterError, GmmFeedbackError
 from common.parallel import single_threaded_blas, thread_count
 from common.types import Progress
+from gmmfb.parts.checked import WeightsWrittenError
 from gmmfb.study.processes import Processes
 
 _QUIET_SECONDS = 0.3  # What ends sooner is not announced.
@@ -33,11 +34,33 @@ class Task(NamedTuple):
 
 @single_threaded_blas()
 def _attempt(data: Callable[[], Any], task: Task) -> Any:
+    while True:
+        try:
+            return task.function(data(), *task.arguments)
+        except WeightsWrittenError:
+            continue
+        except Exception as error:
+            error.add_note(f"It happened in {task.words}.")
+            raise
+
+
+class _StaysHere:
+    """Stands for a result that cannot leave a cluster's worker."""
+
+
+def _can_travel(value: Any) -> bool:
+    import cloudpickle  # Dask brings it.
+
     try:
-        return task.function(data(), *task.arguments)
-    except Exception as error:
-        error.add_note(f"It happened in {task.words}.")
-        raise
+        cloudpickle.dumps(value)
+    except Exception:  # Each library refuses in its own way.
+        return False
+    return True
+
+
+def _attempt_on_cluster(data: Callable[[], Any], task: Task) -> Any:
+    result = _attempt(data, task)
+    return result if _can_travel(result) else _StaysHere()
 
 
 class Workers(ExitStack):
@@ -53,6 +76,7 @@ class Workers(ExitStack):
         super().__init__()
         self.announce = announce
         self._executor = self.enter_context(open_executor(scheduler))
+        self._here = self.enter_context(open_executor(None)) if scheduler else self._executor
         self._may_fork = scheduler is None and thread_count() > 1
         self._data = data
         self._shared: Callable[[], Any] | None = None
@@ -63,11 +87,14 @@ class Workers(ExitStack):
         """How many tasks keep them busy."""
         return self._executor.slots
 
-    def _submit(self, task: Task) -> Future[Any]:
+    def _submit(self, task: Task, stays_here: bool = False) -> Future[Any]:
         if self._processes and task.slots:
             return self._processes.submit(_attempt, self._processes.data, task)
+        # What holds a session of ONNX Runtime, say, cannot be sent to a cluster.
+        if stays_here or self._executor is self._here or not _can_travel(task):
+            return self._here.submit(_attempt, self._here.share(self._data), task)
         self._shared = self._shared or self._executor.share(self._data)
-        return self._executor.submit(_attempt, self._shared, task)
+        return self._executor.submit(_attempt_on_cluster, self._shared, task)
 
     def _result(self, future: Future[Any], task: Task) -> Any:
         try:
@@ -79,6 +106,8 @@ class Workers(ExitStack):
                 f"the process that ran {task.words} was ended, perhaps for lack of memory; use "
                 "fewer terminals, or set GMMFB_THREADS=1"
             ) from error
+        if isinstance(result, _StaysHere):
+            return self._submit(task, stays_here=True).result()
         if not (self._processes and task.slots):
             return result
         result, raised = result

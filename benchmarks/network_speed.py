@@ -57,7 +57,7 @@ def ours(method):
     data = load_channels(Channels(train_samples=1000), Path(), needs_of(sweep))
     experiment = EXPERIMENTS["network"]
     [[point]] = resolved(sweep).curves(method, ["network"], {"report_bytes", "terminals"}, set())
-    row = experiment.fit(data, Request.of(experiment.point_of(point)))
+    row = experiment.fit(data, Request.of(experiment.point_of(point, data)))
     traffic = Traffic(0.25, None, TERMINALS)
     experiment.measure(data, [row], replace(traffic, seconds=0.01))  # Loads the compiled code.
     fresh = data.network

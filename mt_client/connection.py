@@ -1,6 +1,7 @@
 """HTTP to the base station, with retries and errors that carry the server's own words."""
 
 import email.utils
+import math
 import os
 import random
 import ssl
@@ -66,7 +67,10 @@ def _retry_after(response: httpx.Response) -> float:
     if text.isascii() and text.isdigit():
         return float(text)
     date = email.utils.parsedate_tz(text)
-    return max(email.utils.mktime_tz(date) - time.time(), 0) if date else 0
+    try:
+        return max(email.utils.mktime_tz(date) - time.time(), 0) if date else 0
+    except (ValueError, OverflowError):  # A year beyond the calendar's.
+        return math.inf
 
 
 def _certificate_remedy(cause: str) -> str:

@@ -34,12 +34,14 @@ _REMEDIES = {404: "/docs lists the routes", 405: "/docs lists each route's metho
 def _invalid_request(error: RequestValidationError) -> str:
     faults = []
     for fault in error.errors()[:_MOST_FAULTS]:
+        name = str(fault["loc"][:2][-1])[:_LONGEST_PLACE]
+        if fault["type"] == "too_long":
+            return f"{name} has too many values; give at most {fault['ctx']['max_length']}"
         place = ".".join(str(part) for part in fault["loc"][1:3]) or fault["loc"][0]
         if fault["type"] == "json_invalid":
             place = "body"
         if fault["type"] in _BOUNDS:  # The other faults may only be a union's other forms.
             [bound] = fault["ctx"].values()
-            name = str(fault["loc"][:2][-1])[:_LONGEST_PLACE]
             return f"{name} is out of range; give {_BOUNDS[fault['type']]} {bound:.10g}"
         faults.append(f"{place[:_LONGEST_PLACE]}: {fault['msg']}")
     return f"{'; '.join(faults)}. Correct the request; /docs shows its form"

@@ -7,7 +7,8 @@ export const token = {
 };
 
 const POLL_TIMEOUT_MS = 4000;
-const silence = () => Object.assign(new Error("The base station does not answer."), { isSilence: true });
+const silence = (method) => new Error(method === "GET" ? "The base station does not answer."
+  : "The request broke off without an answer. See below whether it was done, and if not, try again.");
 
 // XMLHttpRequest, because fetch cannot report the progress of an upload. A timeout of 0 is none.
 export function call(method, path, body = null, { onProgress, type = "json", timeout = 60000 } = {}) {
@@ -18,7 +19,7 @@ export function call(method, path, body = null, { onProgress, type = "json", tim
     request.timeout = timeout;
     if (token.get()) request.setRequestHeader("Authorization", `Bearer ${token.get()}`);
     if (onProgress) request.upload.onprogress = (event) => onProgress(event.loaded / event.total);
-    request.onerror = request.ontimeout = () => reject(silence());
+    request.onerror = request.onabort = request.ontimeout = () => reject(silence(method));
     request.onload = async () => {
       const { status, response } = request;
       if (status < 400) return resolve(response);

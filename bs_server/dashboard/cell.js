@@ -2,11 +2,11 @@
 
 import { call } from "./api.js";
 import { beamChart, lobe, useChart } from "./charts.js";
-import { byId, figure, html, offer, render, svg } from "./dom.js";
+import { byId, count, figure, html, offer, render, svg } from "./dom.js";
 import { action, warnings } from "./messages.js";
 import { title } from "./models.js";
-import { showOverview } from "./overview.js";
-import { showSlots } from "./slots.js";
+import { driftState, showOverview } from "./overview.js";
+import { loadSlots, showSlots } from "./slots.js";
 
 let beams = null;
 // The address keeps the chosen cell over a reload.
@@ -56,29 +56,29 @@ async function showBeams(model, isCurrent) {
 }
 
 // These take requests of their own. Until those are answered, another cell's must not show.
-async function showDetails(cell, model) {
+async function showDetails(cell, model, isLive) {
   const subject = `${cell.name} ${model.id} ${model.status}`;
   if (subject !== shown) {
     for (const part of document.querySelectorAll(".detail")) part.toggleAttribute("hidden", true);
-    for (const id of ["cell-rate", "cell-bits"]) byId(id).textContent = "–";
     byId("cell-fault").textContent = "";
   }
   shown = subject;
+  showSlots(cell, isLive && model.status === "ready");
   if (model.status !== "ready") {
     byId("cell-fault").textContent = `This cell cannot serve its terminals: ${model.error}`;
     return;
   }
-  if (isLoading) return;
+  if (isLoading || !isLive) return;
   isLoading = true;
   const isCurrent = () => subject === shown && !document.body.classList.contains("stale");
-  const results = await Promise.allSettled([showBeams(model, isCurrent), showSlots(cell, isCurrent)]);
+  const results = await Promise.allSettled([showBeams(model, isCurrent), loadSlots(cell, isCurrent)]);
   isLoading = false;
   if (!isCurrent()) return;
   byId("cell-fault").textContent = results.find(({ reason }) => reason)?.reason.message ?? "";
   for (const part of document.querySelectorAll(".beams")) part.hidden = Boolean(results[0].reason);
 }
 
-export function showCell(cells, models) {
+export function showCell(cells, models, isLive) {
   const select = byId("cell");
   offer(select, cells.map(({ name }) => [name, name]));
   if (cells.some(({ name }) => name === wanted)) [select.value, wanted] = [wanted, null];
@@ -96,15 +96,18 @@ export function showCell(cells, models) {
   byId("no-terminal").hidden = cell.terminals > 0;
   byId("fleet-command").textContent = `gmmfb fleet --url ${location.origin} --cell ${cell.name}`;
   render(byId("cell-warnings"), cell.warnings, () => warnings(cell.warnings));
-  const figures = { terminals: cell.terminals, rate: cell.reports_per_second, reports: cell.reports };
+  const figures = { terminals: cell.terminals - cell.silent_terminals, rate: cell.reports_per_second, reports: cell.reports };
   for (const [id, value] of Object.entries(figures)) byId(id).textContent = figure(value);
-  const { state, distance, threshold } = cell.drift;
+  byId("silent").textContent = cell.silent_terminals ? `, and ${count(cell.silent_terminals, "silent one")}` : "";
+  document.querySelector(".key.seen").textContent = cell.is_idle ? "earlier reports" : "recent reports";
+  const { distance, threshold } = cell.drift;
+  const state = driftState(cell);
   byId("drift").className = state;
-  byId("drift").textContent = state === "collecting" ? state : `${state} (${distance.toFixed(2)})`;
+  byId("drift").textContent = ["collecting", "idle"].includes(state) ? state : `${state} (${distance.toFixed(2)})`;
   byId("drift-threshold").textContent = threshold;
   const shares = [cell.index_use, cell.expected_index_use];
   const width = Math.round(byId("use").getBoundingClientRect().width);
   byId("use").setAttribute("viewBox", `0 0 ${width} 240`);
   render(byId("use"), [shares, width], () => useChart(...shares, width, pick));
-  showDetails(cell, model);
+  showDetails(cell, model, isLive);
 }

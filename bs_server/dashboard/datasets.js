@@ -9,6 +9,7 @@ const drop = byId("drop");
 const form = byId("upload");
 const edited = new Set();
 let file = null;
+let justRead = null;
 
 form.addEventListener("input", ({ target }) => edited.add(target));
 
@@ -31,9 +32,11 @@ async function upload() {
   // Once everything is sent, the bar has no value while the server reads the file.
   const show = (share) => (share < 1 ? (bar.value = share) : bar.removeAttribute("value"));
   bar.hidden = byId("upload-again").disabled = false;
+  byId("upload-again").textContent = `Read ${file.name} again`;
+  bar.scrollIntoView({ block: "nearest" });
   try {
     const dataset = await call("POST", `datasets?${query}`, file, { onProgress: show, timeout: 0 });
-    if (!edited.size) form.reset();
+    justRead = dataset.id;
     document.dispatchEvent(new CustomEvent("uploaded", { detail: dataset }));
   } finally {
     bar.hidden = true;
@@ -59,6 +62,8 @@ drop.addEventListener("drop", action(errors, ({ dataTransfer }) => {
 // One file may be read several times, so the start of its id is a part of a dataset's name.
 export const label = (id, name) => (name ? `${name} (${id.slice(0, 4)})` : id);
 
+export const antennas = ({ n_rx, n_tx }) => `${n_tx} antennas at the base station and ${n_rx} at a terminal`;
+
 function choices({ normalize, array, element_order, estimation_snr_db }) {
   return [array && `array ${array.join("x")}`, element_order && `element order ${element_order}`,
     normalize === "sample" && "each terminal at unit power",
@@ -66,8 +71,8 @@ function choices({ normalize, array, element_order, estimation_snr_db }) {
 }
 
 function row(dataset) {
-  const { id, name, terminals, slots, subbands, n_rx, n_tx, variable, axes, mean_power } = dataset;
-  const each = `${count(slots, "slot")}, ${count(subbands, "subband")} and ${n_rx} × ${n_tx} antennas`;
+  const { id, name, terminals, slots, subbands, variable, axes, mean_power } = dataset;
+  const each = `${count(slots, "slot")} and ${count(subbands, "subband")}; ${antennas(dataset)}`;
   const remove = action(errors, () => confirm(`Delete ${label(id, name)}?`) && call("DELETE", `datasets/${id}`));
   return html("li", { id: `dataset-${id}` },
     html("div", {},
@@ -81,4 +86,7 @@ function row(dataset) {
 export function showDatasets(datasets) {
   byId("no-dataset").hidden = datasets.length > 0;
   render(byId("datasets"), datasets, () => datasets.toReversed().map(row));
+  if (!byId(`dataset-${justRead}`)) return;
+  byId(`dataset-${justRead}`).scrollIntoView({ block: "nearest" });
+  justRead = null;
 }

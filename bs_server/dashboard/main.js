@@ -11,19 +11,24 @@ const POLL_MS = 1000;
 let timer = null;
 let latest = 0;
 let records = null;
-let answeredAt = null;
+let answer = null;
+let silence = null;
 
-// Without an answer, no figure may look live.
-function showSilence(error) {
-  const since = answeredAt ? ` What is shown is from ${answeredAt.toLocaleTimeString()}.` : "";
-  byId("connection").textContent = error ? error.message + since : "";
-  document.body.classList.toggle("stale", Boolean(error));
-  if (error) for (const figure of document.querySelectorAll("dd, td")) figure.textContent = "–";
+// All that is shown comes from the last answer. Without a new one, no figure may look live.
+function draw() {
+  const since = answer ? ` What is shown is from ${answer.time.toLocaleTimeString()}.` : "";
+  byId("connection").textContent = silence ? silence.message + since : "";
+  document.body.classList.toggle("stale", Boolean(silence));
+  if (!answer) return;
+  const { datasets, models, cells } = answer;
+  showDatasets(datasets);
+  showModels(models, datasets, cells);
+  showCell(cells, models, !silence);
+  if (silence) for (const figure of document.querySelectorAll("dd, td")) figure.textContent = "–";
 }
 
 function noteAnswer(datasets, models, cells) {
-  answeredAt = new Date();
-  showSilence(null);
+  [answer, silence] = [{ datasets, models, cells, time: new Date() }, null];
   clear(byId("sign-in-error"));
   const before = records;
   records = JSON.stringify([datasets.map(({ id }) => id), models.map(({ id, status }) => [id, status]),
@@ -32,6 +37,7 @@ function noteAnswer(datasets, models, cells) {
 }
 
 function lock(locked) {
+  if (locked) answer = null;
   byId("sign-in").hidden = !locked;
   document.querySelector("main").hidden = locked;
   byId("sign-out").hidden = locked || !token.get();
@@ -45,20 +51,18 @@ async function refresh() {
     if (turn !== latest) return;
     lock(false);
     noteAnswer(datasets, models, cells);
-    showDatasets(datasets);
-    showModels(models, datasets, cells);
-    showCell(cells, models);
   } catch (error) {
     if (turn !== latest) return;
     if ([401, 403].includes(error.status)) {
       if (token.get()) byId("sign-in-error").textContent = "That is not the operator's token.";
       token.forget();
-      showSilence(null);
+      silence = null;
       lock(true);
-      return;
+      return draw();
     }
-    showSilence(error);
+    silence = error;
   }
+  draw();
   if (turn === latest) timer = setTimeout(refresh, POLL_MS);
 }
 
@@ -68,6 +72,10 @@ byId("sign-in").addEventListener("submit", action(byId("sign-in-error"), () => {
   token.set(typed);
   byId("token").value = "";
 }));
-byId("sign-out").addEventListener("click", action(byId("sign-in-error"), token.forget));
+byId("sign-out").addEventListener("click", action(byId("sign-in-error"), () => {
+  token.forget();
+  lock(true);
+}));
+byId("cell").addEventListener("change", draw);
 document.addEventListener("changed", refresh);
 refresh();

@@ -7,12 +7,14 @@ const OTHER_NAMES = { median_snr_db: "snr_db" };
 const OTHER_WORDS = { expected_nse: "the share of capacity", n_tx: "base-station antennas", n_rx: "terminal antennas" };
 const failures = new Map();
 
-// The base station names options as in `layout=csinet`. Name them by their fields' labels.
-export function inPageWords(text) {
+// The base station names options as in `layout=csinet`. Name them by their fields' labels,
+// and leave out the advice in brackets that is meant for other clients.
+export function inPageWords(whole) {
+  const text = whole.replace(/ \((in Python|curl)\b([^()]|\([^()]*\))*\)/g, "");
   return text.replace(/'[^']*'(?!\w)|(?<![\w./-])([a-z]+(?:_[a-z]+)*)(?:=([\w*:-]+(?:[,.][\w*:-]+)*))?(?![\w/=])/g, (all, name, value, at) => {
     if (!name) return all;
     // A bare word is an option only if it cannot be English, or if the text asks for it.
-    const isOption = value || name.includes("_") || /\b(pass|in) $/.test(text.slice(0, at)) || at === 0;
+    const isOption = value || name.includes("_") || /\b(pass|in|with) $/.test(text.slice(0, at)) || at === 0;
     const field = document.querySelector(`form [name="${OTHER_NAMES[name] ?? name}"]`);
     if (!isOption || !field) return OTHER_WORDS[name] ?? all;
     const label = `“${field.closest("label").firstChild.textContent.trim()}”`;
@@ -30,8 +32,8 @@ export function clear(box) {
 
 // The base station has answered. If its records have changed, a conflict among them may be over.
 export function clearOutdated(haveChanged) {
-  for (const [box, { isSilence, status }] of failures) {
-    if (isSilence || (haveChanged && [404, 409, 410, 429, 507].includes(status))) clear(box);
+  for (const [box, { status }] of failures) {
+    if (haveChanged && [404, 409, 410, 429, 507].includes(status)) clear(box);
   }
 }
 

@@ -1,7 +1,7 @@
 // Start fits, watch them, and activate their models.
 
 import { call, download } from "./api.js";
-import { label } from "./datasets.js";
+import { antennas, label } from "./datasets.js";
 import { byId, count, html, offer, render } from "./dom.js";
 import { action, clear, inPageWords, warnings } from "./messages.js";
 
@@ -22,23 +22,31 @@ function checked(name) {
     "underscores, starting with a letter or digit");
 }
 
-async function mayReplaceModel(name) {
+// Every way to put a model into a cell passes here. `coming` has the new model's antennas.
+async function mayReplaceModel(name, coming) {
   const cell = await call("GET", `cells/${checked(name)}`).catch((error) => {
     if (error.status !== 404) throw error;
   });
-  return !cell?.terminals || confirm(`Replace the model of cell ${name}, which has ${count(cell.terminals, "terminal")}?`);
+  if (!cell) return true;
+  const { description } = await call("GET", `models/${cell.model}`);
+  const change = antennas(description) === antennas(coming) ? ""
+    : ` Its model is for ${antennas(description)}, and the new one for ${antennas(coming)}.`;
+  return confirm(`Replace the model of cell ${name}, which has ${count(cell.terminals, "terminal")}?${change}`);
 }
 
 const sizes = (text) => (text ? text.split("x").map(Number).concat(text.includes("x") ? [] : [1]) : null);
 
-const announce = (name) => document.dispatchEvent(new CustomEvent("activated", { detail: { name } }));
+function announce(name) {
+  byId("cell-name").value = ""; // The next fit may be only a trial.
+  document.dispatchEvent(new CustomEvent("activated", { detail: { name } }));
+}
 
 form.addEventListener("submit", action(errors, async () => {
   const { dataset, scheme, snr_db, array, ...rest } = Object.fromEntries(new FormData(form));
   const cell = byId("cell-name").value.trim();
   const snrs = snr_db.split(",").map(Number);
   if (rest.snr_of === "median" && snrs.length > 1) throw new Error("The median terminal has one SNR; give only one");
-  if (cell && !(await mayReplaceModel(cell))) return false;
+  if (cell && !(await mayReplaceModel(cell, await call("GET", `datasets/${dataset}`)))) return false;
   await call("POST", "models", {
     dataset,
     scheme,
@@ -54,7 +62,6 @@ form.addEventListener("submit", action(errors, async () => {
     layers: Number(rest.layers) || null,
     cell: cell || null,
   });
-  byId("cell-name").value = ""; // The next fit may be only a trial.
   if (cell) announce(cell);
 }));
 
@@ -81,7 +88,7 @@ function figures(description) {
   ];
 }
 
-function buttons({ id, status }, target) {
+function buttons({ id, status, description }, target) {
   const button = (text, style, work) => html("button", { class: style, onclick: action(errors, work) }, text);
   const save = (text, path, name) => button(text, "quiet", () => download(`models/${id}/${path}`, name));
   const cancel = () => confirm(`Cancel the fit of model ${id}?`) && call("POST", `models/${id}/cancel`);
@@ -89,7 +96,7 @@ function buttons({ id, status }, target) {
   const remove = button("Delete", "quiet", () => confirm(`Delete model ${id}?`) && call("DELETE", `models/${id}`));
   if (status !== "ready") return [remove];
   const activate = async () =>
-    (await mayReplaceModel(target)) && announce((await call("PUT", `cells/${target}`, { model: id })).name);
+    (await mayReplaceModel(target, description)) && announce((await call("PUT", `cells/${target}`, { model: id })).name);
   return [
     button(`Activate in ${target}`, "", activate),
     save("Codebook .mat", "codebook?format=mat", `codebook-${id}.mat`),
@@ -101,7 +108,8 @@ function buttons({ id, status }, target) {
 
 function row(model, cells, datasets, target) {
   const { id, status, error, request, description } = model;
-  const state = cells.length && status === "ready" ? `active in ${cells.join(", ")}` : status;
+  const plan = request.cell && ["queued", "fitting"].includes(status) ? `, then serves in cell ${request.cell}` : "";
+  const state = cells.length && status === "ready" ? `active in ${cells.join(", ")}` : status + plan;
   const source = description?.dataset_name ?? datasets.find((one) => one.id === request.dataset)?.name;
   return html("li", { id: `model-${id}` }, html("div", {},
     html("strong", {}, title(model)),
@@ -122,7 +130,7 @@ export function showModels(models, datasets, cells) {
   isFirstView = false;
   const target = byId("cell-name").value.trim() || byId("cell").value || cells[0]?.name || "default";
   const homes = (model) => cells.filter((cell) => cell.model === model.id).map((cell) => cell.name);
-  const states = models.map((model) => [model.id, model.status, model.error, homes(model), target]);
+  const states = models.map((model) => [model.id, model.status, model.error, model.request.cell, homes(model), target]);
   render(byId("models"), states, () => models.toReversed().map((model) => row(model, homes(model), datasets, target)));
   for (const { id, progress } of models) {
     byId(`model-${id}`).querySelector("progress")?.setAttribute("value", progress);

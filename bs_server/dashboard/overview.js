@@ -13,16 +13,18 @@ function row(name) {
   return html("tr", {}, html("th", { scope: "row" }, button), ...cells);
 }
 
+export const driftState = ({ is_idle, drift }) => (is_idle && drift.reports ? "idle" : drift.state);
+
 export function showOverview(cells, isDamaged) {
   const body = byId("cells");
   byId("overview").hidden = cells.length < 2;
   // The rows stay while only their figures change, so that polling takes away no click.
   render(body, cells.map(({ name }) => name), () => cells.map(({ name }) => row(name)));
   cells.forEach((cell, at) => {
-    const { name, terminals, reports_per_second, recent, drift } = cell;
-    const state = isDamaged(cell) ? "damaged" : drift.state;
+    const { name, terminals, silent_terminals, reports_per_second, recent } = cell;
+    const state = isDamaged(cell) ? "damaged" : driftState(cell);
     const line = body.children[at];
-    const texts = [terminals, reports_per_second, recent?.expected_sum_rate, recent?.feedback_bits].map(figure);
+    const texts = [terminals - silent_terminals, reports_per_second, recent?.expected_sum_rate, recent?.feedback_bits].map(figure);
     [...texts, state].forEach((text, column) => (line.children[column + 1].textContent = text));
     line.lastChild.className = state;
     line.setAttribute("aria-current", name === byId("cell").value);

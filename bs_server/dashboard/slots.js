@@ -6,9 +6,10 @@ import { byId, count, figure, html, render, svg } from "./dom.js";
 const PREVIEW_MS = 3000;
 const MOST_ROWS = 16;
 const [LEFT, ROW, BARS] = [40, 14, 56];
-const PAUSE_SECONDS = 3;
 const NARROWEST_SLOT = 9;
 let preview = {};
+let isPreviewing = false;
+let rows = [];
 
 const sum = (values) => values.reduce((total, value) => total + value, 0);
 
@@ -27,9 +28,11 @@ function scale(best, top) {
 // A row for each of the terminals that were served last, and a column for each slot.
 function servedRows(slots, x, step, top) {
   const names = [...new Set(slots.toReversed().flatMap((slot) => slot.names))];
-  const rows = names.slice(0, MOST_ROWS).sort((a, b) => a.localeCompare(b, "en", { numeric: true }));
+  // A terminal keeps its row for as long as it shows in the chart.
+  const byNumber = (a, b) => a.localeCompare(b, "en", { numeric: true });
+  rows = [...new Set([...rows.filter((name) => names.includes(name)), ...names])].slice(0, MOST_ROWS).sort(byNumber);
   const best = Math.ceil(Math.max(...slots.flatMap((slot) => slot.expected_rates), 1));
-  const more = names.length > rows.length ? ` (the latest ${rows.length} of ${names.length})` : "";
+  const more = names.length > rows.length ? ` (${rows.length} of ${names.length})` : "";
   const parts = [svg("text", { class: "caption", x: 0, y: top + 11 }, `Served terminals${more}`)];
   const y = (row) => top + 18 + row * ROW;
   rows.forEach((name, row) => parts.push(svg("text", { x: LEFT / 2, y: y(row) + 10 }, name)));
@@ -52,6 +55,7 @@ function bars(values, caption, style, x, step, top) {
     svg("text", { x: LEFT / 2, y: bottom }, "0"),
   ];
   values.forEach((value, column) => {
+    if (value === null) return;
     const height = (BARS * value) / largest;
     parts.push(svg("rect", { class: style, x: x(column), y: bottom - height, width: step - 2, height },
       svg("title", {}, value.toLocaleString("en", { maximumFractionDigits: 1 }))));
@@ -70,7 +74,7 @@ function drawHistory(all) {
     const [served, belowServed] = servedRows(slots, x, step, 0);
     const rates = slots.map((slot) => sum(slot.expected_rates));
     const [gain, belowGain] = bars(rates, "Expected throughput of the cell, bit/s/Hz", "bar", x, step, belowServed);
-    const bits = slots.map((slot) => slot.feedback_bits ?? 0);
+    const bits = slots.map((slot) => slot.feedback_bits);
     const [cost, bottom] = bars(bits, "Feedback from all terminals, bits", "cost", x, step, belowGain);
     chart.setAttribute("viewBox", `0 0 ${width} ${bottom + 10}`);
     const ended = new Date(1000 * slots.at(-1).time).toLocaleTimeString();
@@ -79,43 +83,48 @@ function drawHistory(all) {
   });
 }
 
-// The slots since the last pause, under the cell's present model.
-function unbroken(slots, model) {
-  const isBreak = (slot, at) => slot.model !== model || slots[at + 1]?.time - slot.time > PAUSE_SECONDS;
-  return slots.slice(slots.findLastIndex(isBreak) + 1);
-}
-
-// While nobody schedules the cell, show whom the next slot would serve.
-async function nextSlot({ name, model, terminals, reports }) {
-  if (!terminals || !reports) return [];
-  if (preview.name !== name || preview.model !== model || Date.now() - preview.time > PREVIEW_MS || !preview.served.length) {
+// While nobody schedules the cell, ask whom the next slot would serve. Nothing waits for the answer.
+async function askForPreview({ name, model }) {
+  isPreviewing = true;
+  const time = Date.now();
+  try {
     const slot = await call("POST", `cells/${name}/schedule?format=json`, { preview: true });
     const named = (id) => call("GET", `terminals/${id}`).then((terminal) => terminal.name, () => "gone");
     const names = await Promise.all(slot.terminals.map(named));
     const served = names.map((short, at) => [short, slot.terminals[at], slot.layers[at], slot.expected_rates[at]]);
-    preview = { name, model, served, time: Date.now() };
+    preview = { name, model, served, time };
+  } catch (error) {
+    preview = { name, model, error, time };
   }
-  return preview.served;
+  isPreviewing = false;
 }
 
-export async function showSlots(cell, isCurrent) {
-  const { recent } = cell;
-  const slots = unbroken((await call("GET", `cells/${cell.name}/slots`)).items, cell.model);
-  const served = recent ? [] : await nextSlot(cell);
+export async function loadSlots(cell, isCurrent) {
+  const { items } = await call("GET", `cells/${cell.name}/slots`);
   if (!isCurrent()) return;
+  const slots = items.slice(items.findLastIndex((slot) => slot.model !== cell.model) + 1);
   byId("history").toggleAttribute("hidden", !slots.length);
   if (slots.length) drawHistory(slots);
+}
+
+// Each figure is of this cell and of the last seconds, or else it is blank.
+export function showSlots(cell, isLive) {
+  const recent = isLive ? cell.recent : null;
+  const age = preview.name === cell.name && preview.model === cell.model ? Date.now() - preview.time : Infinity;
+  const wantsPreview = isLive && !recent && !cell.is_idle;
+  if (wantsPreview && !isPreviewing && (age > PREVIEW_MS || !preview.served?.length)) askForPreview(cell);
+  const { served = [], error } = wantsPreview && age < 2 * PREVIEW_MS ? preview : {};
 
   const rate = recent?.expected_sum_rate ?? (served.length ? sum(served.map((one) => one.at(-1))) : null);
   byId("cell-rate").textContent = rate?.toFixed(1) ?? "–";
   byId("delivered").hidden = recent?.delivered_sum_rate == null;
   byId("delivered-rate").textContent = recent?.delivered_sum_rate?.toFixed(1) ?? "–";
   byId("cell-bits").textContent = figure(recent?.feedback_bits);
-  const idle = served.length ? "The throughput is that of the next slot, which would serve:" : "No terminal has a recent report.";
+  const next = served.length ? "The throughput is that of the next slot, which would serve:" : error?.message ?? "";
   byId("slot-title").textContent = recent
     ? `Throughput and feedback are means over the last ${recent.seconds} s under this model: ${count(recent.slots, "slot")}.`
-    : `Nobody is asking for this cell's schedule. ${idle}`;
-  byId("slots").hidden = false;
+    : `No slot has been served lately. ${cell.is_idle ? "No terminal has a recent report." : next}`;
+  byId("slots").hidden = !isLive;
   render(byId("served"), served, () => served.map(([name, id, layers, its]) =>
     html("li", { title: id }, html("strong", {}, name), ` ${count(layers, "layer")}, ${its.toFixed(1)} bit/s/Hz`)));
 }

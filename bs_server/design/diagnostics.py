@@ -21,8 +21,8 @@ def doubts_about_values(grid: Complex) -> list[str]:
     if n_rx > n_tx:
         return [
             f"the channels have {n_rx} terminal antennas and only {n_tx} at the base station; if "
-            "they are (samples, n_tx, n_rx), as an uplink is saved, pass channels.swapaxes(-1, -2) "
-            "or exchange bs and mt in axes"
+            "they are (samples, n_tx, n_rx), as an uplink is saved, exchange bs and mt in axes "
+            "(in Python, channels.swapaxes(-1, -2))"
         ]
     doubts = doubts_about_parts(grid[:_SIGN_TERMINALS])
     for doubt in doubts_about_domains(grid):

@@ -97,7 +97,7 @@ def check_refinement(
     if refine is None:
         if layers is not None:
             raise InvalidInputError(
-                "layers is a setting of refined reports; give refine too, or drop it"
+                "layers is a setting of refined reports; give refine=single-user too, or drop it"
             )
     elif refine not in USES:
         raise InvalidInputError(unknown_name("refine", str(refine), USES))
@@ -115,7 +115,7 @@ def _checked_panel(options: FitOptions, n_rx: int, n_tx: int) -> Panel:
         raise InvalidInputError(
             f"array {Panel.of(options.array)} has {n_rx} elements but the channels have {n_tx} "
             f"base-station antennas and {n_rx} at the terminal; if the two ends are swapped, "
-            "pass channels.swapaxes(-1, -2), or exchange bs and mt in axes"
+            "exchange bs and mt in axes (in Python, channels.swapaxes(-1, -2))"
         )
     return Panel.of(options.array, options.element_order, n_tx)
 

@@ -25,6 +25,7 @@ from common.protocol import messages
 
 _RATE_SAMPLES = 12  # The report rate is that of the last three seconds, sampled at every flush.
 _SHORTEST_RATE_SECONDS = 0.25
+_SILENT_SECONDS = 30  # The scheduler's default `max_age`.
 
 
 def check_cell_name(name: str) -> None:
@@ -81,6 +82,8 @@ class Cell:
         rate = (self.reports - earlier_reports) / max(now - earlier_time, _SHORTEST_RATE_SECONDS)
 
         doubts = [terminal.doubt for terminal in self.members.values() if terminal.doubt]
+        heard_since = time.time() - _SILENT_SECONDS
+        heard = [one for one in self.members.values() if one.last_seen > heard_since]
         return messages.Cell(
             name=self.id,
             model=self.model,
@@ -93,6 +96,8 @@ class Cell:
             drift=summary.drift,
             last_slot=self.last_slot if self.past.is_running else None,
             recent=self.past.summary(),
+            silent_terminals=self.terminals - len(heard),
+            is_idle=not any(one.reports for one in heard),
             warnings=[f"{len(doubts)} terminal(s): {doubts[0]}"] if doubts else [],
         )
 

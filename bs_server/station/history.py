@@ -1,5 +1,6 @@
 """A cell's last slots: who was served, what that gave, and what the feedback for them cost."""
 
+import itertools
 import time
 from collections import deque
 from statistics import fmean
@@ -10,6 +11,8 @@ from common.protocol.messages import PastSlot, RecentSlots
 
 _KEPT_SLOTS = 60
 _SHOWN_SECONDS = 3  # Means are over so long. After so long without a slot, there are none.
+_SHOWN_GAPS = 2.5  # Where slots are rare, that time is so many of the gaps between them,
+_LONGEST_GAP_SECONDS = 60  # up to this one.
 
 
 class _Figures(NamedTuple):
@@ -31,9 +34,16 @@ class SlotHistory:
         self.slots: deque[PastSlot] = deque(maxlen=_KEPT_SLOTS)
         self.feedback_bits = 0
         self._recent: deque[_Figures] = deque()
+        self._starts: deque[float] = deque(maxlen=3)
+
+    @property
+    def _shown_seconds(self) -> float:
+        # One long gap after a short one is a pause, and not the cell's pace.
+        gap = min((end - start for start, end in itertools.pairwise(self._starts)), default=0)
+        return max(_SHOWN_SECONDS, _SHOWN_GAPS * gap * (gap <= _LONGEST_GAP_SECONDS))
 
     def _drop_old(self) -> None:
-        oldest = time.monotonic() - _SHOWN_SECONDS
+        oldest = time.monotonic() - self._shown_seconds
         while self._recent and self._recent[0].time < oldest:
             self._recent.popleft()
 
@@ -46,12 +56,17 @@ class SlotHistory:
     def start_anew(self) -> None:
         """Leave the slots so far out of the means, as when the model changes."""
         self._recent.clear()
+        self._starts.clear()
 
     def take_bits(self) -> int | None:
         """Return the bits since the last slot, and start anew. After a pause they are no slot's."""
         bits = self.feedback_bits
         self.feedback_bits = 0
-        return bits if self.is_running else None
+        self._starts.append(time.monotonic())
+        has_pace = (
+            len(self._starts) > 1 and self._starts[-1] - self._starts[-2] < self._shown_seconds
+        )
+        return bits if has_pace else None
 
     def add(self, slot: PastSlot, acknowledged: Acknowledged) -> None:
         """Note a slot that was served, and the acknowledgements that came with its request."""
@@ -71,7 +86,7 @@ class SlotHistory:
         received = sum(one.acknowledged.received_rate for one in recent)
         return RecentSlots(
             slots=len(recent),
-            seconds=_SHOWN_SECONDS,
+            seconds=round(self._shown_seconds),
             expected_sum_rate=expected_rate,
             delivered_sum_rate=expected_rate * received / hoped if hoped else None,
             feedback_bits=fmean(bits) if bits else None,

@@ -285,6 +285,15 @@ class Models:
         await asyncio.to_thread(self._folder.model_path(model).unlink, missing_ok=True)
         log_event("model deleted", model=model)
 
+    async def release_cell(self, cell: str) -> None:
+        """Let the unfinished fits that were meant for a cell end without being activated."""
+        for model in [one for one in self.unfinished() if one.request.cell == cell]:
+            model.request.cell = None
+            update = schema.models.update().where(schema.models.c.id == model.id)
+            request = model.request.model_dump(mode="json")
+            await self._database.write(update.values(request=request), may_wait=True)
+            log_event("not activated", logging.WARNING, model=model.id, error="its cell is gone")
+
     def resume(self) -> None:
         """Queue the fits that a restart cut off."""
         for model in self.unfinished():

@@ -60,9 +60,9 @@ class Station:
 
         Both are one write, so a crash leaves either a fit that runs again or a cell that serves.
         """
-        if (cell := model.request.cell) is None:
-            return await store()
         async with self.changing:
+            if (cell := model.request.cell) is None:
+                return await store()
             try:
                 await self.cells.switch(cell, model.id, description, store)
             except ConflictError as error:
@@ -103,10 +103,11 @@ class Station:
         await self.models.delete(model)
 
     async def delete_cell(self, name: str, with_terminals: bool) -> None:
-        """Delete a cell, and if asked its terminals first."""
+        """Delete a cell, and if asked its terminals first. No running fit brings it back."""
         if with_terminals:
             await self.terminals.delete(*self.cells.get(name).members.values())
         await self.cells.delete(name)
+        await self.models.release_cell(name)
 
     async def _review(self) -> None:
         async with self.changing:

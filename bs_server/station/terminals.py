@@ -3,7 +3,7 @@
 import time
 from dataclasses import dataclass
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 from bs_server.credentials import digest, new_secret
 from bs_server.design.model import AnyReport, nearest_level
@@ -38,9 +38,17 @@ _BROKEN_CHAIN = (
     "index; it must send a fresh report"
 )
 _LATE_REPORT = (
-    "its last report was a fresh one that is older than its chain, and was ignored; if it has "
-    "restarted, its next fresh report will be taken"
+    "its last report was older than the one that is held, and was ignored; if it has restarted, "
+    "its next one will be taken"
 )
+_REORDERED_SLOTS = 8  # Late reports that lie no further back are no sign of a restart.
+
+
+class _Late(NamedTuple):
+    """A report that was ignored: its slot's number, and the chain that it would have started."""
+
+    slot: int | None
+    chain: Chain | None
 
 
 @dataclass(eq=False, slots=True)
@@ -58,7 +66,7 @@ class Terminal:
         reported_at: the time of the report that it is served from.
         reported_in: its cell's slot at that time.
         slot: the number of the slot that this report was made in, if it gave one.
-        late: its last report, as a chain, if that was a fresh one that came too late.
+        late: its last report, if that came too late.
     """
 
     id: str
@@ -82,7 +90,7 @@ class Terminal:
     reported_at: float = 0
     reported_in: int = 0
     slot: int | None = None
-    late: Chain | None = None
+    late: _Late | None = None
 
     @property
     def name(self) -> str:
@@ -118,17 +126,26 @@ class Terminal:
             warnings.append(_LATE_REPORT)
         return warnings
 
-    def is_late(self, body: bytes, bits: int, slot: int | None) -> bool:
-        """Tell whether a report is a fresh one that is older than its chain."""
-        is_of_later_slot = slot is not None and self.slot is not None and slot > self.slot
-        if self.chain is None or is_of_later_slot:
+    def is_late(self, body: bytes, bits: int, slot: int | None, is_of_chain: bool) -> bool:
+        """Tell whether a report is older than the one that is held.
+
+        Its slot's number tells that, or else its number in a chain. A terminal that has restarted
+        also lies behind. But it counts on from there, so only its first report is taken for late.
+        """
+        late_slot, late_chain = self.late or (None, None)
+        if slot is not None and self.slot is not None and slot != self.slot:
+            is_far_back = slot < self.slot - _REORDERED_SLOTS
+            counts_on = late_slot is not None and late_slot < slot and (is_far_back or is_of_chain)
+            return slot < self.slot and not counts_on
+        if self.chain is None or not is_of_chain:
             return False
-        return self.chain.is_ahead_of(body, bits, self.late.number if self.late else None)
+        return self.chain.is_ahead_of(body, bits, late_chain.number if late_chain else None)
 
     def chain_after(self, body: bytes) -> Chain:
         """Return its chain after a report. One that builds on a late report shows a restart."""
         chain = (self.chain or Chain(self.bits)).after(body)
-        if not chain.is_open and self.late and (restarted := self.late.after(body)).is_open:
+        late = self.late and self.late.chain
+        if not chain.is_open and late and (restarted := late.after(body)).is_open:
             return restarted
         return chain
 
@@ -279,15 +296,15 @@ class Terminals:
             )
         body = pack_index(sent, bits) if isinstance(sent, int) else sent
         index, further = split_report(body, bits, refinable)
-        chain = None
-        if further and terminal.differential:
-            if terminal.is_late(body, bits, slot):
-                late = Chain(bits).after(body)
-                terminal.late = late.closed() if moves else late
-                terminal.last_seen = time.time()
-                return
-            # A chain belongs to one model, and a plain report ends it.
-            chain = Chain(bits).after(body) if moves else terminal.chain_after(body)
+        is_of_chain = bool(further) and terminal.differential
+        # A chain belongs to one model, and a plain report ends it.
+        chain = Chain(bits).after(body) if is_of_chain else None
+        if terminal.is_late(body, bits, slot, is_of_chain):
+            terminal.late = _Late(slot, chain.closed() if chain is not None and moves else chain)
+            terminal.last_seen = time.time()
+            return
+        if is_of_chain and not moves:
+            chain = terminal.chain_after(body)
 
         if moves:
             self._pin(terminal, str(model))

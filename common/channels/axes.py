@@ -31,6 +31,7 @@ _WORDS = {
     "delay": "delay taps",
 }
 _UNREPEATABLE = ("time", "subcarrier", "pol", "reim")
+_MOST_STATIONS = 57
 _CLEARLY_LONGER = 2  # The samples' axis is inferred only if it is this many times any other.
 
 
@@ -208,6 +209,9 @@ def parse_axes(axes: str | Sequence[str], variable: Variable) -> Axes:
     """Return a user's axes, checked against the variable."""
     given = axes.split(",") if isinstance(axes, str) else axes
     parts = ["".join(part.lower().split()) for part in given]
+    has_both = len(parts) == len(variable.shape) + 1 and {*parts[:2]} <= {"sample", "cell"}
+    if variable.cell_grid and has_both:  # The two axes of a matrix of MATLAB cells.
+        parts[:2] = [f"{parts[1]}*{parts[0]}:{variable.cell_grid[0]}"]
     text = ",".join(parts)
     if len(parts) != len(variable.shape):
         raise AxesError(
@@ -261,3 +265,16 @@ def layout_axes(layout: str, variable: Variable) -> Axes:
         f"layout={layout} stands for the axes {preset.axes}, which do not fit {variable}; check "
         "the variable, or pass axes too"
     )
+
+
+def with_stations(axes: Axes, variable: Variable) -> Axes | None:
+    """Return the reading in which a variable's files or MATLAB cells hold several base stations."""
+    first, *rest = axes.text.split(",")
+    is_container = variable.cell_axes or variable.is_joined
+    if not is_container or first != "sample" or axes.cells > 1:
+        return None
+    if variable.cell_grid:  # As QuaDRiGa has them: {terminal, base station}.
+        return parse_axes(["sample", "cell", *rest], variable)
+    stations, *terminals = axes.sizes("sample")
+    is_likely = 1 < stations <= min(math.prod(terminals), _MOST_STATIONS) and not variable.uneven
+    return parse_axes(["cell", *rest], variable) if is_likely else None

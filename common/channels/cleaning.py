@@ -24,6 +24,7 @@ _SINGLE_PRECISION_SPAN = 1e-60  # Beside the strongest sample, a weaker power th
 _BLOCK_ELEMENTS = 2**20
 _JUDGED_VALUES = 2**18  # Subcarriers are judged on about so many values,
 _FEWEST_BANDS = 16  # and on so many samples or more, if the set has them.
+_EQUALLY_STRONG = 0.7  # The weakest cell's power over the strongest one's.
 _MANY_LOST = 0.25  # Losing this share of the terminals to gaps is worth a warning.
 
 
@@ -78,6 +79,7 @@ class Cleaner:
         normalize, drop_nan, subbands, slots, slot_step: as in `read_channels`.
         notes: gets a line for all that is dropped.
         doubts: gets one instead where much is lost.
+        subcarriers_per_subband: of those in use, how many each one that is kept stands for.
     """
 
     axes: Axes
@@ -88,6 +90,7 @@ class Cleaner:
     slot_step: int
     notes: list[str]
     doubts: list[str] = field(default_factory=list)
+    subcarriers_per_subband: float = 1
 
     def _used_subcarriers(self, stored: NDArray[Any], axes: Axes) -> Integers:
         total = axes.grid_shape[2]
@@ -111,7 +114,9 @@ class Cleaner:
 
         # The subbands are spread over what is left. Choosing them first saves a copy of the rest.
         used = self._used_subcarriers(stored, axes)
-        used = used[evenly_spaced(len(used), min(self.subbands or len(used), len(used)))]
+        count = min(self.subbands or len(used), len(used))
+        self.subcarriers_per_subband = len(used) / max(count, 1)
+        used = used[evenly_spaced(len(used), count)]
         if len(used) < axes.grid_shape[2]:
             stored, axes = axes.taken(stored, axes.names.index("subcarrier"), used)
         return axes.to_grid(stored)
@@ -213,6 +218,18 @@ class Cleaner:
             grid[block] = part * scales[block]
         return grid, mean_power
 
+    def strongest_cells(self, grid: Complex) -> Complex:
+        """Return each terminal's channels from the cell that it hears best."""
+        links = by_cell(grid, self.axes.cells)
+        powers = np.array([sample_powers(links[:, cell]) for cell in range(self.axes.cells)])
+        if np.median(powers.min(axis=0) / powers.max(axis=0)) > _EQUALLY_STRONG:
+            self.doubts.append(
+                "all cells are about equally strong at each terminal, as if every link had been "
+                "scaled by itself, so chance picks its cell and interference is far too high; "
+                "save the links with their path loss, in Sionna without normalisation"
+            )
+        return links[np.arange(len(links)), powers.argmax(axis=0)]
+
     def note_path_loss(self, kept: Kept) -> None:
         """Say so if the terminals' powers differ widely."""
         if self.normalize == "dataset" and has_path_loss(kept.powers):
@@ -227,12 +244,3 @@ class Cleaner:
 def by_cell(grid: Complex, cells: int) -> Complex:
     """Take a grid from `Axes.to_grid` apart: (terminals, cells, slots, subbands, n_rx, n_tx)."""
     return np.moveaxis(grid.reshape(*grid.shape[:3], cells, -1, grid.shape[4]), 3, 1)
-
-
-def strongest_cells(grid: Complex, cells: int) -> Complex:
-    """Return each terminal's channels from the cell that it hears best."""
-    if cells == 1:
-        return grid
-    links = by_cell(grid, cells)
-    powers = [sample_powers(links[:, cell]) for cell in range(cells)]
-    return links[np.arange(len(links)), np.argmax(powers, axis=0)]

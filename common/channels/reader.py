@@ -4,12 +4,20 @@ import math
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
 from common.channels import cleaning, domains, readings
-from common.channels.axes import LAYOUTS, Axes, AxesError, infer_axes, layout_axes, parse_axes
+from common.channels.axes import (
+    LAYOUTS,
+    Axes,
+    AxesError,
+    infer_axes,
+    layout_axes,
+    parse_axes,
+    with_stations,
+)
 from common.channels.cleaning import Cleaner, Normalize
 from common.channels.containers import GENERATED_MARK, Paths, find_channels
 from common.channels.diagnostics import doubts_about, doubts_about_parts
@@ -58,6 +66,13 @@ class ReadOptions:
     rx: int | None = None
 
 
+class Links(NamedTuple):
+    """A network's (terminals, cells, slots, subbands, n_rx, n_tx), at the scale of its grid."""
+
+    channels: Complex
+    subcarriers_per_subband: float
+
+
 @dataclass(frozen=True, eq=False)
 class ChannelSet:
     """The channels of a file, and how it was read.
@@ -77,8 +92,7 @@ class ChannelSet:
         array: the base station's, if it was given or `gmmfb generate` wrote the file.
         eigenvectors: whether the file holds eigenvectors. Each row is then a conjugated one, which
             as a channel has the right direction but no gain.
-        links: for a network, (terminals, cells, slots, subbands, n_rx, n_tx), at a scale of their
-            own. The grid has only each terminal's strongest cell.
+        links: for a network, those of all cells. The grid has only each terminal's strongest.
     """
 
     channels: Complex
@@ -94,7 +108,7 @@ class ChannelSet:
     doubts: tuple[str, ...] = ()
     array: tuple[int, ...] | None = None
     eigenvectors: bool = False
-    links: Complex | None = field(default=None, repr=False)
+    links: Links | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self.grid is None:
@@ -148,6 +162,21 @@ def _axes(variable: Variable, options: ReadOptions, generated: bool) -> tuple[Ax
             "reim in axes, or name two arrays, e.g. variable=H_r,H_i"
         )
     return axes, is_inferred
+
+
+def _with_stations(axes: Axes, variable: Variable, options: ReadOptions, notes: list[str]) -> Axes:
+    """Find several base stations where a layout puts them, or note the axes that would."""
+    if (other := with_stations(axes, variable)) is None:
+        return axes
+    is_tools_way = {"deepmimo": variable.cell_axes > 1, "quadriga": variable.cell_grid}
+    is_named = options.layout and not options.axes
+    if is_named and (variable.is_by_station or is_tools_way.get(str(options.layout))):
+        return other
+    notes.append(
+        f"each link counts as a terminal of one base station; if there are {other.cells} base "
+        f"stations, pass axes={other.text}"
+    )
+    return axes
 
 
 def _element_order(options: ReadOptions, names: Sequence[str]) -> str | None:
@@ -223,20 +252,25 @@ def _raw_grid(stored: NDArray[Any], panel: Panel | None, cleaner: Cleaner) -> Co
 
 def _cleaned(
     raw: Complex, cleaner: Cleaner, all_cells: bool
-) -> tuple[Complex, float, Complex | None]:
+) -> tuple[Complex, float, Links | None]:
     """Return the grid of each terminal's strongest cell, its mean power, and all cells' links."""
     cells = cleaner.axes.cells
     kept = cleaner.kept(raw)
-    links = cleaning.by_cell(cleaner.scaled(raw, kept)[0], cells) if all_cells else None
+    every_cell = raw
     if cells > 1:
-        raw = cleaning.strongest_cells(kept.of(raw), cells)
+        every_cell = kept.of(raw)
+        raw = cleaner.strongest_cells(every_cell)
         kept = cleaner.kept(raw)
         cleaner.notes.append(
             f"each terminal belongs to the strongest of its {cells} cells; to study one base "
             "station alone, cut the others from the file"
         )
     cleaner.note_path_loss(kept)
-    return *cleaner.scaled(raw, kept), links
+    grid, mean_power = cleaner.scaled(raw, kept)
+    if not all_cells:
+        return grid, mean_power, None
+    links = cleaning.by_cell(cleaner.scaled(every_cell, kept)[0], cells)
+    return grid, mean_power, Links(links, cleaner.subcarriers_per_subband)
 
 
 def _read(
@@ -251,6 +285,7 @@ def _read(
         axes, inferred = _axes(variable, options, generated)
     except AxesError as error:
         raise _with_guess(error, variable, options) from error
+    axes = axes if generated else _with_stations(axes, variable, options, notes)
     _check_sizes(variable, axes, options, limits)
     element_order = _element_order(options, axes.names)
     eigenvectors = options.layout == "eigenvectors"

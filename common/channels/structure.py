@@ -29,6 +29,7 @@ _CHANCE_MARGIN = 16  # The misfit exceeds chance by this over n_tx: small arrays
 _SMALLEST_MISFIT = 0.003  # It does so by this share of the energy off the diagonal.
 _MOST_LEFT_BEYOND_CHANCE = 0.35  # Another layout leaves at most this share of that excess,
 _MOST_LEFT = 0.8  # and at most this share of the whole misfit.
+_CROSS_POLAR_MARGIN = 8  # Or, in a tiny array, its polarisations correlate so much less.
 # In the ranking of other layouts:
 _CHANCE_CREDIT = 4  # One with more free values explains more by chance, which is charged to it.
 _CROSS_POLAR_WEIGHT = 0.02  # Of two axes of length 2, the less correlated is the polarisation.
@@ -108,7 +109,7 @@ def _unexplained(matrices: Complex, panel: Panel, slanted: bool, panels: int = 1
 
 def _cross_polar_energy(covariance: Complex, panel: Panel, panels: int) -> float:
     polarisation = np.unravel_index(np.tile(panel.ports, panels), panel.shape)[0]
-    return _energy(covariance[np.not_equal.outer(polarisation, polarisation)])
+    return _energy(covariance[..., np.not_equal.outer(polarisation, polarisation)])
 
 
 def _layouts(n_tx: int) -> Iterator[Panel]:
@@ -164,6 +165,21 @@ def doubt_about_layout(grid: Complex, panel: Panel) -> str | None:
             + _CROSS_POLAR_WEIGHT * cross_polar
         )
 
+    fault = (
+        f"the channels' covariance does not fit {_as_options(panel)}, so DFT pilots, NR codebooks "
+        "and beam plots point the wrong way"
+    )
+    # Any order fits axes of length 2. But neighbours correlate far more than polarisations do.
+    if panel.shape[0] == 2 and max(panel.shape) == 2:
+        orders = (Panel(panel.sizes, order) for order in (NR_ORDER, "hvp", "hpv"))
+        other = min(orders, key=lambda layout: _cross_polar_energy(covariance, layout, 1))
+        crossed, by_chance, left = (
+            _cross_polar_energy(*pair, 1)
+            for pair in ((covariance, panel), (chance, panel), (covariance, other))
+        )
+        if crossed > _CROSS_POLAR_MARGIN * max(left, by_chance):
+            return f"{fault}; it fits {_as_options(other, panel.order)}"
+
     # Does the given layout fit about as well as chance allows?
     given = misfit(panel, 1, slanted=False)
     off_diagonal = _energy(covariance) - _energy(np.diag(covariance))
@@ -178,10 +194,6 @@ def doubt_about_layout(grid: Complex, panel: Panel) -> str | None:
         return None
     if misfit(best.layout, best.panels, slanted=False).energy > _MOST_LEFT * given.energy:
         return None
-    fault = (
-        f"the channels' covariance does not fit {_as_options(panel)}, so DFT pilots, NR codebooks "
-        "and beam plots point the wrong way"
-    )
     if best.panels > 1:
         n_h, n_v, _ = best.layout.sizes
         return (

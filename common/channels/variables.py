@@ -18,6 +18,7 @@ _PARTS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"))
 # How many variables, and how many shapes of cells, an error lists.
 _LISTED = 30
 _LISTED_SHAPES = 8
+_STATION = re.compile(r"(bs|tx|gnb|cell|site|sector|station)[_ -]?\d+", re.IGNORECASE)
 _FEWEST_NUMBERED = 3  # `H1` and `H2` may be two links, but more are drops of one.
 
 
@@ -68,6 +69,8 @@ class Variable:
         array: the base station's sizes, if the file gives them.
         is_joined: its first axis runs over files or arrays, each of which could be read alone.
         uneven: set if its parts are of unequal length. Zeros then pad the shorter ones.
+        cell_grid: if its first axis runs over a matrix of MATLAB cells, their rows and columns.
+        is_by_station: its first axis runs over files or arrays that are named for base stations.
     """
 
     name: str
@@ -82,6 +85,8 @@ class Variable:
     array: tuple[int, ...] | None = None
     is_joined: bool = False
     uneven: Uneven | None = None
+    cell_grid: tuple[int, ...] | None = None
+    is_by_station: bool = False
 
     @property
     def size(self) -> int:
@@ -102,9 +107,12 @@ class Unusable:
 
 
 def from_cells(
-    name: str, cells: Sequence[Sequence[Variable | Unusable]]
+    name: str, cells: Sequence[Sequence[Variable | Unusable]], shape: Sequence[int] = ()
 ) -> list[Variable | Unusable]:
-    """Turn a MATLAB cell or struct array, given each cell's variables, into one for each field."""
+    """Turn a MATLAB cell or struct array, given each cell's variables, into one for each field.
+
+    The cells of an array of that `shape` come column by column.
+    """
     fields: dict[str, list[Variable | Unusable]] = {} if cells else {name: []}
     for variable in itertools.chain(*cells):
         fields.setdefault(variable.name, []).append(variable)
@@ -113,6 +121,8 @@ def from_cells(
         stack = _stacked(field, found, len(cells))
         if isinstance(stack, Variable) and stack.name != name:
             stack = replace(stack, buried=True)
+        if isinstance(stack, Variable) and len(shape) == 2 and min(shape) > 1:
+            stack = replace(stack, cell_grid=tuple(map(int, shape)))
         stacks.append(stack)
     return stacks
 
@@ -128,7 +138,7 @@ def _stacked(name: str, found: Sequence[Variable | Unusable], cells: int) -> Var
     stack = _stack(name, arrays, "cells")
     if isinstance(stack, Unusable):
         return stack
-    note = f"the {len(arrays)} cells of {name!r} are its first axis"
+    note = f"the {len(arrays)} entries of the list or cell array {name!r} are its first axis"
     return replace(stack, notes=(note,), cell_axes=arrays[0].cell_axes + 1)
 
 
@@ -189,6 +199,7 @@ def joined(name: str, parts: Sequence[Variable], kind: str) -> Variable:
         cell_axes=first.cell_axes,
         array=first.array,
         is_joined=True,
+        is_by_station=len({_STATION.sub("", part.name) for part in parts}) == 1,
     )
 
 

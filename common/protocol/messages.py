@@ -273,6 +273,8 @@ class Cell(BaseModel):
     drift: Drift
     last_slot: Slot | None = Field(None, description="If one was scheduled in the last seconds.")
     recent: RecentSlots | None = Field(None, description="Likewise.")
+    silent_terminals: int = Field(0, description="Of `terminals`, those not heard from for 30 s.")
+    is_idle: bool = Field(False, description="No report came in that time, so the drift is old.")
     warnings: list[str] = []
 
 
@@ -332,7 +334,7 @@ class JointRequest(_Request):
 class ScheduleRequest(_Request):
     """How to choose the next slot's terminals."""
 
-    max_bytes: ClassVar[int] = 2**17
+    max_bytes: ClassVar[int] = 2**20
     max_strings: ClassVar[int] = 16 + MOST_CANDIDATES + _MOST_QUEUES
 
     max_age: Annotated[float, Strict(), Field(gt=0)] = Field(

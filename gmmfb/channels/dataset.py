@@ -19,7 +19,7 @@ from common.channels.structure import doubt_about_links
 from common.errors import InvalidInputError, warn
 from common.mimo.antennas import Panel, Sizes
 from common.types import Complex, Real
-from gmmfb.channels.files import check_own_uplink, read_files
+from gmmfb.channels.files import StudyReader, check_own_uplink, read_files
 from gmmfb.channels.sources import UPLINK_SLOTS, Generated, Recorded, Source
 from gmmfb.channels.users import Network, RecordedNetwork
 from gmmfb.config.sweep import Channels
@@ -163,14 +163,15 @@ class Dataset:
         *,
         eval_uplink: Complex | None = None,
         eigenvectors: bool = False,
-        from_files: bool = False,
+        notes: list[str] | None = None,
         is_generated: bool = False,
     ) -> "Dataset":
         """Check the sets against each other, and scale them. Doubts are raised as warnings.
 
-        Sets that are `from_files` have had their values checked and any eigenvectors converted.
-        What `is_generated` by us needs no checks.
+        Sets with `notes` are from files, and have had their values checked and any eigenvectors
+        converted. What `is_generated` by us needs no checks.
         """
+        from_files = notes is not None
         if eigenvectors and not from_files:
             train = from_eigenvectors(as_grid(train))
             evaluation = from_eigenvectors(as_grid(evaluation))
@@ -196,6 +197,7 @@ class Dataset:
             TrainingData(train, panel),
             Recorded(evaluation, eval_uplink),
             on_downlink,
+            notes=notes or [],
             warnings=doubts,
             train_powers=train_powers,
             eigenvectors=eigenvectors,
@@ -254,7 +256,7 @@ class Dataset:
         powers = None if self.train_powers is None else digest_of(self.train_powers)
         network: Any = self.network
         if isinstance(network, RecordedNetwork):
-            network = digest_of(network.links), network.neighbours, network.seed
+            network = digest_of(network.links), network.neighbours, network.seed, network.units
         return key_of(self.training.fingerprint, powers, evaluated, self.eigenvectors, network)[:16]
 
 
@@ -325,24 +327,8 @@ def load_data(
             "methods ending in -dl train on downlink channels; give channels.train_downlink in a "
             "study file, or drop them"
         )
-    array = spec.array or (find_scenario(spec.scenario).array if spec.scenario else None)
-    files = read_files(
-        spec,
-        folder,
-        array,
-        with_downlink=needs.downlink,
-        as_tracks=needs.tracks,
-        announce=announce,
+    reader = StudyReader(spec, folder, announce)
+    train, evaluation, downlink, uplink = read_files(reader, needs.downlink, needs.tracks)
+    return Dataset.of(
+        train, evaluation, train_downlink=downlink, eval_uplink=uplink, **reader.agreed()
     )
-    data = Dataset.of(
-        files.train,
-        files.evaluation,
-        files.array,
-        files.downlink,
-        files.element_order,
-        eval_uplink=files.eval_uplink,
-        eigenvectors=files.eigenvectors,
-        from_files=True,
-    )
-    data.notes.extend(files.notes)
-    return data

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bs_server.settings import ReadLimits
 from common.channels.containers import files_of
+from common.channels.generator import find_scenario
 from common.channels.grids import evenly_spaced, has_alike_neighbours, whole_terminals
 from common.channels.reader import ChannelSet, ReadOptions, read_quietly
 from common.errors import InvalidInputError, warn
-from common.mimo.antennas import Sizes
 from common.types import Booleans, Complex, Integers
 from gmmfb.config.sweep import ChannelFile, Channels
 from gmmfb.flags import in_flags
@@ -22,33 +22,14 @@ _EVAL_DIVISOR = 5  # Of a file that is split, one terminal in so many is evaluat
 
 
 def read_source(
-    source: ChannelFile,
-    prefer: str,
-    notes: list[str],
-    *,
-    subbands: int | None = None,
-    slots: int | None = None,
-    rx: int | None = None,
-    array: Sizes | None = None,
-    element_order: str | None = None,
-    role: str | None = None,
-    all_cells: bool = False,
+    source: ChannelFile, prefer: str, notes: list[str], role: str | None = None, **more: Any
 ) -> ChannelSet:
     """Read a file's channels. Its reading goes to `notes`, and doubts are raised as warnings.
 
-    `array` and `element_order` serve an angle axis. `role` is `train` or `eval`, for a command that
-    has flags for each. `all_cells` also keeps the set's `links`.
+    `role` is `train` or `eval`, for a command that has flags for each. `more` has further
+    `ReadOptions`.
     """
-    options = ReadOptions(
-        **source.model_dump(exclude={"file"}),
-        subbands=subbands,
-        slots=slots,
-        rx=rx,
-        prefer=prefer,
-        array=array,
-        element_order=element_order,
-        all_cells=all_cells,
-    )
+    options = ReadOptions(**source.model_dump(exclude={"file"}), prefer=prefer, **more)
 
     def about_file(text: object) -> str:
         return f"{source.file.name}: {in_flags(str(text), role)}"
@@ -118,90 +99,90 @@ def check_own_uplink(evaluation: Complex, uplink: Complex) -> None:
 
 
 class FileGrids(NamedTuple):
-    """What a study's files hold, and `notes` on how they were read."""
+    """What a study's files hold."""
 
     train: Complex
     evaluation: Complex
     downlink: Complex | None
     eval_uplink: Complex | None
-    element_order: str | None
-    eigenvectors: bool
-    notes: list[str]
-    array: Sizes | None
 
 
-def agreed(spec: Channels, sets: list[ChannelSet]) -> tuple[str | None, bool]:
-    """Return the element order of a study's sets, and whether they hold eigenvectors."""
-    orders = {found.element_order for found in sets if found.element_order}
-    if len(orders) > 1:
-        raise InvalidInputError(
-            "the files' layouts list the antennas in different orders "
-            f"({', '.join(sorted(orders))}); save them alike, and give that as element_order"
-        )
-    if len({found.eigenvectors for found in sets}) > 1:
-        raise InvalidInputError(
-            "only some of the files are read as eigenvectors; give layout=eigenvectors for all, or "
-            "for none"
-        )
-    return next(iter(orders), spec.element_order), sets[0].eigenvectors
+class StudyReader:
+    """Reads the files of a `[channels]` table, whose relative paths start in `folder`.
 
-
-def read_files(
-    spec: Channels,
-    folder: Path,
-    array: Sizes | None,
-    *,
-    with_downlink: bool,
-    as_tracks: bool,
-    announce: Callable[[str], None],
-) -> FileGrids:
-    """Read the files of a `[channels]` table. A train file without an eval file is split.
-
-    Args:
-        spec: the table.
-        folder: where relative paths start.
-        array: the base station's, if it is known.
-        with_downlink: read `train_downlink` too.
-        as_tracks: the evaluation terminals keep all their slots, and may share a cell.
-        announce: called with a line on what takes time.
+    Attributes:
+        notes: on how they were read.
+        sets: those that have been read.
     """
-    assert spec.train is not None
-    notes: list[str] = []
-    sets: list[ChannelSet] = []
 
-    def read(source: ChannelFile, prefer: str, role: str, slots: int | None = None) -> Complex:
-        path = folder / source.file
+    def __init__(self, spec: Channels, folder: Path, announce: Callable[[str], None]) -> None:
+        self.spec = spec
+        self.folder = folder
+        self.notes: list[str] = []
+        self.sets: list[ChannelSet] = []
+        self._announce = announce
+
+    def read(self, source: ChannelFile, prefer: str, role: str, **more: Any) -> Complex:
+        """Return a file's grid. The arguments are those of `read_source`."""
+        spec = self.spec
+        path = self.folder / source.file
         if path.is_file() and path.stat().st_size > _SLOW_FILE_BYTES:
-            announce(f"Reading {path.name}")
+            self._announce(f"Reading {path.name}")
+        more |= spec.model_dump(include={"subbands", "rx", "element_order"})
+        more["array"] = spec.array or (spec.scenario and find_scenario(spec.scenario).array)
         found = read_source(
-            source.model_copy(update={"file": path}),
-            prefer,
-            notes,
-            subbands=spec.subbands,
-            slots=slots,
-            rx=spec.rx,
-            array=array,
-            element_order=spec.element_order,
-            role=role,
+            source.model_copy(update={"file": path}), prefer, self.notes, role, **more
         )
-        n_rx = found.grid.shape[3]
-        if spec.rx and spec.rx > n_rx:
+        if (spec.rx or 0) > (n_rx := found.grid.shape[3]):
             raise InvalidInputError(
                 f"rx is {spec.rx} but {source.file} has {n_rx} terminal antennas; lower rx or drop "
                 "it"
             )
-        sets.append(found)
+        self.sets.append(found)
         return found.grid[..., : spec.rx, :]
 
+    def agreed(self) -> dict[str, Any]:
+        """Return what all sets have in common, as arguments of `Dataset.of`."""
+        orders = {found.element_order for found in self.sets if found.element_order}
+        if len(orders) > 1:
+            raise InvalidInputError(
+                "the files' layouts list the antennas in different orders "
+                f"({', '.join(sorted(orders))}); save them alike, and give that as element_order"
+            )
+        if len({found.eigenvectors for found in self.sets}) > 1:
+            raise InvalidInputError(
+                "only some of the files are read as eigenvectors; give layout=eigenvectors for "
+                "all, or for none"
+            )
+        return {
+            "array": self.sets[0].array,
+            "element_order": next(iter(orders), self.spec.element_order),
+            "eigenvectors": self.sets[0].eigenvectors,
+            "notes": self.notes,
+        }
+
+
+def read_files(reader: StudyReader, with_downlink: bool, as_tracks: bool) -> FileGrids:
+    """Read a cell's files. A train file without an eval file is split.
+
+    Args:
+        reader: has the files.
+        with_downlink: read `train_downlink` too.
+        as_tracks: the evaluation terminals keep all their slots, and may share a cell.
+    """
+    spec, read, notes, sets = reader.spec, reader.read, reader.notes, reader.sets
+    assert spec.train is not None
     train = read(spec.train, "H_ul", "train")
     eval_uplink = None
     if spec.eval:
         # Beside their uplink, tracks are cut later, since the two end together.
-        evaluation = read(spec.eval, "H_dl", "eval", None if spec.eval_uplink else spec.slots)
+        evaluation = read(spec.eval, "H_dl", "eval", slots=None if spec.eval_uplink else spec.slots)
         if spec.eval_uplink:
             eval_uplink = read(spec.eval_uplink, "H_ul", "eval-uplink")
             check_own_uplink(evaluation, eval_uplink)
-        first_files = (files_of(folder / source.file)[0] for source in (spec.train, spec.eval))
+        first_files = (
+            files_of(reader.folder / source.file)[0] for source in (spec.train, spec.eval)
+        )
         is_one_file = Path.samefile(*first_files)
         if is_one_file and {found.variable for found in sets} == {"H_ul", "H_dl"}:
             warn(
@@ -235,6 +216,4 @@ def read_files(
     if with_downlink and spec.train_downlink:
         train_downlink = read(spec.train_downlink, "H_dl", "train")
         train_downlink = spread(train_downlink, spec.train_samples, spec.seed)
-    return FileGrids(
-        train, evaluation, train_downlink, eval_uplink, *agreed(spec, sets), notes, sets[0].array
-    )
+    return FileGrids(train, evaluation, train_downlink, eval_uplink)

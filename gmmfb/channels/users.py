@@ -13,11 +13,13 @@ from common.channels.network import draw_network_terminals
 from common.channels.uma.deployment import BORESIGHTS, Deployment
 from common.types import Complex, Integers, Real
 from gmmfb.channels.sources import ALWAYS, Source
+from gmmfb.channels.units import Units
 from gmmfb.rng import stream
 
 Track: TypeAlias = Callable[[int], Complex]
 """Gives a link's channel in a slot, (subbands, n_rx, n_tx)."""
 _USUAL_ACTIVITY = 0.5  # A terminal's working SNR is the one it has if other cells send this often.
+_MOST_OVERLOAD = 3
 _BLOCK = 32  # Terminals that are generated together.
 
 
@@ -82,12 +84,16 @@ class Network(ABC):
         cells: how many.
         band_shape: (subbands, n_rx, n_tx).
         masts: (cells,): where each one's site is, as a complex number; empty if that is not known.
+        units: of its band, its slots and its noise.
+        most_load: the largest share of the resources that its terminals can keep in use.
     """
 
     cells: int
     band_shape: tuple[int, ...]
     masts: Complex
     seed: int
+    units: Units
+    most_load: float = 1
 
     @abstractmethod
     def users(self, use: str, drop: int) -> Iterator[User]:
@@ -109,6 +115,7 @@ class GeneratedNetwork(Network):
     layout: dict[str, Any]
     neighbours: int
     seed: int
+    units: Units = Units()  # noqa: RUF009 (a tuple never changes)
 
     @cached_property
     def masts(self) -> Complex:  # type: ignore[override]
@@ -159,7 +166,14 @@ class RecordedNetwork(Network):
     powers: Real
     neighbours: int
     seed: int
+    units: Units
     masts: Complex = field(default_factory=lambda: np.zeros(0, complex))
+
+    @property
+    def most_load(self) -> float:  # type: ignore[override]
+        """A cell is busy by its share of the terminals, and the fullest may be far overloaded."""
+        members = np.bincount(self.powers.argmax(axis=1), minlength=self.cells)
+        return float(np.minimum(_MOST_OVERLOAD * members / members.max(), 1).mean())
 
     @property
     def cells(self) -> int:  # type: ignore[override]
@@ -205,6 +219,13 @@ class OwnLinks(Source):
         self.terminals = len(users)
         self.band_shape = tuple(band_shape)
         self.powers = np.array([user.power for user in users.values()])
+
+    @property
+    def median_snr_db(self) -> float:
+        """The median terminal's, without interference."""
+        return float(
+            np.median([10 * np.log10(one.power / one.noise) for one in self._users.values()])
+        )
 
     def _track(self, terminal: int, is_uplink: bool) -> Track:
         user = self._users[terminal]

@@ -63,6 +63,18 @@ def _cell(
     """Declare the keys that every `[channels]` table may have."""
 
 
+def _units(
+    subcarrier_khz: Annotated[
+        float | None, Option(help="The step of a file's subcarriers, for Mbit/s. Default: 720.")
+    ] = None,
+    slot_ms: Annotated[
+        float | None, Option(help="The step of a file's time axis, for Mbit/s. Default: 5.")
+    ] = None,
+) -> None:
+    """Declare the steps of a file's axes."""
+
+
+UNIT_FLAGS = under(_READING, _units)
 READING_FLAGS = under(_READING, _reading)
 """Those of a command that reads one file."""
 

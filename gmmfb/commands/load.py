@@ -33,7 +33,8 @@ def _print_summary(summary: dict[str, Any], with_overhead: bool) -> None:
             continue
         group = value if isinstance(value, dict) else {"": value}
         for part, figure in group.items():
-            rows.append((f"{name} {part}".replace("_", " "), _as_text(figure)))
+            words = " (delivered)" if part == "cell_throughput" else ""
+            rows.append((f"{name} {part}{words}".replace("_", " "), _as_text(figure)))
     print_table(None, rows)
 
 

@@ -16,7 +16,7 @@ from gmmfb.terminal.estimators import ESTIMATORS
 
 def _variables(path: Path) -> dict[str, Any]:
     """Run a file so that it finds its neighbours, also as a module of a package."""
-    package = []
+    package: list[str] = []
     root = path.parent
     while (root / "__init__.py").exists() and root.name.isidentifier():
         package.insert(0, root.name)

@@ -8,12 +8,12 @@ from typing import Annotated, Any
 from typer import Argument, Context, Option
 
 from gmmfb.commands import options
-from gmmfb.commands.channel_flags import FILE_KEYS, channel_flags, channels_from
+from gmmfb.commands.channel_flags import FILE_KEYS, UNIT_FLAGS, channel_flags, channels_from
 from gmmfb.commands.flag_groups import flag, under, with_flags
 from gmmfb.commands.sweep_flags import OUTPUT_FLAGS, Plugin, TableFile, sweep_flags, sweep_from
 from gmmfb.config.settings import DEFAULT_ESTIMATOR, settings_of
 
-_CHANNEL_FLAGS = channel_flags("train", "eval", "eval_uplink")
+_CHANNEL_FLAGS = [*channel_flags("train", "eval", "eval_uplink"), *UNIT_FLAGS]
 _MEDIAN_SNRS = Annotated[
     str | None, Option(metavar="a,b", help="The median terminal's SNR in dB, in place of --snr-db.")
 ]
@@ -198,7 +198,7 @@ def _print_calibration(sites: int, flags: dict[str, Any]) -> None:
         print_json(figures)
         return
     rows = [
-        [name, *(f"{ours:.1f} ({theirs:g})" for ours, theirs in zip(*pair, strict=True))]
+        [name, *(f"{ours:.3g} ({theirs:g})" for ours, theirs in zip(*pair, strict=True))]
         for name in figures
         for pair in [(figures[name], COMPANY_MEANS[name])]
     ]
@@ -216,6 +216,10 @@ def _network_flags(
     median_snr_db: Annotated[
         float | None, Option(help="For a file: the median SNR without interference. Default: 30.")
     ] = None,
+    tx_power_dbm: Annotated[
+        float | None, Option(help="For a file of path gains: a cell's power over the whole band.")
+    ] = None,
+    noise_dbm: Annotated[float | None, Option(help="With that: the noise over the band.")] = None,
     calibrate: Annotated[
         bool, Option("--calibrate", help="Compare the generated network with 3GPP's calibration.")
     ] = False,

@@ -183,7 +183,7 @@ class Point:
         False, "method", "Report the channel behind the receiver's combiner, for shared slots."
     )
     kind: Kind = "compare"
-    pilot_elements: int = 1
+    pilot_elements: float = 1
     in_loop: bool = False
     seed: int = 0
     of_median: bool = False

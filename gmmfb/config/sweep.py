@@ -14,6 +14,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    FiniteFloat,
     InstanceOf,
     NonNegativeInt,
     PositiveInt,
@@ -46,6 +47,8 @@ Axis: TypeAlias = Annotated[
     Field(min_length=1),
     AfterValidator(lambda values: list(dict.fromkeys(values))),
 ]
+FILE_UNITS = ("median_snr_db", "subcarrier_khz", "slot_ms", "tx_power_dbm", "noise_dbm")
+"""The keys of a `[channels]` table that give the units of a file's network."""
 DEFAULT_THRESHOLD = 0.8
 """The nSE that the paper counts channels above."""
 
@@ -120,6 +123,10 @@ class Channels(_Table):
     sites: PositiveInt | None = None
     neighbours: NonNegativeInt | None = None
     median_snr_db: Snr | None = None
+    subcarrier_khz: Annotated[float, Field(ge=1, le=1e5)] | None = None
+    slot_ms: Annotated[float, Field(ge=0.01, le=1000)] | None = None
+    tx_power_dbm: FiniteFloat | None = None
+    noise_dbm: FiniteFloat | None = None
     train: _File = None
     eval: _File = None
     train_downlink: _File = None
@@ -134,6 +141,9 @@ class Channels(_Table):
             )
         if self.eval_uplink and not self.eval:
             raise ValueError("eval_uplink is the uplink of an eval file's terminals; give that too")
+        has_powers = {self.tx_power_dbm is not None, self.noise_dbm is not None}
+        if len(has_powers) > 1 or (any(has_powers) and self.median_snr_db is not None):
+            raise ValueError("give either both tx_power_dbm and noise_dbm, or median_snr_db")
         if self.train and self.speeds:
             raise ValueError("speeds are for generated channels; drop them or the files")
         if self.train and (self.tr38901 or self.eval_tr38901):

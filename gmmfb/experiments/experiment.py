@@ -88,7 +88,7 @@ class Experiment(ABC):
             tracks=has_time or any(method.remembers for method in methods),
         )
 
-    def point_of(self, point: Point) -> Point:
+    def point_of(self, point: Point, data: Dataset) -> Point:
         """Fill in what this kind says about one of a sweep's points."""
         terminals = point.terminals or self.terminals
         return replace(point, kind=self.name, in_loop=self.in_loop, terminals=terminals)

@@ -1,6 +1,7 @@
 """Find the rate of files at which a method uses a given share of a network's resources."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -12,12 +13,18 @@ from gmmfb.simulator.traffic import Traffic
 
 # The use of resources grows a little faster than the rate of files, since they interfere.
 _USE_EXPONENT = 1.15
-_FIRST_GUESS = 1.45  # Files a second for each subband, at which a cell would be always busy.
+_FIRST_GUESS = 1.45 / 720  # Files a second for each kHz, at which a cell would be always busy.
 _DROPS = 2
 _CELL_SECONDS = 16  # Of each of those, summed over the cells.
 _ROUNDS = 6
 _NEAR_ENOUGH = 0.2  # From a use that is off by this share, the exponent gives the rest.
 _SATURATED = 0.95
+
+
+def guessed_rate(load: float, network: Network) -> float:
+    """Return about the files a second that give a load."""
+    bandwidth_khz = network.band_shape[0] * network.units.subband_khz
+    return _FIRST_GUESS * bandwidth_khz * load ** (1 / _USE_EXPONENT)
 
 
 def arrival_rate_for(
@@ -26,9 +33,10 @@ def arrival_rate_for(
     """Let `play` run short drops of other terminals, until they have about the point's load."""
     assert point.load is not None
     seconds = _CELL_SECONDS / network.cells
-    rate = _FIRST_GUESS * network.band_shape[0] * point.load ** (1 / _USE_EXPONENT)
+    rate = guessed_rate(point.load, network)
+    traffic = partial(Traffic, seconds, use="pace", slot_seconds=network.units.slot_seconds)
     for _ in range(_ROUNDS):
-        drops = play([Traffic(seconds, rate, drop=drop, use="pace") for drop in range(_DROPS)])
+        drops = play([traffic(rate, drop=drop) for drop in range(_DROPS)])
         use = np.mean([drop["used_slots"] / drop["offered_slots"] for drop in drops])
         # Going by the files that really came takes their chance out of the result.
         came = np.mean([len(drop["throughputs"]) for drop in drops]) / _CELL_SECONDS

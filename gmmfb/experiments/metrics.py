@@ -32,7 +32,7 @@ def interval(values: Real) -> Interval:
     return mean, float(mean - half_width), float(mean + half_width)
 
 
-def _by_terminal(values: Real) -> Real:
+def by_terminal(values: Real) -> Real:
     """Average (seeds, terminals, ...) over each terminal's slots. NaN marks an absent value."""
     by_slot = values.reshape(*values.shape[:2], -1)
     with np.errstate(invalid="ignore"):
@@ -41,12 +41,12 @@ def _by_terminal(values: Real) -> Real:
 
 def _mean(values: Real, threshold: float) -> Interval:
     """Sum up (seeds, terminals, ...), of which only whole terminals are independent."""
-    by_terminal = _by_terminal(values)
-    is_present = ~np.isnan(by_terminal)
+    means = by_terminal(values)
+    is_present = ~np.isnan(means)
     if is_present.all():
-        return interval(by_terminal)
+        return interval(means)
     # Seeds may differ in who has a value, so each terminal's seeds are taken together.
-    pooled = _by_terminal(by_terminal.T[None])
+    pooled = by_terminal(means.T[None])
     return interval(pooled[:, is_present.any(axis=0)])
 
 
@@ -97,7 +97,7 @@ class Metric:
 
     def samples(self, values: Real, threshold: float) -> Real:
         """Return the independent values behind the figure: (seeds, terminals or cells)."""
-        return _by_terminal(values > threshold if self.summary is _share_above else values)
+        return by_terminal(values > threshold if self.summary is _share_above else values)
 
     def difference(self, values: Real, baseline: Real, threshold: float) -> Interval:
         """Sum up by how much `values` lie above a baseline's on the same terminals."""
@@ -169,6 +169,8 @@ class Figure(NamedTuple):
 
 SNR_PERCENTILES = {"snr_db_p5": 5, "snr_db_p50": 50, "snr_db_p95": 95}
 """The names of the percentiles of the terminals' own SNRs."""
+UNIT_FIGURES = ("bandwidth_mhz", "slot_ms", "median_snr_db")
+"""What a result in Mbit/s has assumed."""
 FIGURES = {
     "mean_bits": Figure("Bits", is_always_listed=True),
     "pilots": Figure("Pilots", is_always_listed=True),
@@ -181,6 +183,7 @@ FIGURES = {
     "files": Figure("Files"),
     "unfinished_files": Figure("Unfinished"),
     "pilot_share": Figure(),
+    **dict.fromkeys(UNIT_FIGURES, Figure()),
     "caution": Figure(),
     "captured_power": Figure(),
     "pilots_per_slot": Figure("Pilots a slot", is_always_listed=True),

@@ -9,19 +9,23 @@ import numpy as np
 
 from common.errors import InvalidInputError, warn
 from common.link.names import Link
+from common.memory import check_memory
+from common.protocol.messages import MOST_CANDIDATES
 from common.types import Real
+from gmmfb.channels import users
 from gmmfb.channels.dataset import Dataset, Needs
 from gmmfb.channels.scene import Scene
 from gmmfb.config.settings import REPORT_CHOICES, Point
 from gmmfb.config.sweep import Sweep
 from gmmfb.experiments.cell import ScheduledCell, cells_for
+from gmmfb.experiments.load import guessed_rate
 from gmmfb.experiments.rows import Row, captured_power, figure_arrays, joined
 from gmmfb.experiments.slot_experiment import Round, TrialResult, shortened
 from gmmfb.fitting.disk_cache import Arrays
 from gmmfb.schemes.catalogue import find_method
 from gmmfb.simulator.calibration_run import CalibrationRun
-from gmmfb.simulator.network import BLOCK_ELEMENTS, BLOCKS_PER_SUBBAND, Drop, data_share, play
-from gmmfb.simulator.traffic import Traffic
+from gmmfb.simulator.network import Drop, data_share, play
+from gmmfb.simulator.traffic import FIRST_SLOT, Traffic
 
 _DEFAULTS = {"link": "nr", "delay": 1, "predict": True, "warm_up": 12}
 _USUAL_BUDGET = 30  # Bits a slot, where nothing is said about the reports.
@@ -36,6 +40,40 @@ _EDGE_PERCENTILE = 5
 _MOST_UNFINISHED = 0.1
 _BUSY_USE = 0.8  # From this use of the resources on, more unfinished files mean that queues grow.
 _MOST_USE = 0.97
+_MOST_FILES = 1_000_000
+_BYTES_PER_VALUE = 1000  # Of a terminal's band: its paths, its estimates and its predictor.
+
+
+def _network(data: Dataset) -> users.Network:
+    assert data.network is not None
+    return data.network
+
+
+def _check_traffic(point: Point, network: users.Network) -> None:
+    """Refuse a load that cannot be reached, and a run that would outgrow the memory."""
+    if (point.delay or 0) >= FIRST_SLOT:
+        raise InvalidInputError(f"a network takes a delay of at most {FIRST_SLOT - 1}; lower it")
+    if point.load and point.load >= network.most_load:
+        raise InvalidInputError(
+            f"a load of {point.load:g} cannot be reached: some cells have few terminals or none, "
+            f"so at most {network.most_load:.0%} of the resources are used; give a lower load, or "
+            "files_per_second"
+        )
+    if point.traffic == "full":
+        if point.terminals > MOST_CANDIDATES:
+            raise InvalidInputError(
+                f"a cell takes at most {MOST_CANDIDATES} terminals with full buffers; give fewer"
+            )
+        count = network.cells * point.terminals
+        needed = count * _BYTES_PER_VALUE * int(np.prod(network.band_shape))
+        check_memory(needed, f"a drop of {count:,} terminals", "use fewer terminals or sites")
+    elif point.seconds and point.drops:
+        rate = point.files_per_second or guessed_rate(point.load or _USUAL_LOAD, network)
+        if (files := rate * network.cells * point.seconds * point.drops) > _MOST_FILES:
+            raise InvalidInputError(
+                f"the run would have about {files:,.0f} files, over the limit of {_MOST_FILES:,}; "
+                "lower seconds, drops or the traffic"
+            )
 
 
 def _around(pooled: float, by_drop: Sequence[float]) -> Real:
@@ -129,16 +167,18 @@ class Network(ScheduledCell):
         """Ask for terminals that hear several cells."""
         return super().needs(sweep)._replace(neighbours=True)
 
-    def point_of(self, point: Point) -> Point:
+    def point_of(self, point: Point, data: Dataset) -> Point:
         """Keep the load only where it sets the rate of files."""
         if point.traffic == "files":
             point = replace(point, terminals=_BUSY_TERMINALS)
         if point.files_per_second or point.traffic == "full":
             point = replace(point, load=None)
-        return super().point_of(replace(point, pilot_elements=BLOCKS_PER_SUBBAND))
+        blocks = _network(data).units.blocks_per_subband
+        return super().point_of(replace(point, pilot_elements=blocks), data)
 
     def check(self, point: Point, data: Dataset) -> None:
-        """Refuse a method that needs an uplink which the network lacks."""
+        """Refuse traffic that the network cannot have, and a method that needs an uplink."""
+        _check_traffic(point, _network(data))
         if find_method(point.method).has_own_pilots and data.source().uplink_slots is None:
             raise InvalidInputError(
                 f"{point.method} forms pilots from each terminal's uplink, which only the "
@@ -164,15 +204,15 @@ class Network(ScheduledCell):
         """Return the traffic of each drop."""
         point = row.point
         assert point.seconds and point.drops
-        rate = point.files_per_second
-        return [Traffic(point.seconds, rate, point.terminals, drop) for drop in range(point.drops)]
+        slot_seconds = _network(data).units.slot_seconds
+        first = Traffic(point.seconds, point.files_per_second, point.terminals)
+        return [replace(first, drop=one, slot_seconds=slot_seconds) for one in range(point.drops)]
 
     def measure(
         self, data: Dataset, rows: Sequence[Row], part: Traffic, url: str | None = None
     ) -> list[Arrays]:
         """Play one drop."""
-        network = data.network
-        assert network is not None
+        network = _network(data)
         drops = []
         with contextlib.ExitStack() as opened:
             for row in rows:
@@ -199,14 +239,14 @@ class Network(ScheduledCell):
             )
         files = joined(parts, "throughputs")
         edges = [np.percentile(of_drop, _EDGE_PERCENTILE) for of_drop in (files, *by_drop)]
-        assert data.network is not None
+        network = _network(data)
         values = {
             "user_throughput": _around(files.mean(), [of_drop.mean() for of_drop in by_drop]),
             "edge_user_throughput": _around(edges[0], edges[1:]),
             "resource_use": joined(parts, "used_slots") / joined(parts, "offered_slots"),
             "file_throughput": files,
             "file_position": joined(parts, "positions"),
-            "masts": data.network.masts,
+            "masts": network.masts,
         }
         blocks = joined(parts, "blocks")
         if point.link == "nr":
@@ -219,7 +259,10 @@ class Network(ScheduledCell):
         pilots = joined(parts, "pilots_sent").sum() / max(joined(parts, "used_slots").sum(), 1)
         figures = row.costs(parts) | {
             "caution": row.calibration.caution,
-            "pilot_share": pilots / BLOCK_ELEMENTS,
+            "pilot_share": pilots / network.units.block_elements,
+            "bandwidth_mhz": 1e-3 * network.units.subband_khz * network.band_shape[0],
+            "slot_ms": 1e3 * network.units.slot_seconds,
+            "median_snr_db": network.units.median_snr_db,
             "top_mcs_share": joined(parts, "top_blocks").sum() / max(blocks.sum(), 1),
             "files": len(files),
             "unfinished_files": joined(parts, "unfinished").sum(),
@@ -242,7 +285,8 @@ class Network(ScheduledCell):
             if weight:
                 rates = run.rates(calibration, takes_turns or row.request.method.takes_turns)
                 merit += weight * (rates.throughput if point.link == "nr" else rates.shannon).sum()
-        return merit * data_share(run.uplink.overhead.per_slot(range(point.terminals)))
+        pilots = run.uplink.overhead.per_slot(range(point.terminals))
+        return merit * data_share(pilots, _network(data).units)
 
     def rounds(self, data: Dataset, point: Point, files_per_second: float | None) -> list[Round]:
         """End with drops of other terminals under the run's own traffic, if there are any."""
@@ -252,9 +296,10 @@ class Network(ScheduledCell):
         del rounds[-1]
         for number, (cell_seconds, margin, most) in enumerate(_DROP_ROUNDS):
             seconds = cell_seconds / data.trial_network.cells
-            drops = (2 * number, 2 * number + 1)
+            slot_seconds = data.trial_network.units.slot_seconds
             parts = [
-                Traffic(seconds, files_per_second, point.terminals, one, "trial") for one in drops
+                Traffic(seconds, files_per_second, point.terminals, drop, "trial", slot_seconds)
+                for drop in (2 * number, 2 * number + 1)
             ]
             rounds.append(Round(parts, margin, most, is_as_scored=True, needs_rate=True))
         return rounds
@@ -295,6 +340,10 @@ class Network(ScheduledCell):
             "Throughputs are in Mbit/s, the edge is their 5th percentile, and bits are per slot. "
             "An unfinished file counts with what it got in the time that it had."
         )
+        yield (
+            "They are for a band of {bandwidth_mhz:.4g} MHz, slots of {slot_ms:.4g} ms, and a "
+            "median SNR of {median_snr_db:.1f} dB without interference."
+        ).format(**figures[0])
         rates = dict.fromkeys(of_row.get("files_per_second") for of_row in figures)
         if all(rates):
             yield f"Files a second in each cell: {', '.join(f'{rate:g}' for rate in rates)}."

@@ -94,6 +94,13 @@ def _burst_pilots(method: Method, training: SchemeTraining) -> Complex:
     return fits.beam_pilots(training, beams)
 
 
+def _scheme_pilots(method: Method, training: SchemeTraining) -> Complex:
+    """Return the pilots behind what a scheme observes, which its constructor may have set."""
+    scheme = training.part or method.part
+    has_estimate = scheme is not None and observed_by(scheme) == ("estimate",)
+    return _burst_pilots(method, training) if has_estimate else fits.pilots_of(training)
+
+
 def context_of(
     data: Dataset, request: Request, levels: tuple[float, ...], uplink: Callable[[], Complex]
 ) -> CaseContext:
@@ -102,11 +109,9 @@ def context_of(
     trained_on = data.on_downlink if method.downlink else data.training
     assert trained_on is not None
     training_for = partial(SchemeTraining, trained_on, point, levels, data.source().band_shape[0])
-    burst_pilots = partial(_burst_pilots, method)
-    has_estimate = method.part is not None and observed_by(method.part) == ("estimate",)
-    training = training_for(burst_pilots if has_estimate else fits.pilots_of, method.version)
+    training = training_for(partial(_scheme_pilots, method), method.version)
     training.estimator_has_pilots = defines(estimator.part, "cell_pilots")
-    of_estimator = training_for(burst_pilots, estimator.version)
+    of_estimator = training_for(partial(_burst_pilots, method), estimator.version)
     receiver = partial(_estimating_receiver, data, request, of_estimator)
     return CaseContext(training, data.eigenvectors, uplink, receiver)
 
@@ -122,7 +127,7 @@ def _receiver_for(scheme: Scheme, request: Request, context: CaseContext) -> Rec
         return context.receiver()
     if "pilots" not in observed:
         return Receiver(None)
-    pilots = scheme if defines(scheme, "cell_pilots") else context.training.pilots[None]
+    pilots = scheme if defines(scheme, "cell_pilots") else fits.pilots_of(context.training)[None]
     return replace(plain, key=request.point, pilots=pilots)
 
 

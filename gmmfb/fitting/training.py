@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from types import FunctionType
+from typing import Any
 
 import numpy as np
 
@@ -129,10 +130,12 @@ class SchemeTraining(Training):
         subbands: those of the channels that will be reported.
         band_shape: their (subbands, n_rx, n_tx).
         estimator_has_pilots: the run's estimator sends pilots of its own, in place of the usual.
+        part: the user's scheme or estimator that is being fitted.
         depends_on_point: `point`, `levels` or `pilots` have been read.
     """
 
     estimator_has_pilots = False
+    part: Any = None
 
     def __init__(
         self,

@@ -125,6 +125,7 @@ class CheckedPart(Part):
                 made = class_of(part)(**constructor_arguments(part) | changes) if is_new else part
             settings_read: set[str] = set()
             watched = at_point(training, WatchedPoint.of(training.point, settings_read))
+            watched.part = made
             with self.blamed("fit"):
                 fitted = Copier(made, None).copy(made)
                 fitted.fit(watched)

@@ -107,13 +107,14 @@ def variables_of(part: Any) -> list[Variable]:
 
 def _digest(value: Any, copier: Copier) -> bytes:
     file = io.BytesIO()
-    pickler = pickle.Pickler(file)
-    is_code = lambda member: isinstance(member, type | FunctionType | ModuleType)  # noqa: E731
-    pickler.persistent_id = lambda member: (
-        id(member) if copier.is_shared(member) or is_code(member) else None
-    )  # type: ignore[method-assign]
+
+    class Pickler(pickle.Pickler):
+        def persistent_id(self, member: Any) -> int | None:
+            is_code = isinstance(member, type | FunctionType | ModuleType)
+            return id(member) if is_code or copier.is_shared(member) else None
+
     with contextlib.suppress(Exception):  # What was written until then still shows most changes.
-        pickler.dump(value)
+        Pickler(file).dump(value)
     return file.getvalue()
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from common.errors import InvalidInputError, unknown_name
 from gmmfb.config.settings import Point, settings_of
 from gmmfb.experiments.kinds import experiment_of
-from gmmfb.experiments.metrics import METRICS
+from gmmfb.experiments.metrics import METRICS, by_terminal
 from gmmfb.experiments.outcome import Outcome
 from gmmfb.schemes.catalogue import find_method
 
@@ -47,11 +47,13 @@ class TimeSharing(Outcome):
     def at(cls, bits: float, smaller: Outcome, larger: Outcome) -> "TimeSharing":
         """Mix two rows so that they send so many bits a slot."""
         share = (bits - _bits(smaller)) / (_bits(larger) - _bits(smaller))
-        values = {
-            name: (1 - share) * ours + share * larger.values[name]
-            for name, ours in smaller.values.items()
-            if name in larger.values and ours.shape == larger.values[name].shape
-        }
+        values = {}
+        for name in smaller.values.keys() & larger.values.keys():
+            pair = [row.values[name] for row in (smaller, larger)]
+            if pair[0].shape[2:] != pair[1].shape[2:]:  # Other periods score other slots.
+                pair = list(map(by_terminal, pair))
+            if pair[0].shape == pair[1].shape:
+                values[name] = (1 - share) * pair[0] + share * pair[1]
         return cls(smaller.sweep, smaller.point, values, rows=(smaller, larger))
 
     def name(self, without: Collection[str] = ()) -> str:

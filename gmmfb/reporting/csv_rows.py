@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from gmmfb.config.settings import SETTINGS
-from gmmfb.experiments.metrics import FIGURES, METRICS, SNR_PERCENTILES, Interval
+from gmmfb.experiments.metrics import FIGURES, METRICS, SNR_PERCENTILES, UNIT_FIGURES, Interval
 from gmmfb.reporting.records import Record, ResultTable
 
 _DECIMALS = 6
@@ -20,7 +20,7 @@ _FIRST_COLUMNS = (
 )
 _NEWEST_COLUMNS = (
     *("estimator", "pilots_per_slot", "pilot_period", "pilot_beams", "pilot_density"),
-    *("pilot_budget", "combining"),
+    *("pilot_budget", "combining", *UNIT_FIGURES),
 )
 _NOT_IN_A_STUDY = ("pilots", "caution", "captured_power", "encode_seconds", *SNR_PERCENTILES)
 _IN_EVERY_STUDY = ("parameter_count", "encode_flops", "top_mcs_share")
@@ -101,7 +101,7 @@ def _study_columns(table: ResultTable, record: Record, origin: dict[str, str]) -
     columns["pilots_sent"] = figures["pilots"]
     columns["baseline"] = record.baseline and record.baseline.name()
     columns |= _sgcs_gain_columns(record)
-    newest = {name: columns.pop(name) for name in _NEWEST_COLUMNS}
+    newest = {name: columns.pop(name) for name in _NEWEST_COLUMNS if name in columns}
     return columns | newest
 
 

@@ -2,6 +2,7 @@
 
 import html
 import re
+import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,8 +14,14 @@ _LATEX = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
     **{"<": "$<$", ">": "$>$", "|": "$|$", "±": r"$\pm$"},
+    **{"≥": r"$\geq$", "≤": r"$\leq$", "≈": r"$\approx$", "≠": r"$\neq$", "∞": r"$\infty$"},
+    **{"→": r"$\to$", "\N{MINUS SIGN}": "$-$", "\N{EN DASH}": "-", "\N{EM DASH}": "-"},
     # After the end of a row, a star or a bracket would be read as its option.
     **{"[": "{[}", "*": "{*}"},
+}
+_LIKE_LATIN = {
+    **{name: name[0] for name in ("Alpha", "Beta", "Epsilon", "Zeta", "Iota", "Kappa", "Mu", "Nu")},
+    **{"Tau": "T", "Omicron": "O", "omicron": "o", "Eta": "H", "Rho": "P", "Chi": "X"},
 }
 _TEXT_HEADINGS = ("Method", "Against", "Chosen")
 
@@ -62,8 +69,21 @@ def _as_markdown(table: Table) -> str:
     )
 
 
+def _latex_sign(sign: str) -> str:
+    """Write a character so that pdfLaTeX sets it. One that it lacks gets its Unicode name."""
+    if sign in _LATEX or ord(sign) < 0x100:
+        return _LATEX.get(sign, sign)
+    name = unicodedata.name(sign, "?")
+    if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", name):
+        letter = greek[2].lower().replace("lamda", "lambda")
+        letter = letter if greek[1] == "SMALL" else letter.title()
+        return _LIKE_LATIN.get(letter, f"$\\{letter}$")
+    plain = unicodedata.normalize("NFKD", sign).encode("ascii", "ignore").decode()
+    return "".join(map(_latex_sign, plain)) or f"({name.lower()})"
+
+
 def _latex_text(text: str) -> str:
-    escaped = "".join(_LATEX.get(sign, sign) for sign in " ".join(text.split()))
+    escaped = "".join(map(_latex_sign, " ".join(text.split())))
     # A hyphen that starts a number is a minus, and two hyphens must not become a dash.
     return re.sub(r"(?<![\w-])-(?=\d)", "$-$", escaped).replace("--", "-{}-")
 

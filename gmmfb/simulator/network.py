@@ -14,6 +14,7 @@ from common.link.mcs import EFFICIENCIES
 from common.mimo.small_matrices import whitening
 from common.types import Complex
 from gmmfb.channels.scene import Scene
+from gmmfb.channels.units import Units
 from gmmfb.channels.users import Network, OwnLinks, User
 from gmmfb.rng import stream
 from gmmfb.simulator.cells import Cell
@@ -27,22 +28,18 @@ from gmmfb.simulator.traffic import FIRST_SLOT, File, Traffic
 from gmmfb.simulator.uplink import FeedbackSetup, FeedbackUplink
 from gmmfb.terminal.acquisition import ChannelAcquisition, SlotState
 
-BLOCK_ELEMENTS = 12 * 70
-"""The resource elements of a resource block in 5 ms."""
-BLOCKS_PER_SUBBAND = 4
 CONTROL_SHARE = 3 / 14
 """Of 14 symbols, two carry the control channel and one the pilots for demodulation."""
 _LEAST_DATA_SHARE = 0.05
 _SNR_RANGE_DB = (-15, 33)  # A terminal beyond these works at the nearest, and its gains say more.
-LONGEST_WAIT = 600
-"""The slots after which a file is given up."""
+_LONGEST_WAIT_SECONDS = 3  # A file is then given up.
 MOST_WAITING = 32
 """A cell with so many files turns further ones away."""
 
 
-def data_share(pilots_per_slot: float) -> float:
+def data_share(pilots_per_slot: float, units: Units) -> float:
     """Return the share of a slot that is left for data. A pilot takes one element of each block."""
-    return max(1 - CONTROL_SHARE - pilots_per_slot / BLOCK_ELEMENTS, _LEAST_DATA_SHARE)
+    return max(1 - CONTROL_SHARE - pilots_per_slot / units.block_elements, _LEAST_DATA_SHARE)
 
 
 @dataclass
@@ -162,7 +159,7 @@ class Drop:
         trace = self.trace
         trace.left_bits += file.waiting
         if file.arrival in self._traffic.scored:
-            trace.throughputs.append(file.megabits_per_second(now))
+            trace.throughputs.append(file.megabits_per_second(now, self._traffic.slot_seconds))
             trace.positions.append(file.user.position)
             trace.unfinished += 0 < file.waiting < math.inf
 
@@ -235,7 +232,9 @@ class Drop:
 
     def _send(self, schedule: Schedule, rates: Rates, share: float, slot: int) -> None:
         """Fill a block for each terminal that a cell serves."""
-        elements = self._network.band_shape[0] * BLOCKS_PER_SUBBAND * BLOCK_ELEMENTS * share
+        units = self._network.units
+        blocks = self._network.band_shape[0] * units.blocks_per_subband
+        elements = blocks * units.block_elements * share
         for place, terminal in enumerate(schedule.terminals):
             layers = schedule.layers[place]
             information = float(rates.shannon[place])
@@ -264,17 +263,18 @@ class Drop:
         by_cell = transmit(list(schedules.values()), [whitened[places] for places in served])
         for (cell, schedule), rates in zip(schedules.items(), by_cell, strict=True):
             pilots = self.uplink.overhead.per_slot(backlogs[cell])
-            self._send(schedule, rates, data_share(pilots), slot)
+            self._send(schedule, rates, data_share(pilots, self._network.units), slot)
             if slot in self._traffic.scored:
                 self.trace.used_slots += 1
                 self.trace.pilots_sent += pilots
 
     def _after(self, slot: int) -> None:
         """Let terminals go whose files have ended, once their last acknowledgements are in."""
+        longest_wait = self._traffic.slots_in(_LONGEST_WAIT_SECONDS)
         for terminal, file in list(self._files.items()):
             if file.size == math.inf and slot + 1 == self._traffic.scored.start:
                 file.arrival, file.delivered = slot + 1, 0  # A full buffer counts from here on.
-            elif file.end is None and file.size < math.inf and slot >= file.arrival + LONGEST_WAIT:
+            elif file.end is None and file.size < math.inf and slot >= file.arrival + longest_wait:
                 file.end = slot + 1
             elif file.end is not None and terminal not in self._acks.get(file.user.cell, ()):
                 self._dismiss(terminal, slot + 1)

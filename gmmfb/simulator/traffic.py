@@ -11,6 +11,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 from common.channels.uma.taps import SLOT_SECONDS
 from gmmfb.channels.users import Network, User
@@ -19,9 +20,9 @@ from gmmfb.rng import stream
 FILE_BITS = 4e6
 FIRST_SLOT = 128
 """That of the first files. The slots before it are for their terminals' first reports."""
-_FILLING_SLOTS = 80
-_TRIAL_FILLING_SLOTS = 25
-_FINISHING_SLOTS = 50
+_FILLING_SECONDS = 0.4
+_TRIAL_FILLING_SECONDS = 0.125
+_FINISHING_SECONDS = 0.25
 _TRIES_PER_PLACE = 20  # A cell that so many terminals have passed by stays short of terminals.
 
 
@@ -48,10 +49,10 @@ class File:
         """The bits that have not been received."""
         return self.size - self.delivered
 
-    def megabits_per_second(self, now: float) -> float:
+    def megabits_per_second(self, now: float, slot_seconds: float) -> float:
         """Return its throughput from its arrival to its end, or so far."""
         slots = (now if self.end is None else self.end) - self.arrival
-        return 1e-6 * self.delivered / (slots * SLOT_SECONDS) if self.delivered else 0.0
+        return 1e-6 * self.delivered / (slots * slot_seconds) if self.delivered else 0.0
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,7 @@ class Traffic:
         terminals: in each cell, under full buffers.
         drop: its number.
         use: `scored`, `pace` to find a load, or `trial` to choose settings. Each has its own files.
+        slot_seconds: the network's.
     """
 
     seconds: float
@@ -71,18 +73,24 @@ class Traffic:
     terminals: int = 0
     drop: int = 0
     use: str = "scored"
+    slot_seconds: float = SLOT_SECONDS
 
-    @property
+    def slots_in(self, seconds: float) -> int:
+        """Return the slots that last so long."""
+        return math.ceil(round(seconds / self.slot_seconds, 6))
+
+    @cached_property
     def scored(self) -> range:
         """The slots that count."""
-        start = FIRST_SLOT + (_TRIAL_FILLING_SLOTS if self.use == "trial" else _FILLING_SLOTS)
-        return range(start, start + math.ceil(round(self.seconds / SLOT_SECONDS, 6)))
+        filling = _TRIAL_FILLING_SECONDS if self.use == "trial" else _FILLING_SECONDS
+        start = FIRST_SLOT + self.slots_in(filling)
+        return range(start, start + self.slots_in(self.seconds))
 
-    @property
+    @cached_property
     def end(self) -> int:
         """The slot at which the run stops at the latest."""
         is_followed = self.files_per_second is not None and self.use == "scored"
-        return self.scored.stop + is_followed * _FINISHING_SLOTS
+        return self.scored.stop + is_followed * self.slots_in(_FINISHING_SECONDS)
 
     def _full_buffers(self, network: Network) -> Iterator[File]:
         places = network.cells * self.terminals
@@ -95,20 +103,20 @@ class Traffic:
             if taken.total() == places:
                 return
 
-    def arrivals(self, network: Network) -> list[int]:
-        """Return the slots of the files. Another rate gives the same files, sooner or later."""
+    def arrivals(self, network: Network) -> Iterator[int]:
+        """Yield the slots of the files. Another rate gives the same files, sooner or later."""
         assert self.files_per_second is not None
         rng = stream(network.seed, f"files: {self.use}", self.drop)
-        mean_gap = 1 / (self.files_per_second * network.cells * SLOT_SECONDS)
+        mean_gap = 1 / (self.files_per_second * network.cells * self.slot_seconds)
         times = itertools.accumulate(mean_gap * rng.exponential() for _ in itertools.count())
         in_time = itertools.takewhile(lambda time: FIRST_SLOT + time < self.end, times)
-        return [FIRST_SLOT + int(time) for time in in_time]
+        return (FIRST_SLOT + int(time) for time in in_time)
 
     def most_files(self, network: Network) -> int:
         """Return how many files there are at most."""
         if self.files_per_second is None:
             return network.cells * self.terminals
-        return len(self.arrivals(network))
+        return sum(1 for _ in self.arrivals(network))
 
     def files(self, network: Network) -> Iterator[File]:
         """Yield the files in the order of their arrival."""

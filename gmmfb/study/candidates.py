@@ -54,6 +54,8 @@ def variants(point: Point, data: Dataset) -> list[Point]:
         has = _keys_of(name)
         blank: dict[str, Any] = {key: None for key in (*choices, "combining") if key not in has}
         plain = replace(point, method=name, budget=None, pilot_budget=None, free=(), **blank)
+        for key in {"report_bytes", "combining"} & has & set(point.free):
+            plain = replace(plain, **{key: SETTINGS[key].default})
         if "report_period" in point.free:
             plain = replace(plain, report_period=point.pilot_period)
         free = [key for key in choices if key in has and key in point.free]

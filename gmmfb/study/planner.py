@@ -104,7 +104,9 @@ class SweepPlan:
             fixed = set(self._unread(name)) - swept
             instances = id(method.part), id(ESTIMATORS.find(estimator).part)
             for seeds in sweep.curves(name, self._experiment.setting_groups, swept, fixed):
-                points = map(self._experiment.point_of, seeds)
+                points = (
+                    self._experiment.point_of(one, self._chooser.runner.data) for one in seeds
+                )
                 yield [
                     replace(one, free=tuple(dict.fromkeys((*one.free, *free))), instances=instances)
                     for one in points

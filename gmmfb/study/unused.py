@@ -5,7 +5,7 @@ from typing import Any
 
 from common.errors import warn_of_unused
 from gmmfb.config.settings import OPTIONAL, settings_of
-from gmmfb.config.sweep import ChannelFile, Channels, Sweep
+from gmmfb.config.sweep import FILE_UNITS, ChannelFile, Channels, Sweep
 from gmmfb.experiments.kinds import needs_of
 
 
@@ -37,7 +37,7 @@ def warn_of_unused_channels(channels: Channels, sweeps: Sequence[Sweep]) -> None
     needs = [needs_of(sweep) for sweep in sweeps]
     reasons: dict[str, str] = {}
     if not any(need.neighbours for need in needs):
-        reasons |= dict.fromkeys(("sites", "neighbours", "median_snr_db"), "outside a network")
+        reasons |= dict.fromkeys(("sites", "neighbours", *FILE_UNITS), "outside a network")
     if not any(need.tracks for need in needs) and (channels.slots or 1) == 1:
         reasons["speeds"] = "without tracks, which a delay, a period or slots would ask for"
     if not any(need.own_uplink for need in needs):

@@ -294,3 +294,103 @@ def test_the_figures_are_of_the_last_seconds_and_of_live_terminals(page, start, 
     server.operator.activate("main", second)
     expect(page.locator("#history")).to_be_hidden()
     expect(page.locator("#delivered")).to_be_hidden()
+
+
+BLANK = "–"  # noqa: RUF001
+
+
+@pytest.mark.slow
+def test_figures_blank_when_the_scheduler_hangs(page, start):
+    server = start(token=None)
+    terminal = server.attach()
+    page.goto(server.url)
+    while page.inner_text("#cell-bits") in ("", BLANK):
+        server.report(terminal, b"\x01")
+        server.operator.schedule("main")
+        page.wait_for_timeout(200)
+    workers = server.workers()
+    for worker in workers:
+        worker.suspend()
+    try:
+        expect(page.locator("#cell-bits")).to_have_text(BLANK, timeout=10_000)
+        expect(page.locator("#cell-rate")).to_have_text(BLANK, timeout=10_000)
+    finally:
+        for worker in workers:
+            worker.resume()
+
+
+@pytest.mark.slow
+def test_a_dead_server_shows_each_cells_own_record_and_still_locks(page, start, stock):
+    server = start()
+    key = server.operator.activate("second", stock.tuned)["attach_key"]
+    page.goto(server.url)
+    page.fill("#token", TOKEN)
+    page.press("#token", "Enter")
+    expect(page.locator("#beams")).to_be_visible()
+    server.kill()
+    expect(page.locator("#connection")).to_contain_text("does not answer")
+    page.select_option("#cell", "second")
+    expect(page.locator("#cell-model")).to_contain_text(stock.tuned)
+    expect(page.locator("#attach-key")).to_have_text(key)
+    expect(page.locator("#beams")).to_be_hidden()
+    page.click("#sign-out")
+    expect(page.locator("main")).to_be_hidden(timeout=2000)
+
+
+@pytest.mark.slow
+def test_no_model_is_replaced_unasked(page, start, stock):
+    server = start(token=None)
+    page.goto(server.url)
+    row = page.locator(f"#model-{stock.tuned}")
+    with page.expect_event("dialog") as asked:
+        page.once("dialog", lambda dialog: dialog.dismiss())
+        button(row, "Activate in main").click()
+    assert "Replace the model of cell main" in asked.value.message
+    assert server.operator.get("cells", "main")["model"] == stock.gmm
+
+    page.fill("#cell-name", "new")
+    button(row, "Activate in new").click()
+    expect(page.locator("#cell-name")).to_have_value("")
+    server.running_fit(stock.dataset, cell="new")
+    expect(page.locator("#models")).to_contain_text("then serves in cell new")
+
+
+@pytest.mark.slow
+def test_an_uploads_outcome_stays_in_sight(page, start, uplink, tmp_path):
+    page.set_viewport_size(PHONE)
+    page.goto(start(token=None).url)
+    np.savez(tmp_path / "both.npz", H_ul=uplink, H_dl=uplink[:100])
+    page.fill("[name=variable]", "H_dl")
+    page.route("**/v1/datasets?variable*", lambda route: route.abort(), times=1)
+    page.set_input_files("#file", tmp_path / "both.npz")
+    expect(page.locator("#upload-error")).to_contain_text("broke off")
+    page.wait_for_timeout(2500)
+    expect(page.locator("#upload-error")).to_contain_text("broke off", timeout=100)
+
+    for count in (2, 3):
+        button(page, "Read both.npz again").click()
+        expect(page.locator("#datasets li")).to_have_count(count)
+        newest = page.locator("#datasets li").first
+        expect(newest).to_contain_text("H_dl read as")
+        expect(newest).to_contain_text("8 antennas at the base station and 2 at a terminal")
+        expect(newest).to_be_in_viewport()
+        page.wait_for_timeout(800)
+
+    page.fill("[name=layers]", "1")
+    button(page, "Fit").click()
+    expect(page.locator("#model-error")).to_contain_text("“Reports”: also longer ones")
+    page.fill("[name=layers]", "")
+    page.fill("#fit [name=array]", "2x1")
+    button(page, "Fit").click()
+    expect(page.locator("#model-error")).to_have_text(re.compile("exchange bs and mt in “Axes”$"))
+
+
+@pytest.mark.slow
+def test_silent_terminals_and_an_idle_cell_say_so(page, start):
+    server = start(token=None)
+    server.report(server.attach(), b"\x01")
+    page.goto(server.url)
+    expect(page.locator("#drift")).to_have_text("collecting")
+    expect(page.locator("#drift")).to_have_text("idle")
+    expect(page.locator("#terminals")).to_have_text("0")
+    expect(page.locator(".key.seen")).to_have_text("earlier reports")

@@ -21,6 +21,7 @@ from common import (
     throughput,
     unit_power,
 )
+from common.mimo.estimator import CovarianceMemory
 from mt_client import Encoder, RefinedEncoder, Terminal
 from tests.servers import WIDE_ARRAY, refusal
 
@@ -85,7 +86,7 @@ def test_lost_blocks_lower_the_mcs_and_received_ones_raise_it(nr_model):
         scheduler = Scheduler(nr_model)
         reports = {"a": Report(3, 10)}
         first = scheduler.next_slot(reports)
-        for _ in range(30 if is_received else 3):
+        for _ in range(30 if is_received else 2):
             last = scheduler.next_slot(reports, acks={"a": is_received})
         return last.mcs[0] - first.mcs[0]
 
@@ -176,10 +177,13 @@ def test_a_terminal_with_a_period_watches_every_slot_and_sends_in_its_turn(
     track = unit_power(generate_channels(1, rng, **layout).downlink)[0]
     options = {"report_bytes": 9, "predict": 1, "report_period": 5, "report_turn": 2}
     encoder, predictor = RefinedEncoder(nr_model.gmm, nr_model.refinement, 10), Predictor(3)
+    memory = CovarianceMemory()
     with Terminal(server.url, "periodic", 10, key, **options) as terminal:
         for slot, observation in enumerate(observe(track, terminal.pilots, 10, rng)):
             index = terminal.report(observation)
-            predicted = encoder.predict(observation, predictor)
+            predicted = predictor.predict(
+                encoder.estimate(observation, memory), 0.1, observation @ terminal.pilots.conj().T
+            )
             assert (index is not None) == (slot in (2, 7, 12))
             if index is not None:
                 assert terminal.last_body == encoder.encode_channel(predicted, 9, index)

@@ -79,19 +79,27 @@ def test_guards_are_found_among_terminals_that_are_nearly_all_blocked(read, band
     assert read(sparse, BANDS).grid.shape[:3] == (3, 1, 26)
 
 
-@pytest.mark.parametrize("fill", ["zero", "noise", "constant"])
-def test_dead_antennas_are_named_with_what_they_do(read, band, rng, fill):
+@pytest.mark.parametrize(
+    ("fill", "at_terminal", "at_station"),
+    [
+        ("zero", r"is dead.* np.delete\(H, \[1\], axis=2\), or .* rx=1", "is dead.* still spend"),
+        ("noise", "is over 20 dB weaker.* axes=sample,subcarrier,sample,bs", "is over.* spend"),
+        ("constant", "has one phase throughout", "has one phase throughout"),
+    ],
+)
+def test_odd_antennas_are_named_with_what_they_do(read, band, rng, fill, at_terminal, at_station):
     level = np.abs(band).mean()
     values = {"zero": 0, "noise": 0.01 * level * gaussian(rng, 80, 26, 1), "constant": level * 1j}
     for place, words in (
-        (np.s_[:, :, 1], r"terminal antenna 1 .* np.delete\(H, \[1\], axis=2\), or .* rx=1"),
-        (np.s_[..., 5], "base-station antenna 5 .* NR's codebooks still spend power"),
+        (np.s_[:, :, 1], f"terminal antenna 1 .*{at_terminal}"),
+        (np.s_[..., 5], f"base-station antenna 5 .*{at_station}"),
     ):
         broken = band.copy()
         broken[place] = values[fill]
         with pytest.warns(GmmFeedbackWarning) as caught:
             read(broken, BANDS)
         assert any(pytest.RaisesExc(match=words).matches(one.message) for one in caught)
+        assert fill == "zero" or not any("dead" in str(one.message) for one in caught)
 
 
 @pytest.mark.parametrize("noise", [0, 0.07])

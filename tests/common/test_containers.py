@@ -95,7 +95,7 @@ def test_pytorchs_tensors_are_read(name):
 
 
 def test_other_pytorch_files_and_raw_binary_get_the_line_that_converts_them(band, tmp_path):
-    with pytest.raises(ChannelFileError, match=r"torch\.load\(path\)"):
+    with pytest.raises(ChannelFileError, match=r"torch\.load\(path, "):
         read_channels(TENSORS / "legacy.pt")
     band.tofile(tmp_path / "h.bin")
     with pytest.raises(ChannelFileError, match=r"np\.fromfile"):

@@ -46,8 +46,10 @@ def test_the_calibration_is_near_the_companies():
     figures = calibrate(19, np.random.default_rng(0))
     for name, margin in ("coupling_loss_db", 2), ("geometry_db", 1), ("geometry_with_noise_db", 1):
         assert_allclose(figures[name], COMPANY_MEANS[name], atol=margin)
-    for name in ("delay_spread_ns", "departure_azimuth_spread", "arrival_azimuth_spread"):
+    for name in ("departure_zenith_spread", "departure_azimuth_spread", "arrival_azimuth_spread"):
         assert_allclose(figures[name], COMPANY_MEANS[name], rtol=0.15)
+    # The docs state this gap.
+    assert_allclose(figures["delay_spread_ns"], COMPANY_MEANS["delay_spread_ns"], rtol=0.2)
 
 
 def test_a_terminals_links_have_the_powers_that_chose_its_cell(rng):

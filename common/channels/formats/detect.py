@@ -20,9 +20,7 @@ def list_variables(path: Path, files: ExitStack, limits: Limits) -> list[Variabl
     file = files.enter_context(path.open("rb"))
     head = file.read(_HEAD_BYTES)
     if not head:
-        raise ChannelFileError(
-            "the file is empty; send its bytes, with curl as --data-binary @FILE"
-        )
+        raise ChannelFileError("the file is empty; save it again (curl needs --data-binary @FILE)")
     if head.startswith(b"\x93NUMPY"):
         return npy.npy_variables(path)
     if head.startswith(_ZIP):
@@ -33,7 +31,8 @@ def list_variables(path: Path, files: ExitStack, limits: Limits) -> list[Variabl
         return npy.npz_variables(archive)
     if head[4:].startswith(_OLD_PYTORCH):
         raise ChannelFileError(
-            f"this is the format of PyTorch before 1.6; convert it with {pytorch.CONVERSION}"
+            "this is the format of PyTorch before 1.6; if you trust the file, convert it with "
+            + pytorch.CONVERSION.format("")
         )
     if hdf5.is_hdf5(file):
         return hdf5.variables(path, files, limits, matlab=head.startswith(b"MATLAB"))

@@ -51,10 +51,10 @@ class _Walk:
         self._matlab = matlab
         self._cells = 0
 
-    def _cell_array(self, name: str, cells: Iterable[Any], count: int, matlab: bool) -> Found:
-        self._cells += count
+    def _cell_array(self, name: str, cells: Iterable[Any], shape: tuple[int, ...]) -> Found:
+        self._cells += int(np.prod(shape))
         self._limits.check_size(name, self._cells * _BYTES_PER_CELL)
-        return from_cells(name, [self.node(name, cell, matlab) for cell in cells])
+        return from_cells(name, [self.node(name, cell, True) for cell in cells], shape)
 
     def node(self, name: str, node: Any, reversed_axes: bool) -> Found:
         """List the variables under a group, a MATLAB cell array or a dataset."""
@@ -68,7 +68,7 @@ class _Walk:
             self._limits.check_size(name, node.size * _BYTES_PER_CELL)
             # Stored order is MATLAB's own linear order, cell{1}, cell{2}, ...
             cells = (node.file[link] for link in node[()].ravel())
-            return self._cell_array(name, cells, node.size, True)
+            return self._cell_array(name, cells, node.shape[::-1])
         return [_dataset(name, node, reversed_axes, self._limits)]
 
     def _group(self, name: str, group: Any, reversed_axes: bool) -> Found:
@@ -92,7 +92,9 @@ class _Walk:
             return self.node(name, members["value"][1], True)
         cells = [members[key][1] for key in sorted(members) if re.fullmatch(r"_\d+", key)]
         if reversed_axes and cells and len(cells) == len(members.keys() - {"dims"}):
-            return self._cell_array(name, cells, len(cells), True)
+            dims: Any = members.get("dims", (None, None))[1]
+            is_matrix = getattr(dims, "shape", ()) == (2,) and np.prod(dims) == len(cells)
+            return self._cell_array(name, cells, tuple(dims[::-1]) if is_matrix else (len(cells),))
         for path, member in members.values():
             found += self.node(path, member, reversed_axes)
         return found

@@ -71,7 +71,7 @@ def _loaded(name: str, value: Any) -> list[Variable | Unusable]:
             for inner in _loaded(f"{name}/{field}", cells.item() if cells.size == 1 else cells)
         ]
     if value.dtype.hasobject:
-        return from_cells(name, [_loaded(name, cell) for cell in value.ravel("F")])
+        return from_cells(name, [_loaded(name, cell) for cell in value.ravel("F")], value.shape)
     if value.dtype.kind not in "cfiu":
         return [Unusable(name, _NOT_NUMERIC)]
     return [Variable(name, value.shape, value.dtype.kind == "c", value.itemsize, lambda: value)]

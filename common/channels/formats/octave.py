@@ -41,7 +41,8 @@ def _read(record: _Record, name: str, rest: Iterator[_Record]) -> list[Variable 
         order = "F"
 
     if kind.endswith("cell"):
-        return from_cells(name, [_read(next(rest), name, rest) for _ in range(math.prod(shape))])
+        cells = [_read(next(rest), name, rest) for _ in range(math.prod(shape))]
+        return from_cells(name, cells, shape)
     if kind.endswith("struct"):
         found = []
         for _ in range(int(keys["length"])):

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from common.channels.variables import Limits, Unusable, Variable, from_cells
-from common.errors import ChannelFileError
 
-CONVERSION = "np.save('channels.npy', torch.load(path).numpy(force=True))"
+CONVERSION = "np.save('channels.npy', torch.load(path, weights_only=False){}.tolist())"
+"""The line that converts any tensor or array. The way to it within the file fills the gap."""
 # BFloat16 is the upper half of a float32.
 _STORAGES = {
     **{"ComplexFloat": "c8", "ComplexDouble": "c16", "Float": "f4", "Double": "f8", "Half": "f2"},
@@ -24,7 +24,7 @@ _STORAGES = {
 _BYTES_PER_PICKLED_BYTE = 256  # What a parsed pickle may take of the memory.
 _DEEPEST = 8  # Levels of lists and dicts,
 _MOST_ENTRIES = 200_000  # and entries in all. A pickle may refer to one list many times.
-_NOT_PLAIN = f"is no plain tensor; save one, or convert it with {CONVERSION}"
+_NOT_PLAIN = f"is no plain tensor; save one, or if you trust the file convert it with {CONVERSION}"
 
 
 class _Call(NamedTuple):
@@ -32,6 +32,10 @@ class _Call(NamedTuple):
 
     name: str
     arguments: Any = ()
+
+
+class _Object(dict[Any, Any]):
+    """An object's attributes, such as the `tensors` of a `TensorDataset`."""
 
 
 def _result_of(opcode: str, argument: Any, operands: list[Any]) -> Any:
@@ -42,9 +46,13 @@ def _result_of(opcode: str, argument: Any, operands: list[Any]) -> Any:
     if opcode == "REDUCE" and isinstance(operands[0], _Call):
         name = operands[0].name
         return {} if name in ("OrderedDict", "defaultdict") else _Call(name, operands[1])
-    if opcode.startswith("SETITEM") and isinstance(operands[0], dict):
+    if opcode == "NEWOBJ":
+        return _Object()
+    if opcode == "BUILD" and isinstance(operands[0], _Object) and isinstance(operands[1], dict):
+        operands[0].update(operands[1])
+    elif opcode.startswith("SETITEM") and isinstance(operands[0], dict):
         pairs = zip(operands[1::2], operands[2::2], strict=True)
-        operands[0].update((str(key), one) for key, one in pairs if isinstance(key, str | int))
+        operands[0].update((key, one) for key, one in pairs if isinstance(key, str | int))
     elif opcode.startswith("APPEND") and isinstance(operands[0], list):
         operands[0].extend(operands[1:])
     if opcode.startswith(("SETITEM", "APPEND")) or opcode in ("BINPERSID", "BUILD"):
@@ -86,6 +94,7 @@ class _Archive:
         self._folder = folder
         self._limits = limits
         self._entries = 0
+        self._has_arrays: dict[tuple[int, int], bool] = {}
         self._byte_order = "<"
         if f"{folder}byteorder" in archive.namelist():
             with archive.open(f"{folder}byteorder") as file:
@@ -113,42 +122,64 @@ class _Archive:
         values = values.conj() if flags.get("conj") else values
         return -values if flags.get("neg") else values
 
-    def _tensor(self, name: str, arguments: list[Any]) -> Variable | Unusable:
+    def _tensor(self, name: str, way: str, arguments: list[Any]) -> Variable | Unusable:
         (_, storage, key, *_), offset, shape, strides, *_ = arguments
         if not isinstance(key, str) or any(type(n) is not int for n in (offset, *shape, *strides)):
             raise ValueError("a tensor's sizes are not whole numbers")
         kind = storage.name.removesuffix("Storage")
         if kind not in _STORAGES:
-            return Unusable(name, _NOT_PLAIN, is_label=kind == "Bool")
+            return Unusable(name, _NOT_PLAIN.format(way), is_label=kind == "Bool")
         dtype = np.dtype(_STORAGES[kind])
         load = partial(self._load, name, arguments, kind)
         return Variable(name, tuple(shape), dtype.kind == "c", dtype.itemsize, load)
 
-    def variables(self, name: str, value: Any, depth: int = 0) -> list[Variable | Unusable]:
-        """List the tensors in a value. A dict's are named by their keys, and a list is an axis."""
+    def _holds_arrays(self, value: Any, depth: int) -> bool:
+        """Tell whether a value is more than labels and settings, as deep as the reader looks."""
+        if not isinstance(value, dict | list):
+            return isinstance(value, _Call)
+        if (key := (id(value), depth)) not in self._has_arrays:
+            members = value.values() if isinstance(value, dict) else value
+            inner = (self._holds_arrays(member, depth + 1) for member in members)
+            self._has_arrays[key] = depth < _DEEPEST and any(inner)
+        return self._has_arrays[key]
+
+    def variables(self, name: str, way: str, value: Any, depth: int) -> list[Variable | Unusable]:
+        """List the tensors in a value. A dict's are named by their keys, and a list is an axis.
+
+        `way` is the Python code that leads to the value, such as `['H'][0]`.
+        """
         self._entries += 1
-        if depth > _DEEPEST or self._entries > _MOST_ENTRIES:
-            raise ChannelFileError("the file is nested too deeply or too widely; save one tensor")
         if isinstance(value, _Call) and value.name == "_rebuild_parameter":
-            return self.variables(name, value.arguments[0], depth + 1)
+            value = value.arguments[0]
         if isinstance(value, _Call) and value.name == "_rebuild_tensor_v2":
-            return [self._tensor(name, value.arguments)]
-        if isinstance(value, dict):
-            prefix = f"{name}/" if depth else ""
-            inner = (self.variables(prefix + key, one, depth + 1) for key, one in value.items())
-            return [variable for found in inner for variable in found]
+            return [self._tensor(name, way, value.arguments)]
+        if isinstance(value, _Call):
+            return [Unusable(name, _NOT_PLAIN.format(way))]
+        if not self._holds_arrays(value, depth) or self._entries > _MOST_ENTRIES:
+            reason = "is no tensor, or is nested too deeply or too widely; save one tensor"
+            return [Unusable(name, reason, is_label=self._entries <= _MOST_ENTRIES)]
         if isinstance(value, list):
-            cells = [self.variables(name, one, depth + 1) for one in value]
+            cells = [
+                self.variables(name, f"{way}[{at}]", one, depth + 1) for at, one in enumerate(value)
+            ]
             stacks = from_cells(name, cells)
             if any(isinstance(stack, Variable) for stack in stacks):
                 return stacks
-            # Unlike tensors, such as channels and labels, are told apart by their places.
-            return self.variables(name, {str(at): one for at, one in enumerate(value)}, depth + 1)
-        return [Unusable(name, _NOT_PLAIN, is_label=isinstance(value, str | int | float))]
+        # Unlike tensors in a list, such as channels and labels, are told apart by their places.
+        found = []
+        for key, one in enumerate(value) if isinstance(value, list) else value.items():
+            step = f".{key}" if isinstance(value, _Object) else f"[{key!r}]"
+            inner = f"{name}/{key}" if depth or isinstance(value, list) else str(key)
+            found += self.variables(inner, way + step, one, depth + 1)
+        return found
 
 
 def variables(archive: zipfile.ZipFile, index: str, limits: Limits) -> list[Variable | Unusable]:
     """List the tensors of an archive, whose `data.pkl` is at `index`."""
     limits.check_size(index, archive.getinfo(index).file_size * _BYTES_PER_PICKLED_BYTE)
     folder = index.removesuffix("data.pkl")
-    return _Archive(archive, folder, limits).variables("tensor", _parsed(archive.read(index)))
+    if len({entry.CRC for entry in archive.infolist() if entry.file_size}) == 1:
+        for entry in archive.infolist():  # It was saved without checksums, so none is checked.
+            entry.CRC = None  # type: ignore[assignment]
+    content = _parsed(archive.read(index))
+    return _Archive(archive, folder, limits).variables("tensor", "", content, depth=0)

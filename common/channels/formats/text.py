@@ -27,6 +27,7 @@ _UNKNOWN = (
 _COMMENT = re.compile(r"\s*(%|#(?!N/?[AV]\b|[A-Z/0]+[!?]))")
 # A letter that no number has, or a date.
 _WORDY = re.compile(r"[^\W\deijEIJ]|\d+[-/:]\d+[-/:]")
+_HEADER = re.compile(r"""[\w "#%.()\[\]-]*([,;\t|][\w "#%.()\[\]-]*)+""")
 _LABEL = 2  # What a word counts as: a whole number, which marks its column as labels.
 _Line = tuple[int, str]
 
@@ -166,6 +167,9 @@ def _channel_columns(
 ) -> tuple[Complex, list[str]]:
     """Return the table as complex channels, and their names. Other columns are labels."""
     width = table.shape[1]
+    if len(header) > width and not table.imag.any():  # Its last columns are empty.
+        notes += _header_notes(header, width)
+        header = header[:width]
     has_header = len(header) == width
     names = header if has_header else [""] * width
     if table.imag.any():
@@ -241,6 +245,8 @@ def variables(path: Path, limits: Limits) -> list[Variable | Unusable]:
     except csv.Error as error:
         raise ChannelFileError(_UNKNOWN) from error
     first_data_row = next((row for row, cells in enumerate(rows) if _is_data(cells)), None)
+    if first_data_row is None and ahead and len(ahead) < 4 and _HEADER.fullmatch(ahead[-1][1]):
+        raise ChannelFileError("the table has a header but no rows; save one row for each channel")
     if first_data_row is None:
         raise ChannelFileError(_UNKNOWN)
     notes = [

@@ -32,7 +32,7 @@ def test_one_file_is_split_by_whole_terminals(wide, tmp_path):
 
 def test_a_generated_file_alone_is_evaluated_on_the_downlink_of_others(tmp_path):
     path = tmp_path / "cell.npz"
-    save_generated(path, 200, 0, layout_for(None, "4x2", 2, None, None, None))
+    save_generated(path, 200, 0, layout_for(array="4x2", rx=2))
     data = load(train=str(path), array="4x2")
     assert shared_samples(as_grid(np.load(path)["H_dl"]), data.eval) == 40
     with pytest.warns(GmmFeedbackWarning, match="overlap"):

@@ -109,10 +109,10 @@ def test_a_methods_name_never_becomes_a_formula(tmp_path):
 def test_scheduling_beats_taking_turns_and_refinement_beats_both(wide):
     names = ["tuned-turns", "tuned", "nr-etype2-h", "refined-h"]
     turns, plain, etype2, refined = simulate(
-        wide[0], wide[1][:60], methods=names, delay=1, report_bytes=7, **POINT
+        wide[0], wide[1][:60], methods=names, delay=1, report_bytes=6, **POINT
     ).values()
     assert turns["cell_rate"] <= plain["cell_rate"] < etype2["cell_rate"] < refined["cell_rate"]
-    assert (turns["mean_bits"], plain["mean_bits"], refined["mean_bits"]) == (4, 9, 61)
+    assert (turns["mean_bits"], plain["mean_bits"], refined["mean_bits"]) == (4, 9, 53)
     assert refined["mean_bits"] < etype2["mean_bits"]
     assert 0 < refined["edge_rate"] < refined["cell_rate"] / 10
 

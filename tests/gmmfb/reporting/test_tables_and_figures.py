@@ -29,7 +29,7 @@ class Mine(Port):
 @pytest.fixture(scope="module")
 def results(wide):
     methods = [Tracker(), Mine(), "gmm", "eigenspace", "nr-etype2-y", "nr-etype2-h", "refined-y"]
-    sizes = {"parameters": {"size": [4, 8]}, "combination": [1, 3], "report_bytes": [4, 8]}
+    sizes = {"parameters": {"size": [4, 8]}, "combination": [1, 3], "report_bytes": [4, 6, 8]}
     return compare(*wide, methods=methods, **sizes, **CELL)
 
 
@@ -38,18 +38,21 @@ def curves(figure):
     return {line.get_label(): line for line in figure.axes[0].lines}
 
 
-def test_each_row_meets_the_best_nr_row_of_no_more_bits_that_knows_no_more(results):
+def test_a_row_between_two_of_nr_meets_the_straight_line(results):
     frame = results.to_pandas()
-    from_pilots = frame[frame["method"] == "nr-etype2-y"]
-    for name in ("refined-y report_bytes=4", "refined-y report_bytes=8"):
-        within = from_pilots[from_pilots["mean_bits"] <= results[name]["mean_bits"]]
-        assert frame.loc[name, "baseline"] == within["throughput"].idxmax()
-    assert frame.loc[frame["method"] == "refined-y", "baseline"].nunique() == 2
+    of_nr = frame[frame["method"] == "nr-etype2-y"]
+    row = frame.loc["refined-y report_bytes=4"]
+    assert row["baseline"] == " to ".join(of_nr.index)
+    on_the_line = np.interp(row["mean_bits"], of_nr["mean_bits"], of_nr["throughput"])
+    assert row["throughput_difference"] == pytest.approx(row["throughput"] - on_the_line)
     headings, *rows = results.table()
-    assert rows[-1][headings.index("Against")] == frame["baseline"].iloc[-1]
+    assert rows[-3][headings.index("Against")].startswith("nr-etype2-y combination=1 to")
 
-    assert frame["baseline"].isna()["gmm"]
-    with pytest.warns(GmmFeedbackWarning, match="over the shortest, nr-etype2-y combination=1"):
+
+def test_a_row_far_from_all_of_nr_has_no_lead_and_is_told_what_to_add(results):
+    assert results.to_pandas()["baseline"].isna()[["gmm", "refined-y report_bytes=8"]].all()
+    assert "add nr-y with budget=64" in results.legend()
+    with pytest.warns(GmmFeedbackWarning, match="over the nearest, nr-etype2-y combination=1"):
         assert results.difference("gmm", "sgcs")[0] < 0
 
 
@@ -57,7 +60,7 @@ def test_rows_of_other_periods_share_their_rivals(wide):
     frame = compare(
         *wide, methods=["nr-etype2-y", "refined-y"], report_period=[1, 2], report_bytes=2, **CELL
     ).to_pandas()
-    assert frame.loc["refined-y report_period=1", "baseline"] == "nr-etype2-y report_period=2"
+    assert "nr-etype2-y report_period=2" in frame.loc["refined-y report_period=1", "baseline"]
 
 
 def test_the_sgcs_gain_is_over_etype2_in_the_same_range(results):
@@ -72,9 +75,9 @@ def test_the_sgcs_gain_is_over_etype2_in_the_same_range(results):
 
 
 def test_the_plotted_values_and_leads_are_the_tables(results):
-    names = ["refined-y report_bytes=4", "refined-y report_bytes=8"]
+    names = ["refined-y report_bytes=4", "refined-y report_bytes=6"]
     lines = curves(results.figure("sgcs"))
-    assert lines["Refined, noisy pilots"].get_xydata().tolist() == [
+    assert lines["Refined, noisy pilots"].get_xydata()[:2].tolist() == [
         [results[name]["mean_bits"], results[name]["sgcs"]] for name in names
     ]
     bound = lines["Uniform on eigenvectors"]

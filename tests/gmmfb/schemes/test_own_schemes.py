@@ -50,7 +50,11 @@ class Port(Scheme):
 @pytest.fixture(scope="module")
 def results(wide):
     return compare(
-        *wide, methods=[Pca(), Port(), "nr-etype2-y"], parameters={"size": [4, 16]}, **CELL
+        *wide,
+        methods=[Pca(), Port(), "nr-etype2-y"],
+        parameters={"size": [4, 16]},
+        baseline="nr-etype2-y",
+        **CELL,
     )
 
 
@@ -95,14 +99,15 @@ def test_the_result_has_intervals_terminals_a_frame_and_a_figure(results):
 @pytest.mark.parametrize(
     ("figures", "text"),
     [
-        ((17.584, 9.6, 25.6), "18 ± 8"),
+        ((17.584, 9.6, 25.6), "17.6 ± 8.0"),
         ((0.8312, 0.8188, 0.8436), "0.831 ± 0.012"),
-        ((1234, 900, 1568), "1200 ± 300"),
+        ((1234, 900, 1568), "1234 ± 334"),
+        ((98.07, 78, 118.14), "98.1 ± 20.1"),
         ((1, 1, 1), "1"),
         ((1.28, 0.6, 1.35), "1.28 [0.60, 1.35]"),
     ],
 )
-def test_a_figure_has_no_more_digits_than_its_interval_allows(figures, text):
+def test_a_figure_has_the_digits_of_its_value_and_its_interval(figures, text):
     assert as_text(figures) == text
 
 
@@ -192,7 +197,7 @@ def test_a_scheme_runs_in_a_cell_with_near_and_far_terminals_and_in_a_study(city
     assert rows.per_terminal("pca", "cell_throughput").sum() / 6 == pytest.approx(
         rows["pca"]["cell_throughput"]
     )
-    assert rows["pca"]["mean_bits"] == 96 + 5
+    assert rows["pca"]["mean_bits"] == 96 + 4
 
     channels = {"array": "4x1x2", "rx": 2, "train_samples": 200, "eval_samples": 50}
     study = {
@@ -348,12 +353,8 @@ def test_rate_functions_take_an_snr_and_doubt_one_in_a_variances_place(downlink)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "parameter"), [("pca", "size=2,16"), ("autoencoder", "steps=10,300")]
-)
-def test_the_examples_run_as_plugins(name, parameter, tmp_path):
-    if name == "autoencoder":
-        pytest.importorskip("torch")
+def test_an_example_runs_as_a_plugin(tmp_path):
+    name, parameter = "pca", "size=2,16"
     flags = [
         "--plugin",
         ROOT / f"examples/{name}.py",

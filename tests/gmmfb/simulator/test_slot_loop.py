@@ -212,9 +212,9 @@ def test_silence_and_an_empty_body_cost_nothing_and_bring_no_gains(wide, cell, s
         row = simulate(wide[0][:20], tracks(30, 1, 40), methods=[Port(*bodies)], **options)["port"]
         return row["mean_bits"], len({slot.expected_sum_rate for slot in schedules[-40:]})
 
-    assert run("000")[0] == 3 + 5
+    assert run("000")[0] == 3 + 4
     assert run("000")[1] > 3
-    assert run("000", *[None] * 39) == run("000", *[""] * 39) == (8 / 40, 1)
+    assert run("000", *[None] * 39) == run("000", *[""] * 39) == (7 / 40, 1)
     assert run("") == (0, 1)
     assert run(None) == (0, 1)
     assert not any(slot.terminals for slot in schedules[-40:])
@@ -290,7 +290,7 @@ def test_a_scheme_may_choose_pilots_from_its_terminals_own_uplink(wide, cell, tm
         compare(wide[0], links.downlink, eval_uplink=links.uplink[:9], **options)
 
     study = {"channels": CHANNELS | {"subbands": 5}, "methods": [OwnBeams], "bits": 1}
-    assert run_study(study | {"delay": 1, "terminals": 2}, tmp_path)[0]["mean_bits"] == 1 + 5
+    assert run_study(study | {"delay": 1, "terminals": 2}, tmp_path)[0]["mean_bits"] == 1 + 4
 
 
 def test_data_named_like_a_newer_member_is_left_alone(wide, cell):

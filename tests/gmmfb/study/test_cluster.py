@@ -100,3 +100,23 @@ def test_a_scheme_from_a_file_runs_on_the_cluster(cluster):
     flags += ["--plugin", ROOT / "examples/pca.py", "--methods", "pca", "--json"]
     here = json.loads(gmmfb(*flags).stdout)
     assert json.loads(gmmfb(*flags, "--scheduler", cluster.address).stdout) == here
+
+
+def test_a_scheme_that_cannot_travel_runs_beside_a_cluster(cluster, tmp_path):
+    (tmp_path / "ports.py").write_text("BEST = 3")
+    (tmp_path / "mine.py").write_text(
+        """
+import threading, numpy, gmmfb, ports
+class Plain(gmmfb.Scheme):
+    name = "plain"
+    def encode(self, channel): return "1"
+    def decode(self, body): return numpy.eye(8)[None, :, ports.BEST, None]
+class Locked(Plain):
+    name = "locked"
+    def fit(self, training): self.lock = threading.Lock()
+"""
+    )
+    flags = ["--plugin", tmp_path / "mine.py", "--methods", "plain,locked", "--array", "4x2"]
+    flags += ["--train-samples", 50, "--eval-samples", 9, "--json"]
+    rows = json.loads(gmmfb("compare", *flags, "--scheduler", cluster.address).stdout)
+    assert rows["plain"]["sgcs"] == rows["locked"]["sgcs"] > 0

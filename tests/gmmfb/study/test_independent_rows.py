@@ -43,9 +43,9 @@ def test_several_seeds_are_all_run(wide, function):
         return function(wide[0][:20], wide[1][:10], array=WIDE_ARRAY, methods=[Beam(3)], **seeds)
 
     first, second, both = (run(seeds=seeds) for seeds in (1, 2, [1, 2]))
-    sgcs = [rows["beam"]["sgcs"] for rows in (first, second, both)]
-    assert sgcs[0] != sgcs[1]
-    assert sgcs[2] == pytest.approx(np.mean(sgcs[:2]))
+    nmse = [rows["beam"]["nmse"] for rows in (first, second, both)]
+    assert nmse[0] != nmse[1]
+    assert nmse[2] == pytest.approx(np.mean(nmse[:2]))
     assert both.origin["seed"] == "1,2"
 
 

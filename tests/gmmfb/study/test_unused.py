@@ -43,7 +43,8 @@ OTHERS = {
     },
     **{"csv": "a.csv", "plot": "a.png", "plot_lead": "a.png", "table": "a.md", "out": "a.npz"},
     **{"estimator": "ls", "mixture": "full", "scheme": "tuned", "terminals": 2, "speed": 9},
-    **{"seeds": "1,2"},
+    **{"seeds": "1,2", "combining": "", "tr38901": 19.2, "subcarrier_khz": 180, "slot_ms": 1},
+    **{"pilot_beams": 4, "pilot_budget": 1, "pilot_density": 0.5, "pilot_period": 2},
     **{"keep": "kept", "as_json": ""},
 }
 

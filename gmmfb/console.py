@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _results = Console(markup=False, highlight=False, width=None if sys.stdout.isatty() else 250)
 _notes = Console(stderr=True, markup=False, highlight=False)
 _warned: set[str] = set()
+_RARER_COSTS = ("Parameters", "MFLOP", "Encoding (ms)")
 _TELLING_SECONDS = 15  # Between the lines on progress, in a file or a pipe.
 _TELLING_SHARE = 0.05  # Less says too little of the time left.
 
@@ -53,10 +54,14 @@ def print_table(header: Sequence[str] | None, rows: Iterable[Sequence[object]]) 
     _results.print(table)
 
 
-def print_comparison(results: "Comparison") -> None:
-    """Print the table of `compare`, `simulate` or `score`, with its legend on standard error."""
-    headings, *rows = results.table()
-    print_table(headings, rows)
+def print_comparison(results: "Comparison", with_costs: bool = False) -> None:
+    """Print a comparison, with its legend on standard error, and on request its rarer costs."""
+    from gmmfb.reporting.markup import in_narrow_parts
+
+    columns = zip(*results.table(), strict=True)
+    shown = [column for column in columns if with_costs or column[0] not in _RARER_COSTS]
+    for headings, *rows in in_narrow_parts(list(map(list, zip(*shown, strict=True))), padding=3):
+        print_table(headings, rows)
     note(results.legend())
 
 

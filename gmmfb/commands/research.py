@@ -166,7 +166,7 @@ def _tabulate(context: Context, flags: dict[str, Any], kind: str, stated: dict[s
         print_json(results)
         note(results.legend())
     else:
-        print_comparison(results)
+        print_comparison(results, flags["costs"])
     _hand_over(data.keeping_fits_in(place.keep), channels, results, flags)
 
 

@@ -74,6 +74,9 @@ def _outputs(
     out: Annotated[
         Path | None, Option(help="Save the model of our reports as this .npz, for `gmmfb import`.")
     ] = None,
+    costs: Annotated[
+        bool, Option("--costs", help="Also print the parameters, operations and encoding time.")
+    ] = False,
     as_json: options.AsJson = False,
 ) -> None:
     """Declare what is shown and saved."""

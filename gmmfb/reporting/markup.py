@@ -1,8 +1,10 @@
 """A table and its legend, written for a terminal, a notebook, Markdown or LaTeX."""
 
 import html
+import itertools
 import re
 import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,6 +25,7 @@ _LIKE_LATIN = {
     **{name: name[0] for name in ("Alpha", "Beta", "Epsilon", "Zeta", "Iota", "Kappa", "Mu", "Nu")},
     **{"Tau": "T", "Omicron": "O", "omicron": "o", "Eta": "H", "Rho": "P", "Chi": "X"},
 }
+_COLUMNS = 100
 _TEXT_HEADINGS = ("Method", "Against", "Chosen")
 
 
@@ -39,9 +42,24 @@ def _aligned(rows: list[list[str]]) -> list[list[str]]:
     return [list(map(str.ljust, row, widths)) for row in rows]
 
 
+def in_narrow_parts(rows: list[list[str]], padding: int) -> Iterator[list[list[str]]]:
+    """Cut a table into parts that fit 100 columns. Each repeats the methods' names."""
+    names, *others = [max(map(len, column)) + padding for column in zip(*rows, strict=True)]
+    start = 0
+    while start < len(others):
+        widths = itertools.accumulate(others[start:], initial=names + padding)
+        stop = start + max(sum(width <= _COLUMNS for width in widths) - 1, 1)
+        yield [[row[0], *row[1:][start:stop]] for row in rows]
+        start = stop
+
+
 def as_plain_text(table: Table) -> str:
     """Write a table for a terminal."""
-    return "\n".join([*("  ".join(row).rstrip() for row in _aligned(table.rows)), table.legend])
+    parts = [
+        "\n".join("  ".join(row).rstrip() for row in _aligned(part))
+        for part in in_narrow_parts(table.rows, padding=2)
+    ]
+    return "\n\n".join([*parts, table.legend])
 
 
 def as_html(table: Table) -> str:

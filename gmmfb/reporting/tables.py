@@ -6,6 +6,7 @@ from gmmfb.config.settings import CHOSEN, REPORT_CHOICES, in_words
 from gmmfb.experiments.metrics import FIGURES, METRICS, Interval
 from gmmfb.reporting.baselines import CONDITIONS
 from gmmfb.reporting.records import Record, ResultTable
+from gmmfb.schemes.catalogue import find_method
 
 _SMALLEST_MARGIN = 1e-6
 _VALUE_DIGITS = 3
@@ -85,6 +86,8 @@ def _cells(record: Record, metrics: list[str]) -> dict[str, str]:
     for name, figure in FIGURES.items():
         if figure.heading:
             row[figure.heading] = _cost_text(name, record.figures.get(name))
+    if record.figures["mean_bits"] and not find_method(record.point.method).is_built_in:
+        row["Download (kB)"] = row["Download (kB)"].replace("-", "unknown")
     return row | {"Chosen": _choice_text(record)}
 
 

@@ -17,7 +17,7 @@ from tests.gmmfb.schemes.test_own_schemes import Port
 from tests.servers import ROOT, WIDE_ARRAY, gmmfb
 
 METHOD_NAMES = [name for family in METHOD_FAMILIES.values() for name in family]
-Tracker = runpy.run_path(str(ROOT / "examples/paper.py"))["Tracker"]
+Tracker = runpy.run_path(str(ROOT / "examples/tables_and_figures.py"))["Tracker"]
 CELL = {"array": WIDE_ARRAY, "bits": 3, "snr_db": 0, "link": "nr", "max_rank": 1}
 CHANNELS = {"array": "4x1x2", "rx": 2, "subbands": 5, "train_samples": 400, "eval_samples": 60}
 

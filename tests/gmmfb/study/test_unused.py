@@ -45,12 +45,12 @@ OTHERS = {
     **{"estimator": "ls", "mixture": "full", "scheme": "tuned", "terminals": 2, "speed": 9},
     **{"seeds": "1,2", "combining": "", "tr38901": 19.2, "subcarrier_khz": 180, "slot_ms": 1},
     **{"pilot_beams": 4, "pilot_budget": 1, "pilot_density": 0.5, "pilot_period": 2},
-    **{"keep": "kept", "as_json": ""},
+    **{"keep": "kept", "as_json": "", "costs": ""},
 }
 
 
 def run_compare(values):
-    """Return what the command prints but for its times, and what it warns of or refuses."""
+    """Return what the command prints, and what it warns of or refuses."""
     arguments = ["compare"]
     for name, value in values.items():
         flag = name.removesuffix("_file").removeprefix("as_").replace("_", "-")
@@ -60,7 +60,8 @@ def run_compare(values):
         done = CliRunner().invoke(app, arguments)
     assert done.exception is None or isinstance(done.exception, GmmFeedbackError), done.output
     told = [str(one.message) for one in caught if "does nothing" in str(one.message)]
-    table = [line.split()[:-1] for line in done.stdout.splitlines() if "±" in line]
+    table = done.stdout if "±" in done.stdout else None
+    assert max(map(len, (table or "").split("\n"))) <= 100
     return table, told or done.exception
 
 

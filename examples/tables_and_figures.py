@@ -1,8 +1,8 @@
 """From a scheme with memory to a paper's table and three figures, in a minute or two.
 
-    python examples/paper.py FOLDER
+    python examples/tables_and_figures.py FOLDER
 
-The file is also a plug-in: `gmmfb compare --plugin examples/paper.py --methods tracker`.
+It is also a plug-in: `gmmfb compare --plugin examples/tables_and_figures.py --methods tracker`.
 """
 
 import sys

@@ -1,5 +1,6 @@
-# docker-compose up                    a base station, a first cell, and 100 terminals for an hour
+# docker-compose up                    a base station with the paper's scheme, and 100 terminals for an hour
 # docker-compose up --scale fleet=5    500 terminals
+# GMMFB_SCHEME=tuned docker-compose up    the tuned scheme
 # GMMFB_PRESET=5g docker-compose up    the 5G cell, with differential reports and a running schedule
 # GMMFB_SCHEDULER=tcp://scheduler:8786 docker-compose --profile cluster up    fits on Dask
 
@@ -16,7 +17,8 @@ x-client: &client
     GMMFB_URL: http://base-station:8000
     GMMFB_TOKEN_FILE: /secrets/token
     GMMFB_SCENARIO: ${GMMFB_SCENARIO:-}
-    GMMFB_PRESET: ${GMMFB_PRESET:-churn}
+    GMMFB_PRESET: ${GMMFB_PRESET:-paper}
+    GMMFB_SCHEME: ${GMMFB_SCHEME:-}
     GMMFB_LINK: ${GMMFB_LINK:-}
     GMMFB_SETUP_SAMPLES: ${GMMFB_SETUP_SAMPLES:-}
     GMMFB_FLEET_TERMINALS: ${GMMFB_FLEET_TERMINALS:-}

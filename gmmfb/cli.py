@@ -65,7 +65,7 @@ def _root(
         typer.Option(
             envvar="GMMFB_PRESET",
             help="`5g` lets `setup` and `fleet` run the 5G cell, with differential reports. With "
-            "`churn`, a fleet's terminals come and go.",
+            "`churn`, a fleet's terminals come and go. `paper` adds the paper's scheme to that.",
         ),
     ] = None,
 ) -> None:

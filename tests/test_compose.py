@@ -60,6 +60,7 @@ def test_compose_up_gives_a_live_cell(cluster):
 
             eventually(lambda: reports() == 2 * 5 * 4, seconds=600)
             assert ("fits run on Dask" in compose("logs", "base-station")) == cluster
+            assert operator.list("models")[0]["description"]["scheme"] == "gmm"
             assert "error:" not in compose("logs", "base-station")
             compose("restart", "base-station")
             assert "exists" in compose("run", "--rm", "-T", "setup")

@@ -1,5 +1,6 @@
 """The docs' examples run, and their links lead somewhere."""
 
+import importlib
 import json
 import os
 import re
@@ -12,9 +13,11 @@ from pathlib import Path
 
 import pytest
 
+from common import unpack_gmm
 from gmmfb import compare, run_study
 from gmmfb.config.study_file import parse_study, read_study
 from gmmfb.experiments.kinds import needs_of
+from mt_client import Encoder
 from tests.servers import ROOT
 
 
@@ -43,6 +46,25 @@ def test_the_library_page(start, tmp_path, monkeypatch, capsys):
     exec(blocks("library.md", "python").replace("http://127.0.0.1:8000", server.url), {})
     assert float(capsys.readouterr().out.split()[0]) > 0.75
     assert server.operator.get("cells", "south")["reports"] == 1
+
+
+def test_the_bare_terminal_sends_the_encoders_index(server, stock, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["terminal.py", server.url, "main", stock.attach_key])
+    for _ in range(5):
+        run = runpy.run_path(ROOT / "examples/terminal.py")
+        gmm = unpack_gmm(run["http"].get(f"/models/{stock.gmm}/gmm").content)
+        held = server.operator.get("terminals", run["me"]["id"])
+        assert held["index"] == Encoder(gmm, 0).encode(run["Y"])
+        server.operator.delete("terminals", held["id"])
+        run["http"].close()
+
+
+def test_the_papers_page_names_functions_that_cite_their_equations():
+    rows = re.findall(r"\| (\(.*\)) \| `(\w+)` \| `(.*)` \|", (ROOT / "docs/paper.md").read_text())
+    assert len(rows) > 10
+    for equations, name, file in rows:
+        module = importlib.import_module(file.removesuffix(".py").replace("/", "."))
+        assert equations in getattr(module, name).__doc__
 
 
 def test_the_studies_page(tmp_path):

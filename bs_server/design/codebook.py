@@ -48,6 +48,8 @@ class LloydResult:
 def clusters_from_scores(scores: Real, smallest: int | None = None) -> list[Cluster]:
     """Give each channel to its best column of `scores`, (samples, entries).
 
+    See equation (14) of Turan et al.
+
     An entry made for two channels serves no other, and one made for none is undefined. So a
     cluster below `smallest` also borrows the channels that came nearest to choosing it.
     """
@@ -133,6 +135,8 @@ def lloyd_codebook(
     link: Link = "shannon",
 ) -> LloydResult:
     """Design a codebook by Lloyd's algorithm, from a random partition.
+
+    See equations (2), (17) of Turan et al.
 
     Args:
         channels: (samples, n_rx, n_tx), or bands.

@@ -40,6 +40,8 @@ def pgd_entry(
 ) -> PgdResult:
     """Maximise the mean rate subject to `trace Q = 1` and `rank Q <= n_rx`.
 
+    See equations (16), (18) of Turan et al.
+
     Projected gradient ascent with Barzilai-Borwein step sizes. A step that would lower the rate
     is not taken, and the next is shorter.
 

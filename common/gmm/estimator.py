@@ -16,6 +16,8 @@ def estimate_gmm(
 ) -> Complex:
     """Estimate channels as `E[H | Y]` under a Kronecker mixture.
 
+    See equations (7), (9) of Turan et al.
+
     In the notation of `Scorer`, component (i, j) adds `W_j diag(b_j) (Z / D) (C_tx[i] P* U_i)^T` to
     its mean. The weighted sum over all components is again two matrix products.
 

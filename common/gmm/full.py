@@ -129,6 +129,8 @@ def fit_full(
 def sample_covariance(channels: Complex) -> FullMixture:
     """Fit one zero-mean Gaussian, whose `estimate` is the sample-covariance LMMSE estimator.
 
+    See equation (10) of Turan et al.
+
     Args:
         channels: (samples, n_rx, n_tx), at mean |h|^2 = 1.
 

@@ -38,6 +38,8 @@ class _Factors(NamedTuple):
 class Scorer:
     """Computes `log_weights + log CN(vec Y; mean, kron(C_tx, C_rx) + noise I)` for all components.
 
+    See equations (6), (8), (12), (13), (19) of Turan et al.
+
     An observation of several subbands scores the mean of their log densities. Observations in
     single precision are rotated in single precision.
 

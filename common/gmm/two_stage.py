@@ -30,6 +30,8 @@ def fit_kronecker(
 ) -> tuple[KroneckerMixture, Real]:
     """Fit one mixture to all rows and one to all columns, then weigh their pairs by one E-step.
 
+    See equation (5) of Turan et al.
+
     Args:
         channels: (samples, n_rx, n_tx) or bands, scaled so that the noiseless mean |h|^2 is 1.
         k_tx: the components of the transmit mixture, which is fitted to the rows.

@@ -99,6 +99,8 @@ def estimate_omp(
 ) -> Complex:
     """Estimate channels by orthogonal matching pursuit (OMP), with the sparsity chosen by a genie.
 
+    See equation (11) of Turan et al.
+
     The genie takes the estimate that is nearest to the true channel, so this is a baseline, not a
     receiver. The search for a channel ends once ten more atoms in a row have not brought it nearer.
 

@@ -141,6 +141,8 @@ def complex_normal(shape: tuple[int, ...], rng: np.random.Generator) -> Complex:
 def observe(channels: Complex, pilots: Complex, snr_db: float, rng: np.random.Generator) -> Complex:
     """Simulate what terminals receive: `Y = H @ P + N`, with fresh white noise.
 
+    See equations (3), (4) of Turan et al.
+
     Args:
         channels: H, (..., n_rx, n_tx), of a cell with mean |h|^2 = 1.
         pilots: P, (n_tx, n_p).

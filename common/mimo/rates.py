@@ -81,6 +81,8 @@ def capacity(
 ) -> Real:
     """Compute each channel's rate under its own best precoders, averaged over its subbands.
 
+    See equation (1) of Turan et al.
+
     Args:
         channels: (samples, n_rx, n_tx), (terminals, subbands, n_rx, n_tx) or (terminals, slots,
             subbands, n_rx, n_tx).
@@ -174,6 +176,8 @@ def spectral_efficiency(
     snr_db: float | None = None,
 ) -> Real:
     """Compute `log2 det(I + H V V^H H^H / noise_variance)`, averaged over a channel's subbands.
+
+    See equation (15) of Turan et al.
 
     Args:
         channels: H: (samples, n_rx, n_tx), (terminals, subbands, n_rx, n_tx) or (terminals, slots,

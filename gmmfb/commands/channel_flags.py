@@ -27,6 +27,7 @@ _FILE_HELP = {
     "train": "Uplink channels; default: generated.",
     "eval": "Downlink channels; default: generated, or a fifth of --train.",
     "eval_uplink": "The uplink of the --eval terminals, to form their pilots.",
+    "train_downlink": "Downlink channels, for the methods that train on those.",
 }
 
 

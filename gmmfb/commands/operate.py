@@ -296,7 +296,9 @@ def setup(
         int | None,
         Option(min=64, envvar="GMMFB_SETUP_SAMPLES", help="Terminals to generate and fit on."),
     ] = None,
-    scheme: options.Scheme = "tuned",
+    scheme: Annotated[
+        str, Option(envvar="GMMFB_SCHEME", help="`gmm`, the paper's, or `tuned`.")
+    ] = "tuned",
     pilots: options.Pilots = 4,
     snr_db: Levels = "0,10",
     link: Annotated[

@@ -4,6 +4,7 @@ from typing import Any
 
 PRESETS: dict[str, dict[str, dict[str, Any]]] = {
     # Compose's default. A fleet with a lifetime cannot keep step with a schedule, which 5g's must.
+    "paper": {"setup": {"scheme": "gmm", "pilots": 8}, "fleet": {"lifetime": 300}},
     "churn": {"fleet": {"lifetime": 300}},
     "5g": {
         # A cell of its own, since the data folder may have a `default` one of another kind.

@@ -288,17 +288,25 @@ def study(
     _run(file, out or Path("results") / file.stem, scheduler, table)
 
 
+@with_flags(channel_flags("train", "eval", "train_downlink"))
 def reproduce(
+    context: Context,
     quick: Annotated[bool, Option("--quick", help="Use a fifth of the channels.")] = False,
     out: Annotated[
         Path | None, Option(help="The folder for the results; default: results/paper.")
     ] = None,
     scheduler: options.Scheduler = None,
+    **flags: Any,
 ) -> None:
-    """Reproduce the paper's three figures."""
+    """Reproduce the paper's three figures, on generated channels or your own."""
     from gmmfb.config.study_file import PAPER_STUDY, read_study
 
     document = read_study(PAPER_STUDY)
+    given = channels_from(context, flags).model_dump(exclude_defaults=True)
+    document["channels"] = ({} if flags["train_file"] else document["channels"]) | given
     if quick:
-        document["channels"] |= _QUICK
+        document["channels"] = document["channels"] | _QUICK | given
+    if flags["train_file"] and not flags["train_downlink_file"]:
+        for sweep in document["sweep"]:
+            sweep["methods"] = [name for name in sweep["methods"] if not name.endswith("-dl")]
     _run(document, out or Path("results") / ("paper-quick" if quick else "paper"), scheduler)

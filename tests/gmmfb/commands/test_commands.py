@@ -136,3 +136,11 @@ def test_the_nr_scenario_from_a_file_to_a_quiet_fleet(start, tmp_path):
     ):
         done = gmmfb(*command.split(), "--scenario", "nr", GMMFB_URL=server.url, GMMFB_TOKEN=TOKEN)
         assert "warning" not in done.stderr
+
+
+@pytest.mark.slow
+def test_the_papers_figures_on_a_users_file(tmp_path):
+    gmmfb("generate", "--samples", 500, "--rx", 1, "--out", tmp_path / "cell.npz")
+    gmmfb("reproduce", "--train", tmp_path / "cell.npz", "--out", tmp_path / "out")
+    assert "-dl" not in (tmp_path / "out/results.csv").read_text()
+    assert (tmp_path / "out/figure-1a.png").exists()

@@ -116,7 +116,8 @@ def test_every_kind_of_mixture_beats_no_feedback(tmp_path):
     kinds = ["kronecker", "kronecker-means", "full", "full-means"]
     sweeps = [{"methods": ["gmm-pgd-y", "gmm-lau-h", "lloyd-pgd-gmm"], "mixture": kinds}]
     sweeps += [{"methods": ["gmm-redesign-y", "tuned-fixed", "no-feedback"]}]
-    rows = run_study({"channels": CHANNELS, "bits": 3, "sweep": sweeps}, tmp_path)
+    channels = CHANNELS | {"eval_samples": 1000}
+    rows = run_study({"channels": channels, "bits": 3, "sweep": sweeps}, tmp_path)
     *others, blind = (row["value"] for row in rows if row["metric"] == "mean_nse")
     assert len(set(others)) == 14
     assert min(others) > blind + 0.05

@@ -24,11 +24,7 @@ from common.channels.grids import as_grid
 from common.channels.reader import ReadOptions, read_quietly
 from common.channels.variables import Limits
 from common.errors import InvalidInputError
-from common.protocol.messages import (
-    MOST_LEVELS,
-    FitRequest,
-    ModelDescription,
-)
+from common.protocol.messages import MOST_LEVELS, FitRequest, ModelDescription
 from common.types import Complex, Progress
 
 

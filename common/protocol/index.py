@@ -46,11 +46,6 @@ def split_report(body: bytes, bits: int, refinable: bool) -> tuple[int, bytes]:
     return _checked(int.from_bytes(body[:size], "big"), bits), body[size:]
 
 
-def unpack_index(body: bytes, bits: int) -> int:
-    """Return the index in a plain report."""
-    return split_report(body, bits, refinable=False)[0]
-
-
 def further_size(report_bytes: int | None, bits: int) -> int:
     """Return how many bytes follow the index in a body of `report_bytes`; for None, none."""
     size = index_size(bits)

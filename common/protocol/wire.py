@@ -67,13 +67,8 @@ def read_map(payload: bytes) -> dict[str, Any]:
     return value
 
 
-def pack_array(array: NDArray[Any]) -> bytes:
-    """Serialise one array, in single precision."""
-    return msgpack.packb(array_map(array))
-
-
 def unpack_array(payload: bytes) -> NDArray[Any]:
-    """Read what `pack_array` wrote."""
+    """Read a payload that is one `array_map`."""
     return read_array(read_map(payload), "the array", _REAL_TYPES + _COMPLEX_TYPES)
 
 

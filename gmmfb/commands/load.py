@@ -6,10 +6,7 @@ from typing import Annotated, Any
 from typer import Context, Exit, Option
 
 from gmmfb.commands import options
-from gmmfb.commands.channel_flags import (
-    READING_FLAGS,
-    file_from,
-)
+from gmmfb.commands.channel_flags import READING_FLAGS, file_from
 from gmmfb.commands.flag_groups import with_flags
 
 

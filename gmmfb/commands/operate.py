@@ -7,11 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from gmmfb.commands import options
-from gmmfb.commands.channel_flags import (
-    READING_FLAGS,
-    file_from,
-    reading_from,
-)
+from gmmfb.commands.channel_flags import READING_FLAGS, file_from, reading_from
 from gmmfb.commands.files import show_reading
 from gmmfb.commands.flag_groups import with_flags
 from gmmfb.commands.options import LOCAL_URL

@@ -6,12 +6,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from gmmfb.commands import options
-from gmmfb.commands.channel_flags import (
-    AXES_HELP,
-    READING_FLAGS,
-    VARIABLE_HELP,
-    file_from,
-)
+from gmmfb.commands.channel_flags import AXES_HELP, READING_FLAGS, VARIABLE_HELP, file_from
 from gmmfb.commands.flag_groups import with_flags
 
 

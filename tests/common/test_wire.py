@@ -19,7 +19,7 @@ from common import (
     unit_power,
     unpack_gmm,
 )
-from common.protocol.index import pack_index, unpack_index
+from common.protocol.index import pack_index, split_report
 from mt_client import Encoder
 from tests.twins import random_mixture
 
@@ -101,7 +101,7 @@ def test_an_index_takes_whole_bytes_big_endian(bits, number):
     index = number % 2**bits
     body = pack_index(index, bits)
     assert list(body) == ([index] if bits <= 8 else [index // 256, index % 256])
-    assert unpack_index(body, bits) == index
+    assert split_report(body, bits, refinable=False) == (index, b"")
     with pytest.raises(PayloadError, match="out of range"):
         pack_index(2**bits, bits)
 

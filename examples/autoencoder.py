@@ -23,6 +23,7 @@ from torch import nn
 from gmmfb import Scheme
 
 BATCH = 256
+MOMENTUM = 0.95
 OVERSAMPLING = (4, 2)  # Of the beams that can be steered to the boresight, along h and v.
 MOST_EXAMPLES = 80_000
 
@@ -120,12 +121,40 @@ class Network(nn.Module):
         return torch.view_as_complex(parts.reshape(len(codes), *self.shape, 2))
 
 
+class Muon(torch.optim.Optimizer):
+    """Momentum whose steps are made nearly orthogonal, in single precision.
+
+    PyTorch's own works in bfloat16. On a processor without that type it doubles the training time.
+    """
+
+    def __init__(self, matrices, lr, weight_decay):
+        super().__init__(matrices, {"lr": lr, "weight_decay": weight_decay})
+
+    @torch.no_grad()
+    def step(self):
+        """Move each matrix against its gradient."""
+        [group] = self.param_groups
+        for matrix in group["params"]:
+            momentum = self.state[matrix].setdefault("momentum", torch.zeros_like(matrix))
+            momentum.lerp_(matrix.grad, 1 - MOMENTUM)
+            direction = matrix.grad.lerp(momentum, MOMENTUM)
+            is_tall = len(matrix) > matrix.shape[1]
+            wide = (direction.T if is_tall else direction) / (direction.norm() + 1e-12)
+            # Newton-Schulz iterations bring all singular values near 1.
+            for _ in range(5):
+                gram = wide @ wide.T
+                wide = 3.4445 * wide + (2.0315 * gram @ gram - 4.775 * gram) @ wide
+            # This scale gives a step the size of Adam's, so both can have one learning rate.
+            update = 0.2 * max(matrix.shape) ** 0.5 * (wide.T if is_tall else wide)
+            matrix -= group["lr"] * (update + group["weight_decay"] * matrix)
+
+
 def train(network, examples, steps):
     """Raise the mean SGCS: with Muon for the large matrices, and Adam for all else."""
     large = [one for one in network.parameters() if one.ndim == 2 and min(one.shape) > 16]
     others = [one for one in network.parameters() if not any(one is other for other in large)]
     optimisers = [
-        torch.optim.Muon(large, 3e-3, weight_decay=0.1, adjust_lr_fn="match_rms_adamw"),
+        Muon(large, 3e-3, weight_decay=0.1),
         torch.optim.AdamW(others, 3e-3, weight_decay=0),
     ]
 

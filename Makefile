@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo install test test-slow test-lowest compose-test lint docs bench clean
+.PHONY: demo install test test-slow test-lowest compose-test lint docs bench figures clean
 
 demo: install
 	$(BIN)/gmmfb demo
@@ -35,6 +35,11 @@ docs: .venv/.docs-installed
 
 bench: .venv/.dev-installed
 	$(BIN)/python -m benchmarks $(ONLY)
+
+# Every figure of quality in the docs. It takes hours, and resumes. SETS is a folder of channels.
+figures: .venv/.dev-installed
+	$(BIN)/pip install --quiet --editable '.[sionna]'
+	$(BIN)/python -m benchmarks.figures $(ONLY) $(if $(SETS),--sets $(SETS))
 
 clean:
 	rm -rf .venv build dist .mypy_cache .ruff_cache .pytest_cache .hypothesis .import_linter_cache

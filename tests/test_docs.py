@@ -13,6 +13,7 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.figures import plots
 from common import unpack_gmm
 from gmmfb import compare, run_study
 from gmmfb.config.study_file import parse_study, read_study
@@ -73,8 +74,10 @@ def test_the_studies_page(tmp_path):
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("benchmarks/studies/*")), ids=lambda p: p.name)
 def test_the_benchmarks_studies_are_sound(path):
-    sweeps = parse_study(read_study(path)).sweeps
-    assert all(needs_of(sweep) and sweep.size > 1 for sweep in sweeps)
+    for sweep in parse_study(read_study(path)).sweeps:
+        ours = [name for name in sweep.methods if name != "autoencoder"]  # That one is a plug-in.
+        assert needs_of(sweep.model_copy(update={"methods": ours}))
+        assert sweep.size > 1
 
 
 def test_the_schemes_page(tmp_path, uplink, downlink):
@@ -101,28 +104,33 @@ def test_a_users_own_common_module_is_named(tmp_path, package):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*too few:common.GmmFeedbackWarning")
-def test_the_readmes_table_at_a_small_size(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    headline = runpy.run_path(ROOT / "examples/headline.py")
-    study = headline["STUDY"]
+def test_the_readmes_study_at_a_small_size(tmp_path):
+    study = read_study(ROOT / "benchmarks/studies/cell.toml")
     small = {"array": "4x2x2", "rx": 2, "subbands": 8, "train_samples": 1000, "eval_samples": 16}
     study["channels"].update(small, speeds=3)
-    study.update(terminals=4, warm_up=4, bits=3, max_rank=1)
-    for sweep in study["sweep"][:2]:
-        sweep.update(budget=[8, 40], intervals=2)
-    curves = headline["main"]()
+    study.update(terminals=4, warm_up=4, bits=3, max_rank=1, intervals=2)
+    sweeps = {sweep["name"]: sweep for sweep in study["sweep"]}
+    study["sweep"] = [
+        sweeps["bits"] | {"budget": [8, 40]},
+        sweeps["pilots"] | {"budget": 40, "pilot_budget": 4},
+        sweeps["port-selection"] | {"budget": 40},
+        sweeps["one-byte"] | {"pilots": [4, 16]},
+    ]
+    run_study(study, tmp_path / "cell")
+    rows = plots.throughputs(tmp_path / "cell")
 
-    for method in headline["CURVES"]:
-        few, many = curves[method].values()
-        assert 4 < few["mean_bits"] <= 8 < many["mean_bits"] <= 40
-        assert curves["tuned"][None]["value"] < many["value"]
-    table = capsys.readouterr().out
-    for budget, ours in curves["differential-y"].items():
-        nr = curves["nr-y"][budget]
-        # With its 16 ports, this cell gives a tie at 8 bits and a clear lead at 40.
-        assert ours["value"] / nr["value"] == pytest.approx({8: 1, 40: 1.17}[budget], abs=0.1)
-        assert f"{ours['value']:.1f} | {100 * (ours['value'] / nr['value'] - 1):+.0f} ±" in table
-    assert (tmp_path / "headline.png").stat().st_size
+    bits = rows[rows["sweep"] == "bits"].set_index(["method", "budget"])
+    for method in ("differential-y", "nr-y"):
+        few, many = bits["mean_bits"][method]
+        assert 4 < few <= 8 < many <= 40
+        assert rows[rows["method"] == "gmm"]["value"].max() < bits["value"][method, 40]
+    # With its 16 ports, this cell gives a tie at 8 bits and a clear lead at 40.
+    leads = bits["value"]["differential-y"] / bits["value"]["nr-y"]
+    assert list(leads) == pytest.approx([1, 1.17], abs=0.1)
+
+    shutil.copytree(tmp_path / "cell", tmp_path / "large-cell")
+    plots.draw_finished(tmp_path, tmp_path)
+    assert {path.name for path in tmp_path.glob("*.png")} == {"bits.png", "pilots.png"}
 
 
 @pytest.mark.parametrize(

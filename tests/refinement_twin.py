@@ -1,4 +1,4 @@
-"""The decoders of `docs/refined.md` and `docs/differential.md`, line by line in plain Python."""
+"""The decoders of `docs/protocol.md`, line by line in plain Python."""
 
 import msgpack
 import numpy as np

@@ -1,6 +1,6 @@
 """Learn a refinement's tables from stacks: the beams' components, the band's, then the code.
 
-`docs/refined.md` says how the constants were chosen.
+`docs/reports.md` says how the constants were chosen.
 """
 
 from collections.abc import Sequence

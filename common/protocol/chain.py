@@ -1,4 +1,4 @@
-"""Which differential report builds on which. `docs/differential.md` gives the format.
+"""Which differential report builds on which. `docs/protocol.md` gives the format.
 
 Nothing here decodes a report, so a base station can follow a chain at the rate of plain reports.
 """

@@ -1,4 +1,4 @@
-"""A refinement as msgpack. `docs/refined.md` gives the format."""
+"""A refinement as msgpack. `docs/protocol.md` gives the format."""
 
 from typing import Any, TypeAlias
 

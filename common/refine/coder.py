@@ -1,4 +1,4 @@
-"""A range coder for the levels of a refined report. `docs/refined.md` gives the format.
+"""A range coder for the levels of a refined report. `docs/protocol.md` gives the format.
 
 Compiled code checks no index. None here depends on a body's bytes but through a symbol, which is
 always within its table; `unpack_refinement` vouches for the tables.

@@ -1,4 +1,4 @@
-"""The numbers that the format of refined reports fixes. `docs/refined.md` gives the format."""
+"""The numbers that the format of refined reports fixes. `docs/protocol.md` gives the format."""
 
 TOTAL = 65535
 """What the frequencies of every table add up to."""

@@ -1,4 +1,4 @@
-"""What both ends hold after a chain of reports. `docs/differential.md` gives the format.
+"""What both ends hold after a chain of reports. `docs/protocol.md` gives the format.
 
 It is a Kalman filter on each coefficient of the stack. All of it is in whole numbers, so that both
 ends get the same probabilities on any machine.

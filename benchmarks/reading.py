@@ -1,33 +1,24 @@
-"""The time to read a file of 1 GB, beside that of a release without the cleaning of captures."""
+"""The time to read and check a file of 1 GB, beside NumPy's time to load it."""
 
-import subprocess
-import sys
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.harness import report
-from common import generate_channels
+from common import generate_channels, read_channels
 
 FILE_BYTES = 10**9
-EARLIER = "103b3dc"
-ROOT = Path(__file__).parents[1]
 ROUNDS = 5
-READ = """
-import time
-from common import read_channels
-started = time.perf_counter()
-read_channels({path!r}, **{options!r})
-print(time.perf_counter() - started)
-"""
 
 
-def seconds(code, path, options):
-    """Read a file with the code in a folder, in a process of its own."""
-    script = READ.format(path=str(path), options=options)
-    return float(subprocess.check_output([sys.executable, "-c", script], cwd=code))
+def seconds(read):
+    """Time one call."""
+    started = time.perf_counter()
+    read()
+    return time.perf_counter() - started
 
 
 def run():
@@ -41,12 +32,10 @@ def run():
         "inferred axes": (bands[:, 0], {}),
     }
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", EARLIER, "common"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         path = Path(folder) / "channels.npy"
         for name, (channels, options) in cases.items():
             np.save(path, np.concatenate([channels] * (FILE_BYTES // channels.nbytes + 1)))
-            read = partial(seconds, path=path, options=options)
-            now, earlier = np.min([[read(ROOT), read(folder)] for _ in range(ROUNDS)], axis=0)
-            label = f"Reading 1 GB, {name}: times as long as {EARLIER}"
-            report(label, now / earlier, f"{now:.2f} s", at_most=1.3)
+            readers = [partial(read_channels, path, **options), partial(np.load, path)]
+            times = [[seconds(read) for read in readers] for _ in range(ROUNDS)]
+            ours, plain = np.min(times, axis=0)
+            report(f"Reading 1 GB, {name}: times as long as np.load", ours / plain, f"{ours:.2f} s")

@@ -45,9 +45,7 @@ COMMANDS = {
     "calibration": "gmmfb network --calibrate",
     "generator": f"benchmarks generator generator5g {PAPER_FILES} {NR_FILES}",
     "noisy": f"benchmarks noisy {PAPER_FILES}",
-    "drift": "benchmarks drift",
     "elsewhere": "benchmarks elsewhere",
-    "abstraction": "benchmarks abstraction",
     "network-channels": "benchmarks network_channels",
 }
 # The studies' own plots that the docs show.

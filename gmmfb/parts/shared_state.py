@@ -50,7 +50,7 @@ def _is_users(value: Any) -> bool:
     else:
         module = getattr(value, "__module__", None) or value.__name__
         try:
-            file = inspect.getfile(value)
+            file = str(inspect.getfile(value))  # `runpy` may have made it a Path.
         except (OSError, TypeError):  # It is built in, or a plug-in's or a notebook's class.
             return isinstance(value, type) and module != "builtins"
     return (module or "").partition(".")[0] not in OUR_PACKAGES and not file.startswith(_LIBRARIES)

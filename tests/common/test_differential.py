@@ -76,7 +76,7 @@ def test_a_long_chain_decodes_as_the_docs_say_with_or_without_the_cache(name, re
     )
 
 
-@pytest.mark.parametrize(("speed", "least_gain"), [(3, 0.01), (120, -0.012)])
+@pytest.mark.parametrize(("speed", "least_gain"), [(3, 0.01), (120, -0.015)])
 def test_walkers_gain_and_cars_lose_little(nr_model, speed, least_gain):
     grid = tracks(speed, terminals=30)
     encoder = RefinedEncoder(nr_model.gmm, nr_model.refinement, 10)

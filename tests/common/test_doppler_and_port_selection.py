@@ -208,7 +208,7 @@ def test_pilots_from_its_own_uplink_let_port_selection_beat_release_16(order):
         (lambda: Doppler("8x2x2", 39), "keep at most 38 subbands"),
         (lambda: Doppler("8x2x2", 13).select(np.ones((2, 13, 4, 32)), 0), "for each interval"),
         (lambda: Doppler("8x2x2", 13, 8).select(np.ones((1, 4, 13, 4, 32)), 0, 3), "1 to 2"),
-        (lambda: PortSelection(64, 13), "allows 4, 8, 12, 16, 24 or 32"),
+        (lambda: PortSelection(128, 13), "allows 4, 8, 12, 16, 24, 32, 48 or 64"),
         (lambda: PortSelection(32, 13, 7), "with 32 ports; use one of 1, 2, 3, 4, 5, 6"),
         (lambda: PortSelection(12, 13, 1), "with 12 ports"),
         (lambda: PortSelection(16, 1, 5), "with one subband"),

@@ -165,7 +165,7 @@ def test_mistakes_are_named(refined, model, wide):
         r"refinement is for .* \(5, 2, 8\)": lambda: encoder.encode_channel(wide[0][0, :3], 8),
         "fit with refine": lambda: RefinedEncoder(model.gmm, model.refinement, 0),
         "give 1 to 2": lambda: fit(wide[0], refine="multi-user", layers=3),
-        "give refine too": lambda: fit(wide[0], layers=1),
+        "give refine=single-user too": lambda: fit(wide[0], layers=1),
         "subbands=13": lambda: fit(np.repeat(wide[0][:70], 13, axis=1), refine="multi-user"),
         "fitted with refine": lambda: model.precoder(b"\x01\x02"),
     }

@@ -94,7 +94,8 @@ class _Walk:
         if reversed_axes and cells and len(cells) == len(members.keys() - {"dims"}):
             dims: Any = members.get("dims", (None, None))[1]
             is_matrix = getattr(dims, "shape", ()) == (2,) and np.prod(dims) == len(cells)
-            return self._cell_array(name, cells, tuple(dims[::-1]) if is_matrix else (len(cells),))
+            shape = tuple(dims[()][::-1]) if is_matrix else (len(cells),)
+            return self._cell_array(name, cells, shape)
         for path, member in members.values():
             found += self.node(path, member, reversed_axes)
         return found

@@ -97,7 +97,7 @@ def test_a_files_other_cells_interfere(cell, tmp_path):
         full = {"traffic": "full", "terminals": 2, "seconds": 0.1, "drops": 1}
         return simulate_network(methods=["nr-type1-h"], **files, **full)["nr-type1-h"]
 
-    assert throughput(0.9)["user_throughput"] < 0.7 * throughput(0.01)["user_throughput"]
+    assert throughput(0.7)["user_throughput"] < 0.7 * throughput(0.01)["user_throughput"]
 
 
 def test_the_receiver_is_mmse_irc(rng):

@@ -212,6 +212,7 @@ def test_a_scheme_runs_in_a_cell_with_near_and_far_terminals_and_in_a_study(city
 
 
 @marks.no_array
+@marks.poor_scheme
 def test_closures_of_one_function_are_fits_of_their_own(uplink, downlink):
     def register(name, columns):
         def basis(training):
@@ -243,6 +244,7 @@ def test_a_fit_that_changes_its_own_closure_still_ends(uplink, downlink):
 
 
 @marks.no_array
+@marks.poor_scheme
 def test_stated_settings_and_parameters_reach_a_plain_method(uplink, downlink):
     @method("sized")
     def sized(case):
@@ -287,6 +289,7 @@ def test_fits_are_kept_until_their_data_or_their_version_changes(uplink, downlin
 
 
 @marks.no_array
+@marks.poor_scheme
 def test_without_a_version_nothing_of_a_method_is_kept(tmp_path):
     columns = [0]
 

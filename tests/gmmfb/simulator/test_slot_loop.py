@@ -26,6 +26,7 @@ from gmmfb.study import workers
 from gmmfb.terminal.acquisition import ChannelAcquisition
 from gmmfb.terminal.timing import Timing
 from mt_client import Terminal
+from tests import marks
 from tests.servers import TOKEN, WIDE_ARRAY, eventually
 
 LAYOUT = {"array": WIDE_ARRAY, "n_rx": 2, "subbands": 5}
@@ -206,6 +207,7 @@ def test_the_scheduler_knows_no_gains_that_were_not_sent():
     assert rows["gmm-pgd-y"]["cell_rate"] == pytest.approx(rows["gmm"]["cell_rate"], rel=0.12)
 
 
+@marks.poor_scheme
 def test_silence_and_an_empty_body_cost_nothing_and_bring_no_gains(wide, cell, schedules):
     def run(*bodies):
         options = cell | {"terminals": 1, "link": "shannon"}
@@ -220,6 +222,7 @@ def test_silence_and_an_empty_body_cost_nothing_and_bring_no_gains(wide, cell, s
     assert not any(slot.terminals for slot in schedules[-40:])
 
 
+@marks.poor_scheme
 def test_a_terminal_that_is_silent_so_far_gets_the_cells_beam(wide, cell):
     rows = compare(wide[0], tracks(3, 50), methods=[Port(None), "uniform"], **cell)
     assert rows["port"]["mean_bits"] == 0
@@ -270,6 +273,7 @@ class OwnBeams(Scheme):
         return 2e6
 
 
+@marks.poor_scheme
 def test_a_scheme_may_choose_pilots_from_its_terminals_own_uplink(wide, cell, tmp_path):
     links = pairs_at(3, 40)
     options = cell | {"methods": [OwnBeams(), Port()]}

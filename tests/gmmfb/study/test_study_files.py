@@ -163,6 +163,7 @@ def test_the_papers_study_draws_six_panels(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["budget", "intervals", "codebook", "kind", "estimator"])
+@marks.poor_scheme
 def test_a_parameter_named_like_a_newer_column_keeps_its_own(name, tmp_path):
     method("reader")(lambda case: np.eye(8, 1) / getattr(case.point, name))
     study = {"channels": CHANNELS, "methods": ["reader", "uniform"], "parameters": {name: [3, 4]}}

@@ -61,7 +61,8 @@ def run_compare(values):
     assert done.exception is None or isinstance(done.exception, GmmFeedbackError), done.output
     told = [str(one.message) for one in caught if "does nothing" in str(one.message)]
     table = done.stdout if "±" in done.stdout else None
-    assert max(map(len, (table or "").split("\n"))) <= 100
+    lines = [line for line in (table or "").split("\n") if not line.startswith("  gmmfb ")]
+    assert max(map(len, lines)) <= 100  # A command stays in one line, so that it can be copied.
     return table, told or done.exception
 
 

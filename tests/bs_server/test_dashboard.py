@@ -283,7 +283,7 @@ def test_the_figures_are_of_the_last_seconds_and_of_live_terminals(page, start, 
     for terminal in crowd:
         server.operator.delete("terminals", terminal["id"])
     late = server.attach(snr_db=10)
-    serve([late], 2)
+    serve([late], 150)  # The crowd keeps its rows until its slots have left the chart.
     while not page.locator("#delivered").is_visible():
         serve([late], 2)
         page.wait_for_timeout(300)

@@ -5,6 +5,7 @@ import numpy as np
 from bs_server.design.scheduling.beliefs import belief_from_precoders
 from bs_server.design.scheduling.scheduler import ProportionalFairScheduler
 from common.link.names import Link
+from common.mimo.small_matrices import strongest_rows
 from common.refine.coder import new_coder, read_levels, read_symbol
 from common.refine.constants import TOTAL
 
@@ -14,6 +15,7 @@ _LINKS: tuple[Link, ...] = ("shannon", "nr")
 def warm_up() -> None:
     """Schedule a made-up slot under each link, and decode a made-up report."""
     beams = np.eye(4, dtype=np.complex64)[None]
+    strongest_rows(beams, 1)
     for link in _LINKS:
         beliefs = {
             port: belief_from_precoders(beams[..., port : port + 1], np.full((1, 1), 10), 0.1, link)

@@ -11,7 +11,7 @@ from common import InvalidInputError, generate_channels
 from gmmfb import Scheme, compare, run_study, simulate
 from tests.servers import TOKEN, WIDE_ARRAY, gmmfb
 
-CHOSEN = ("report_bytes", "combination", "max_rank", "report_period")
+CHOSEN = ("report_bytes", "combination", "max_rank", "report_period", "intervals", "combining")
 
 
 def tracks(terminals=12, slots=20, seed=5):

@@ -3,6 +3,7 @@
 import html
 import itertools
 import re
+import textwrap
 import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
@@ -26,6 +27,7 @@ _LIKE_LATIN = {
     **{"Tau": "T", "Omicron": "O", "omicron": "o", "Eta": "H", "Rho": "P", "Chi": "X"},
 }
 _COLUMNS = 100
+_NARROWEST_TEXT = 40  # Beside very long names, a table grows wider than that.
 _TEXT_HEADINGS = ("Method", "Against", "Chosen")
 
 
@@ -42,6 +44,15 @@ def _aligned(rows: list[list[str]]) -> list[list[str]]:
     return [list(map(str.ljust, row, widths)) for row in rows]
 
 
+def _wrapped(rows: list[list[str]], width: int) -> list[list[str]]:
+    """Break the long texts of a table of two columns into further rows."""
+    lines = []
+    for name, text in rows:
+        first, *rest = textwrap.wrap(text, width) or [""]
+        lines += [[name, first], *(["", line] for line in rest)]
+    return lines
+
+
 def in_narrow_parts(rows: list[list[str]], padding: int) -> Iterator[list[list[str]]]:
     """Cut a table into parts that fit 100 columns. Each repeats the methods' names."""
     names, *others = [max(map(len, column)) + padding for column in zip(*rows, strict=True)]
@@ -49,7 +60,9 @@ def in_narrow_parts(rows: list[list[str]], padding: int) -> Iterator[list[list[s
     while start < len(others):
         widths = itertools.accumulate(others[start:], initial=names + padding)
         stop = start + max(sum(width <= _COLUMNS for width in widths) - 1, 1)
-        yield [[row[0], *row[1:][start:stop]] for row in rows]
+        part = [[row[0], *row[1:][start:stop]] for row in rows]
+        room = max(_COLUMNS - names - 2 * padding, _NARROWEST_TEXT)
+        yield _wrapped(part, room) if stop == start + 1 else part
         start = stop
 
 

@@ -17,7 +17,7 @@ from gmmfb.study.candidates import LONGEST_PERIOD
 from gmmfb.study.checks import obstacle
 from gmmfb.study.runner import Runner
 
-_SEARCH_SHARE = 0.5  # Of the time, if there are settings to choose.
+_SEARCH_SHARE = 0.8  # Of the time, if there are settings to choose.
 _SMALL_STEPS = 5  # From a period of so many bursts on, one more costs less than another setting.
 
 

@@ -11,6 +11,7 @@ from PIL import Image
 
 from common import GmmFeedbackWarning, InvalidInputError
 from gmmfb import compare, run_study, simulate
+from gmmfb.reporting.markup import Table, as_plain_text
 from gmmfb.reporting.styles import CurveStyles
 from gmmfb.schemes.names import METHOD_FAMILIES
 from tests.gmmfb.schemes.test_own_schemes import Port
@@ -172,3 +173,11 @@ def test_a_first_look_at_a_file_has_few_methods(wide, tmp_path):
     table = gmmfb("compare", *flags, "--link", "nr", "--bits", 3, cwd=tmp_path).stdout
     methods = [line.split()[0] for line in table.splitlines() if "±" in line]
     assert methods == ["gmm", "nr-type1-y", "nr-etype2-y", "refined-y"]
+
+
+def test_a_long_choice_is_wrapped_to_100_columns():
+    chosen = ", ".join(["pilots every 4 slots"] * 6)
+    rows = [["Method", "Bits", "Chosen"], ["nr-y", "28", chosen], ["uniform", "0", ""]]
+    lines = as_plain_text(Table(rows, legend="")).splitlines()
+    assert max(map(len, lines)) <= 100
+    assert f"nr-y {chosen} uniform" in " ".join(" ".join(lines).split())

@@ -1,7 +1,7 @@
 r"""A neural scheme of the kind that 3GPP studies: a two-sided model of the strongest eigenvectors.
 
 It also shows how to bring a network of your own. `fit` loads a checkpoint if there is one, and
-otherwise trains and saves it. A training takes about a quarter of an hour on two cores. The sizes
+otherwise trains and saves it. A training takes about 25 minutes on one core. The sizes
 8, 14 and 30 bytes lie in 3GPP's three ranges of payload.
 
     gmmfb compare --scenario nr --snr-db 10 --max-rank 1 --metric sgcs --report-bytes 14 \

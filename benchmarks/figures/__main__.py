@@ -44,9 +44,6 @@ COMMANDS = {
     "demo": "gmmfb demo --plot results/figures/demo.png",
     "calibration": "gmmfb network --calibrate",
     "generator": f"benchmarks generator generator5g {PAPER_FILES} {NR_FILES}",
-    "noisy": f"benchmarks noisy {PAPER_FILES}",
-    "elsewhere": "benchmarks elsewhere",
-    "network-channels": "benchmarks network_channels",
 }
 # The studies' own plots that the docs show.
 PICTURES = {"paper": "overview.png", "tuned": "tuned.png"}

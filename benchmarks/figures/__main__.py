@@ -34,16 +34,10 @@ STUDIES = {
     "neural": "quadriga",
     "tracks": "sionna",
 }
-PAPER_FILES = "--train {0}/uma_ul_train.mat --eval {0}/uma_dl_eval.npz"
-NR_FILES = (
-    f"--nr-train {{0}}/nr_ul_train.npz {UPLINK} --nr-eval {{0}}/nr_dl_eval.npz {SNAPSHOTS} "
-    f"--nr-tracks {{0}}/nr_dl_tracks.npz {TRACKS}"
-)
-# Arguments of `python -m`, where {0} is the folder of the sets.
+# Arguments of `python -m`.
 COMMANDS = {
     "demo": "gmmfb demo --plot results/figures/demo.png",
     "calibration": "gmmfb network --calibrate",
-    "generator": f"benchmarks generator generator5g {PAPER_FILES} {NR_FILES}",
 }
 # The studies' own plots that the docs show.
 PICTURES = {"paper": "overview.png", "tuned": "tuned.png"}
@@ -63,9 +57,9 @@ def run_named_study(name, sets, out):
         shutil.copy(out / name / PICTURES[name], ROOT / f"docs/images/{name}.png")
 
 
-def run_command(name, sets, out):
-    """Save what a command prints, under a line that tells which code and files it ran on."""
-    arguments = [word.format(sets) for word in COMMANDS[name].split()]
+def run_command(name, out):
+    """Save what a command prints, under a line that tells which code it ran on."""
+    arguments = COMMANDS[name].split()
     heading = f"{own_version()}: python -m {' '.join(arguments)}\n"
     saved = out / f"{name}.txt"
     if not (saved.exists() and saved.read_text().startswith(heading)):
@@ -86,12 +80,12 @@ def main():
     out.mkdir(parents=True, exist_ok=True)
     for name in options.names or [*STUDIES, *COMMANDS]:
         print(f"== {name}", flush=True)
-        if not sets and (STUDIES.get(name) or "{0}" in COMMANDS.get(name, "")):
+        if not sets and STUDIES.get(name):
             print("Left out, since it needs other simulators' channels; give their folder.")
         elif name in STUDIES:
             run_named_study(name, sets, out)
         else:
-            run_command(name, sets, out)
+            run_command(name, out)
     plots.draw_finished(out, ROOT / "docs/images")
 
 

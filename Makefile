@@ -37,6 +37,7 @@ bench: .venv/.dev-installed
 	$(BIN)/python -m benchmarks $(ONLY)
 
 # Every figure of quality in the docs. It takes hours, and resumes. SETS is a folder of channels.
+# The `sionna` extra brings PyTorch, for the neural scheme.
 figures: .venv/.dev-installed
 	$(BIN)/pip install --quiet --editable '.[sionna]'
 	$(BIN)/python -m benchmarks.figures $(ONLY) $(if $(SETS),--sets $(SETS))

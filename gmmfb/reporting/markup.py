@@ -56,12 +56,12 @@ def _wrapped(rows: list[list[str]], width: int) -> list[list[str]]:
 def in_narrow_parts(rows: list[list[str]], padding: int) -> Iterator[list[list[str]]]:
     """Cut a table into parts that fit 100 columns. Each repeats the methods' names."""
     names, *others = [max(map(len, column)) + padding for column in zip(*rows, strict=True)]
+    room = max(_COLUMNS - names - 2 * padding, _NARROWEST_TEXT)
     start = 0
     while start < len(others):
         widths = itertools.accumulate(others[start:], initial=names + padding)
         stop = start + max(sum(width <= _COLUMNS for width in widths) - 1, 1)
         part = [[row[0], *row[1:][start:stop]] for row in rows]
-        room = max(_COLUMNS - names - 2 * padding, _NARROWEST_TEXT)
         yield _wrapped(part, room) if stop == start + 1 else part
         start = stop
 

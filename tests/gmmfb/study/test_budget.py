@@ -9,9 +9,8 @@ import pytest
 from bs_server import FeedbackModel
 from common import InvalidInputError, generate_channels
 from gmmfb import Scheme, compare, run_study, simulate
+from gmmfb.config.settings import REPORT_CHOICES
 from tests.servers import TOKEN, WIDE_ARRAY, gmmfb
-
-CHOSEN = ("report_bytes", "combination", "max_rank", "report_period", "intervals", "combining")
 
 
 def tracks(terminals=12, slots=20, seed=5):
@@ -64,7 +63,7 @@ def test_both_sides_stay_within_each_budget_and_a_row_is_that_of_its_settings(wi
     assert rows["nr-y budget=40"]["codebook"] in str(rows)
 
     chosen = rows["nr-y budget=40"]
-    settings = {key: chosen[key] for key in CHOSEN}
+    settings = {key: chosen[key] for key in REPORT_CHOICES}
     [plain] = simulate(
         wide[0], tracks(), methods=[chosen["codebook"]], **options | settings | {"keep": None}
     ).values()
@@ -76,7 +75,7 @@ def test_the_choice_does_not_look_at_the_scored_channels(cell):
 
     def choice(grid):
         row = compare(uplink, grid, methods=["nr-y"], budget=15, report_period=4, **cell)["nr-y"]
-        return [row[key] for key in ("codebook", *CHOSEN)]
+        return [row[key] for key in ("codebook", *REPORT_CHOICES)]
 
     one_layer = tracks() * np.array([1, 1e-3])[:, None]
     assert choice(tracks()) == choice(one_layer)

@@ -2,9 +2,9 @@
 
 import contextlib
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from common.atomic import atomic_write
 from common.caches import ByteCache, array_bytes
@@ -17,22 +17,36 @@ from mt_client.connection import Connection, segment
 from mt_client.encoder import Encoder
 from mt_client.refining import RefinedEncoder
 
+Value = TypeVar("Value")
 _PARSERS: dict[str, Callable[[bytes], Any]] = {"gmm": unpack_gmm, "refinement": unpack_refinement}
 _GROWTH = 3  # An encoder makes further tables as it is used, up to about so many times its size.
 _downloads: ByteCache[tuple[str, Any]] = ByteCache(128 * 2**20)
 # An encoder holds its GMM and refinement, so their ids stay theirs for as long as it is kept.
-_encoders: ByteCache[Any] = ByteCache(512 * 2**20, lambda encoder: _GROWTH * array_bytes(encoder))
+_encoders: ByteCache[tuple[Any, int]] = ByteCache(512 * 2**20, lambda sized: sized[1])
+
+
+def _shared(key: Hashable, make: Callable[[], Value], counted: object = None) -> Value:
+    """Keep what `make` gives. The arrays of `counted` have an entry of their own."""
+
+    def with_size() -> tuple[Value, int]:
+        value = make()
+        return value, _GROWTH * (array_bytes([value, counted]) - array_bytes(counted))
+
+    return _encoders.made(key, with_size)[0]
 
 
 def shared_encoder(gmm: Gmm, snr_db: float) -> Encoder:
     """Return one encoder for all terminals of a process that have this GMM and SNR."""
-    return _encoders.made((id(gmm), snr_db), lambda: Encoder(gmm, snr_db))
+    _shared(id(gmm), lambda: gmm)
+    return _shared((id(gmm), snr_db), lambda: Encoder(gmm, snr_db), gmm)
 
 
 def shared_refiner(gmm: Gmm, refinement: Refinement, snr_db: float) -> RefinedEncoder:
     """Return one refined encoder for all terminals of a process with this model and SNR."""
-    key = id(gmm), id(refinement), snr_db
-    return _encoders.made(key, lambda: RefinedEncoder(gmm, refinement, snr_db))
+    encoder = shared_encoder(gmm, snr_db)
+    key = "refiner", id(gmm), id(refinement)
+    first = _shared(key, lambda: RefinedEncoder(gmm, refinement, snr_db), gmm)
+    return _shared((*key, snr_db), lambda: first._with_encoder(encoder), (first, encoder))
 
 
 def _read(path: Path, part: str) -> tuple[str, Any] | None:

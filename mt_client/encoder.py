@@ -6,7 +6,7 @@ import numpy as np
 
 from common.errors import InvalidInputError, warn
 from common.gmm.kronecker import Gmm
-from common.gmm.scoring import Scorer
+from common.gmm.scoring import gmm_scorer
 from common.mimo.pilots import doubt_about_snr, noise_variance
 from common.protocol.index import gain_level
 from common.types import Complex, Integers
@@ -63,7 +63,7 @@ class Encoder:
         self.gmm = gmm
         self.snr_db = snr_db
         self._noise = noise_variance(snr_db)
-        self.scorer = Scorer(gmm.observed(), self._noise)
+        self.scorer = gmm_scorer(gmm, self._noise)
         self.scores = self.scorer.score_one
         self._shape = (gmm.n_rx, gmm.pilots.shape[1])
         self._usual_power = None if gmm.pilot_power is None else gmm.pilot_power + self._noise

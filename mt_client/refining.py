@@ -1,5 +1,6 @@
 """From a pilot observation to a refined report."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -70,6 +71,14 @@ class RefinedEncoder:
         self._wiener = None
         if refinement.prior and suits_pilots(refinement.prior, pilots):
             self._wiener = WienerEstimator(refinement.prior, pilots)
+
+    def _with_encoder(self, encoder: Encoder) -> "RefinedEncoder":
+        """Return a copy for the SNR of another encoder. It shares all that no SNR changes."""
+        other = copy.copy(self)
+        other._encoder = encoder
+        other._noise = noise_variance(encoder.snr_db)
+        vars(other).pop("_row_mixture", None)
+        return other
 
     @cached_property
     def _row_mixture(self) -> tuple[Scorer, Complex]:

@@ -10,7 +10,7 @@ from bs_server.design.model import MODEL_ID_LENGTH, FeedbackModel
 from bs_server.design.prior import fit_prior
 from bs_server.design.refinement_tables import Lesson, Outline, learn_refinement
 from bs_server.design.scheduling.beliefs import ERROR_RANGE, SHARED_LAYERS
-from common.gmm.scoring import Scorer
+from common.gmm.scoring import gmm_scorer
 from common.link.names import MOST_LAYERS, Use
 from common.mimo.antennas import Panel, beam_grid
 from common.mimo.estimator import WienerEstimator, suits_pilots
@@ -79,7 +79,7 @@ def _lesson(
         turn = slice(level, None, len(model.snr_db))
         noise_variances[turn] = noise = noise_variance(snr_db)
         observations = observe(bands[turn], gmm.pilots, snr_db, rng)
-        indices[turn] = Scorer(gmm.observed(), noise).best(observations)
+        indices[turn] = gmm_scorer(gmm, noise).best(observations)
         weigh = partial(
             weighted_layers, use=use, link=model.link, layers=layers, noise_variance=noise
         )

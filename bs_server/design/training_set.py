@@ -8,7 +8,7 @@ import numpy as np
 from bs_server.design.codebook import PGD_STEPS, Cluster, clusters_from_scores, design_codebook
 from common.channels.grids import bands_of, evenly_spaced
 from common.gmm.kronecker import Gmm
-from common.gmm.scoring import Scorer
+from common.gmm.scoring import gmm_scorer
 from common.link.merit import band_throughputs, expected_table
 from common.link.names import Link
 from common.mimo.pilots import noise_variance, observe
@@ -131,7 +131,7 @@ class TrainingSet:
 
     def scores(self, gmm: Gmm, snr_db: float, members: Integers, rng: np.random.Generator) -> Real:
         """Return a terminal's scores (members, entries), on one draw of noise."""
-        scorer = Scorer(gmm.observed(), noise_variance(snr_db))
+        scorer = gmm_scorer(gmm, noise_variance(snr_db))
         scores = np.empty((len(members), self.entries), np.float32)
         for block in blocks(len(members), _BLOCK):
             block_scores = scorer.scores(

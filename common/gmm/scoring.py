@@ -7,18 +7,20 @@ With `C_tx[i] = U_i diag(a_i) U_i^H` and `C_rx[j] = W_j diag(b_j) W_j^H`, the en
 
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from common.channels.grids import as_bands, folded, stacked
-from common.gmm.kronecker import KroneckerMixture
-from common.mimo.hermitian import adjoint, flatten, from_eigen
+from common.gmm.kronecker import Gmm, KroneckerMixture
+from common.mimo.hermitian import adjoint, flatten, from_eigen, times
 from common.parallel import blocks, parallel_map
 from common.types import Complex, Integers, Real
 
 # Both keep the arrays of one step within the cache.
 _BLOCK_ELEMENTS = 2**17
 _CACHED_COEFFICIENTS = 2**18
+_reduced: WeakKeyDictionary[Gmm, tuple[KroneckerMixture, Complex]] = WeakKeyDictionary()
 
 
 class _Factors(NamedTuple):
@@ -46,9 +48,14 @@ class Scorer:
     Args:
         mixture: of the noiseless observation, (n_rx, width).
         noise_variance: of each element of the observation.
+        basis: if given, the mixture is that of `observation @ basis`. Only `rotate` does not
+            apply it.
     """
 
-    def __init__(self, mixture: KroneckerMixture, noise_variance: float) -> None:
+    def __init__(
+        self, mixture: KroneckerMixture, noise_variance: float, basis: Complex | None = None
+    ) -> None:
+        self._basis = basis
         tx_values, self.tx_vectors = np.linalg.eigh(mixture.tx_covariances.astype(complex))
         rx_values, self.rx_vectors = np.linalg.eigh(mixture.rx_covariances.astype(complex))
         self.rx_values = np.maximum(rx_values, 0)
@@ -106,6 +113,11 @@ class Scorer:
         by_index = distances.reshape(-1, self.k_rx, self.k_tx).swapaxes(1, 2)
         return self._offsets - by_index.reshape(len(rotated), -1)
 
+    def _in_basis(self, observations: Complex) -> Complex:
+        if self._basis is None:
+            return observations
+        return times(observations, self._basis.astype(np.result_type(observations, "c8")))
+
     def _score_block(self, observations: Complex) -> Real:
         bands = as_bands(observations)
         if self._linear is None:
@@ -136,6 +148,7 @@ class Scorer:
 
         This is a terminal's hot path, so it takes the cheapest form that the mixture allows.
         """
+        observation = self._in_basis(observation)
         rows = observation.astype(complex, copy=False).reshape(-1, self.width)
         if self._linear is not None:
             gram = rows.conj().T.dot(rows).ravel().view(float)
@@ -151,13 +164,35 @@ class Scorer:
 
     def scores(self, observations: Complex) -> Real:
         """Return the scores (samples, components) of (samples, n_rx, width) or of bands."""
+        observations = self._in_basis(observations)
         parts = [observations[block] for block in self._blocks(observations)]
         return np.concatenate(parallel_map(self._score_block, parts))
 
     def best(self, observations: Complex) -> Integers:
         """Return the most responsible component of each observation, (samples,)."""
+        observations = self._in_basis(observations)
 
         def best_in(block: slice) -> Integers:
             return self._score_block(observations[block]).argmax(axis=1)
 
         return np.concatenate(parallel_map(best_in, self._blocks(observations)))
+
+
+def scored_mixture(gmm: Gmm) -> tuple[KroneckerMixture, Complex | None]:
+    """Return the smallest mixture that gives a GMM's index, and its `basis` for a `Scorer`.
+
+    Outside a GMM's subspace all components expect the same noise, so that part of an observation
+    adds the same to every score.
+    """
+    if gmm.subspace is None or gmm.mixture.tx_means is not None or gmm.domain == "channel":
+        return gmm.observed(), None
+    if gmm not in _reduced:
+        basis = np.linalg.qr(gmm.subspace)[0].conj()
+        _reduced[gmm] = gmm.mixture.through(basis), basis
+    return _reduced[gmm]
+
+
+def gmm_scorer(gmm: Gmm, noise_variance: float) -> Scorer:
+    """Return a scorer of a GMM's pilot observations."""
+    mixture, basis = scored_mixture(gmm)
+    return Scorer(mixture, noise_variance, basis)

@@ -9,7 +9,7 @@ import numpy as np
 from bs_server.design.model import FeedbackModel
 from bs_server.design.settings import Scheme, check_refinement
 from common.errors import InvalidInputError
-from common.gmm.kronecker import KroneckerMixture
+from common.gmm.scoring import scored_mixture
 from common.mimo.predictor import MOST_AHEAD
 from common.protocol.chain import Chain, coded_size
 from common.protocol.index import further_size, gain_level, pack_index
@@ -39,22 +39,17 @@ class _Served(BuiltIn):
         self._reporter = Reporter(model.gmm, self.terminal_snr_db, options)
         self._reporter.refinement = model.refinement
 
-    def _scored_mixture(self) -> tuple[KroneckerMixture, Complex]:
-        """Return the mixture that a terminal holds, and the basis that it works in."""
-        gmm = self.service_model.gmm
-        if gmm.subspace is None:
-            return gmm.observed(), gmm.pilots
-        return gmm.observed().through(gmm.subspace), gmm.subspace
-
     def download_bytes(self) -> int:
         return len(pack_gmm(self.service_model.gmm))
 
     def parameter_count(self) -> int:
-        return operations.real_numbers(*self._scored_mixture())
+        mixture, basis = scored_mixture(self.service_model.gmm)
+        pilots = self.service_model.gmm.pilots
+        return operations.real_numbers(mixture, pilots if basis is None else basis)
 
     def encode_flops(self) -> float:
-        mixture, basis = self._scored_mixture()
-        return operations.scoring(mixture, self.band_shape, basis.shape[1])
+        mixture, _ = scored_mixture(self.service_model.gmm)
+        return operations.scoring(mixture, self.band_shape, mixture.tx_covariances.shape[-1])
 
 
 class OneByte(_Served):

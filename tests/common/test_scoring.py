@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 from common import FullMixture, KroneckerMixture, dft_pilots, estimate_gmm, sample_covariance
 from common.gmm.full import full_covariance_parameters, vec
-from common.gmm.kronecker import kronecker_parameters, split_bits
-from common.gmm.scoring import Scorer
+from common.gmm.kronecker import Gmm, kronecker_parameters, normalize_log, split_bits
+from common.gmm.scoring import Scorer, gmm_scorer
 from tests import twins
 from tests.twins import gaussian, random_mixture
 
@@ -72,3 +72,18 @@ def test_parameter_counts_are_the_papers():
     assert kronecker_parameters(*split_bits(6, 16), 32, 16) == 8992
     mixture = KroneckerMixture(np.zeros((16, 4)), np.zeros((16, 32, 32)), np.zeros((4, 16, 16)))
     assert mixture.covariance_parameters == 8992
+
+
+@pytest.mark.parametrize("subbands", [(), (3,)])
+def test_a_gmm_is_scored_in_its_subspace_as_on_all_its_pilots(rng, subbands):
+    few = Gmm(random_mixture(rng, means=False), gaussian(rng, 6, 2), "channel")
+    gmm = few.behind(dft_pilots((6, 1), 6))
+    # The format does not promise orthonormal columns.
+    gmm = replace(gmm, subspace=gmm.subspace @ gaussian(rng, 2, 2))
+    seen = gaussian(rng, 50, *subbands, 3, 6)
+    expected = Scorer(gmm.observed(), 0.3).scores(seen)
+    scorer = gmm_scorer(gmm, 0.3)
+    assert scorer.width == 2
+    assert_allclose(normalize_log(scorer.scores(seen)), normalize_log(expected), atol=1e-8)
+    assert_allclose(scorer.score_one(seen[0]), scorer.scores(seen)[0])
+    assert (scorer.best(seen) == expected.argmax(axis=1)).all()

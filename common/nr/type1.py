@@ -1,15 +1,17 @@
 """Type I single-panel, codebook mode 1, ranks 1 to 4 (TS 38.214, 5.2.2.2.1)."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from common.caches import ByteCache
 from common.channels.grids import folded
 from common.link.coding import smooth_throughput
 from common.link.names import MOST_LAYERS, Link, check_link
 from common.link.receiver import layer_sinrs
-from common.mimo.antennas import Sizes
+from common.mimo.antennas import Panel, Sizes
 from common.mimo.pilots import noise_variance
 from common.nr import ports
 from common.nr.bits import Fields, field
@@ -25,6 +27,8 @@ _SHORTLIST = 32
 # With this many ports, ranks 3 and 4 split the array into two halves. Release 19's larger arrays,
 # in mode A, go back to two beams.
 _SPLIT_PORTS = range(16, 33)
+# Codebooks of one array share their tables, which at 128 ports take about 150 MB.
+_tables: ByteCache[Any] = ByteCache(384 * 2**20)
 
 
 @dataclass(frozen=True)
@@ -98,8 +102,10 @@ def _two_beam_columns(
     return [[beam, sign * co_phases * beam] for beam, sign in zip(beams, signs, strict=False)]
 
 
-def _codewords(n1: int, n2: int, o1: int, o2: int, rank: int) -> Complex:
-    """Return all codewords of a rank as (i11, i12, i13, i2, ports, rank), in NR's port order."""
+def _codewords(panel: Panel, rank: int) -> Complex:
+    """Return all codewords of a rank as (i11, i12, i13, i2, ports, rank), in the panel's order."""
+    _, n1, n2 = panel.shape
+    o1, o2 = ports.oversampling(panel)
     co_phases = 1j ** np.arange(4 if rank == 1 else 2)[:, None]
     if rank > 2 and 2 * n1 * n2 in _SPLIT_PORTS:
         columns = _split_columns(n1, n2, o1, o2, co_phases)
@@ -108,7 +114,7 @@ def _codewords(n1: int, n2: int, o1: int, o2: int, rank: int) -> Complex:
     # Every part broadcasts to (i11, i12, i13, i2, its ports).
     parts = np.broadcast_arrays(*(part for column in columns[:rank] for part in column))
     layers = np.concatenate(parts, axis=-1).reshape(*parts[0].shape[:-1], rank, -1)
-    return layers.swapaxes(-1, -2) / np.sqrt(rank * 2 * n1 * n2)
+    return layers.swapaxes(-1, -2).take(panel.ports, axis=-2) / np.sqrt(rank * 2 * n1 * n2)
 
 
 class TypeI:
@@ -143,16 +149,11 @@ class TypeI:
         self.max_rank = min(max_rank, self.panel.n_tx)
         self._reported_phases = subbands if subband_reports else 1
         self._to_nr_order = np.argsort(self.panel.ports)
-        _, n1, n2 = self.panel.shape
-        o1, o2 = ports.oversampling(self.panel)
-        self._books = [
-            _codewords(n1, n2, o1, o2, rank)[..., self.panel.ports, :]
-            for rank in range(1, self.max_rank + 1)
-        ]
 
     def _book(self, rank: int) -> Complex:
+        """Return a rank's codewords, (i11, i12, i13, i2, n_tx, rank), which must not be changed."""
         ports.check_count("rank", rank, self.max_rank)
-        return self._books[rank - 1]
+        return _tables.made(("book", self.panel, rank), partial(_codewords, self.panel, rank))
 
     def codewords(self, rank: int) -> Complex:
         """List all codewords of one rank.
@@ -163,11 +164,14 @@ class TypeI:
         Returns:
             (count, n_tx, rank), each of power 1, with i11 slowest and i2 fastest.
         """
-        return folded(self._book(rank))
+        return folded(self._book(rank)).copy()
 
-    @cached_property
     def _rates(self) -> CodewordRates:
-        return CodewordRates([folded(book)[:, self._to_nr_order] for book in self._books])
+        ranks = range(1, self.max_rank + 1)
+        return _tables.made(
+            ("rates", self.panel, self.max_rank),
+            lambda: CodewordRates([self.codewords(rank)[:, self._to_nr_order] for rank in ranks]),
+        )
 
     def _by_shannon(self, rates: Real) -> tuple[Real, Integers, Integers]:
         """Return each terminal's best rate, beam and co-phases from the table of one rank.
@@ -185,9 +189,9 @@ class TypeI:
         """Do the same for NR's throughput, on bands that are scaled to noise of variance 1."""
         terminals, subbands, n_rx, n_tx = bands.shape
         shortlist = np.argsort(-rates.max(axis=1).sum(axis=2), axis=0)[:_SHORTLIST].T
-        book = self._book(rank).astype(np.complex64)
+        book = self._book(rank)
         # (terminals, beams, i2, n_tx, rank)
-        codewords = book.reshape(-1, *book.shape[3:])[shortlist]
+        codewords = book.reshape(-1, *book.shape[3:])[shortlist].astype(np.complex64)
         columns = np.moveaxis(codewords, 3, 1).reshape(terminals, n_tx, -1)
         effective = (bands.reshape(terminals, -1, n_tx) @ columns).reshape(
             terminals, subbands, n_rx, -1, rank
@@ -208,13 +212,14 @@ class TypeI:
     def _best(self, bands: Complex, noise: float, link: Link) -> list[TypeIReport]:
         """Search all ranks for a block of terminals."""
         # (distinct codewords, terminals, subbands), or with one sum for the band if i2 is wideband.
-        table = self._rates.table(bands[..., self._to_nr_order], noise)
+        all_rates = self._rates()
+        table = all_rates.table(bands[..., self._to_nr_order], noise)
         if self._reported_phases == 1:
             table = (table @ np.ones(self.subbands, table.dtype))[..., None]
 
         by_rank = []
         n_rx = bands.shape[2]
-        for rank, rows in enumerate(self._rates.rows[:n_rx], start=1):
+        for rank, rows in enumerate(all_rates.rows[:n_rx], start=1):
             phase_count = self._book(rank).shape[3]
             rates = table[rows.reshape(-1, phase_count)]
             if link == "nr":

@@ -264,3 +264,9 @@ def test_the_arrays_of_release_19(array):
         )
     # Combination 8 has more beams than 6 but fewer delays, so either may lead.
     assert rates[0] < min(rates[1:])
+
+
+def test_changing_one_codebooks_codewords_leaves_another_alone():
+    before = TypeI("4x1x2").codewords(2).copy()
+    TypeI("4x1x2").codewords(2)[:] = 0
+    assert (TypeI("4x1x2").codewords(2) == before).all()

@@ -10,7 +10,9 @@ from common.types import Complex
 
 _PORT_CLASSES = 16
 _BAND_CLASSES = 8
-_MOST_CLASS_ELEMENTS = 2**16  # Over all classes of one kind, which bounds the download.
+# The most elements in all classes of one kind, which bound the download.
+_MOST_PORT_ELEMENTS = 3 * 2**14
+_MOST_BAND_ELEMENTS = 2**16
 _SAMPLES_PER_CLASS = 20
 _MOST_SAMPLES = 4000
 _MOST_GRAM_ELEMENTS = 2**24
@@ -18,11 +20,11 @@ _ROUNDS = 8
 _FLOOR = 0.05  # On eigenvalues while classes are chosen, so that their weakest do not decide.
 
 
-def _classes(bands: Complex, axis: int, most: int) -> Complex:
+def _classes(bands: Complex, axis: int, most: int, most_elements: int) -> Complex:
     """Cluster the bands' covariances along an axis, whatever their power, by hard-decision EM."""
     size = bands.shape[axis]
     samples = min(len(bands), _MOST_SAMPLES, max(_MOST_GRAM_ELEMENTS // size**2, 1))
-    count = max(min(most, samples // _SAMPLES_PER_CLASS, _MOST_CLASS_ELEMENTS // size**2), 1)
+    count = max(min(most, samples // _SAMPLES_PER_CLASS, most_elements // size**2), 1)
     columns = fibres(bands[evenly_spaced(len(bands), samples)], axis)
     grams = columns @ adjoint(columns)
     mean_diagonals = np.maximum(np.einsum("nii->n", grams).real / size, 1e-30)
@@ -48,6 +50,6 @@ def _classes(bands: Complex, axis: int, most: int) -> Complex:
 def fit_prior(bands: Complex) -> ChannelPrior:
     """Fit the estimator's prior to bands (samples, subbands, n_rx, n_tx), in single precision."""
     return ChannelPrior(
-        port_covariances=_classes(bands, axis=3, most=_PORT_CLASSES),
-        band_covariances=_classes(bands, axis=1, most=_BAND_CLASSES),
+        port_covariances=_classes(bands, 3, _PORT_CLASSES, _MOST_PORT_ELEMENTS),
+        band_covariances=_classes(bands, 1, _BAND_CLASSES, _MOST_BAND_ELEMENTS),
     )

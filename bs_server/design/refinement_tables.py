@@ -29,13 +29,14 @@ _MOST_COMPONENTS = 64
 _MOST_BASIS_BYTES = 192 * 1024  # Their bases are most of the download.
 # Steering leaves only shapes, of which there are fewer.
 _MOST_STEERED_COMPONENTS = 14
-_MOST_STEERED_BASIS_BYTES = 320 * 1024
+_MOST_STEERED_BASIS_BYTES = 32 * 1024  # At 128 ports, one component does about as well as ten.
 _COMPONENT_RANK = 3  # If reports choose their rank, the components are learned on this one.
 _SAMPLES_PER_COMPONENT = 30
 _ROUNDS = 10
 # Beyond so many frequencies, one row of them serves all indices.
 _MOST_COMPONENT_FREQUENCIES = 2**14
 _MOST_DIRECTION_FREQUENCIES = 2**16
+_MOST_DIRECTIONS_BY_INDEX = 512  # With more, a row for each index gained nothing.
 _NEIGHBOUR_EXPONENT = 16  # A direction also counts for another, by this power of their overlap.
 _PRIOR_REPORTS = 8  # Each index's row starts with so many reports, spread as all reports are.
 
@@ -148,9 +149,8 @@ def _direction_weights(
     directions: Integers, steering: Complex, indices: Integers, entries: int
 ) -> Real:
     """Do the same for directions. They are many, so each shares its tally with its neighbours."""
-    weights = _weights_by_index(
-        directions, len(steering), indices, entries, _MOST_DIRECTION_FREQUENCIES
-    )
+    most = _MOST_DIRECTION_FREQUENCIES if len(steering) <= _MOST_DIRECTIONS_BY_INDEX else 0
+    weights = _weights_by_index(directions, len(steering), indices, entries, most)
     overlaps = (np.abs(steering @ adjoint(steering)) / steering.shape[1]) ** _NEIGHBOUR_EXPONENT
     return weights @ (overlaps / overlaps.sum(axis=1, keepdims=True))
 

@@ -134,3 +134,11 @@ def test_a_gmm_behind_pilots_on_all_ports_travels_in_its_subspace(rng):
         for model in (full, few)
     )
     assert with_all == pytest.approx(with_few, rel=0.03)
+
+
+@pytest.mark.slow
+def test_a_model_for_32_beams_of_128_ports_is_a_download_of_under_300_kb(rng):
+    uplink = generate_channels(600, rng, array="16x4x2", n_rx=4, subbands=13).uplink
+    settings = {"scheme": "tuned", "link": "nr", "refine": "multi-user", "array": "16x4x2"}
+    model = fit(uplink, pilots=32, pilot_set="cell", snr_db=10, **settings)
+    assert len(pack_gmm(model.gmm)) + model.description.refinement.download_bytes < 300_000

@@ -8,6 +8,7 @@ from common.lanes import kernel
 from common.mimo.hermitian import adjoint, strongest_eigen
 from common.types import Complex, Real
 
+_ROUNDING_STEPS = 4  # The error of a Gram matrix, in the last place of its largest eigenvalue.
 _LARGEST_JACOBI = 6  # Beyond this size, LAPACK is faster.
 _MOST_SWEEPS = 12
 _NEGLIGIBLE = 1e-18  # An element's squared size, over the product of its two diagonal elements.
@@ -76,7 +77,12 @@ def strongest_rows(matrices: Complex, count: int) -> tuple[Real, Complex]:
         _jacobi(diagonal.reshape(-1, size, size), vectors.reshape(-1, size, size))
         gains = diagonal.diagonal(0, -2, -1).real[..., :count].astype(grams.real.dtype)
         left_vectors = vectors[..., :count].astype(grams.dtype)
-    return np.maximum(gains, 0), adjoint(left_vectors) @ matrices
+    rows = adjoint(left_vectors) @ matrices
+    # Rounding hides the weakest gains, and may make them 0. Callers divide a row by its gain, so
+    # such a gain is replaced by the row's own energy.
+    is_hidden = gains <= _ROUNDING_STEPS * np.finfo(gains.dtype).eps * gains[..., :1]
+    gains[is_hidden] = np.vecdot(rows[is_hidden], rows[is_hidden]).real
+    return gains, rows
 
 
 @kernel

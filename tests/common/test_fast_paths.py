@@ -88,3 +88,11 @@ def test_one_link_of_some_terminals_is_that_of_the_whole_draw():
     for is_uplink, plain in ((True, whole.uplink), (False, whole.downlink)):
         some = generate_bands(600, np.random.default_rng(1), range(400, 430), is_uplink, **LAYOUT)
         assert_array_equal(some, plain[400:430])
+
+
+@pytest.mark.parametrize("n_rx", [4, 12])
+def test_a_gain_that_rounding_hides_still_fits_its_row(rng, n_rx):
+    one_path = gaussian(rng, 200, n_rx, 1) * gaussian(rng, 200, 1, 32)
+    channels = (one_path + 1e-4 * gaussian(rng, 200, n_rx, 32)).astype(np.complex64)
+    gains, rows = strongest_rows(channels, n_rx)
+    assert_allclose(np.linalg.norm(rows, axis=-1) ** 2, gains, rtol=0.5)

@@ -29,7 +29,10 @@ _MOST_COMPONENTS = 64
 _MOST_BASIS_BYTES = 192 * 1024  # Their bases are most of the download.
 # Steering leaves only shapes, of which there are fewer.
 _MOST_STEERED_COMPONENTS = 14
-_MOST_STEERED_BASIS_BYTES = 32 * 1024  # At 128 ports, one component does about as well as ten.
+_MOST_STEERED_BASIS_BYTES = 320 * 1024
+# For up to two layers at 128 ports, one component does about as well as ten. For four it loses 1%.
+_FEW_LAYERS = 2
+_MOST_FEW_LAYER_BASIS_BYTES = 32 * 1024
 _COMPONENT_RANK = 3  # If reports choose their rank, the components are learned on this one.
 _SAMPLES_PER_COMPONENT = 30
 _ROUNDS = 10
@@ -165,7 +168,8 @@ def _beam_components(stacks: Complex, indices: Integers, outline: Outline) -> _B
     entries = outline.entries
     is_steered = len(outline.steering_phases) > 1
     most = _MOST_STEERED_COMPONENTS if is_steered else _MOST_COMPONENTS
-    affordable = (_MOST_STEERED_BASIS_BYTES if is_steered else _MOST_BASIS_BYTES) // (2 * n_tx**2)
+    if_steered = _MOST_FEW_LAYER_BASIS_BYTES if layers <= _FEW_LAYERS else _MOST_STEERED_BASIS_BYTES
+    affordable = (if_steered if is_steered else _MOST_BASIS_BYTES) // (2 * n_tx**2)
     count = max(min(most, samples // _SAMPLES_PER_COMPONENT, affordable), 1)
 
     # Each stack's mean x^H x over its rows: (samples, n_tx, n_tx).

@@ -34,6 +34,7 @@ _TYPICAL_REPORTS = 2
 _KEPT_PILOTS = 2
 _PILOT_MARGIN = 0.04  # The second best pilots go on if they are within this share of the best.
 _LEADERS = 3  # So many settings are also tried with other intervals, and with combining.
+_SHORTER_PERIOD = 2 / 3  # Of the leader's. A network also tries the best setting up to this.
 # The shares of a search's time that have passed, roughly, when its rounds start.
 _SIZED = 0.15
 _PILOTS_CHOSEN = 0.3
@@ -223,6 +224,9 @@ class BudgetSearch:
         if not played[-1].is_as_scored:  # A stand-in may misjudge what layers are worth.
             by_rank = {one.max_rank: one for one in reversed(ranking)}
             kept += [one for one in by_rank.values() if one not in kept]
+            if coming.needs_rate:  # It overrates long periods, as it has no changing interference.
+                longest = _SHORTER_PERIOD * ranking[0].report_period
+                kept += [one for one in ranking if one.report_period <= longest][:1]
         if len(played) == 1:
             others = [
                 variant

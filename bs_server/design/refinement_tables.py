@@ -158,6 +158,15 @@ def _direction_weights(
     return weights @ (overlaps / overlaps.sum(axis=1, keepdims=True))
 
 
+def _most_components(outline: Outline, layers: int, n_tx: int) -> int:
+    """Return how many components over the antennas the download has room for."""
+    basis_bytes = 2 * n_tx**2
+    if len(outline.steering_phases) == 1:
+        return min(_MOST_COMPONENTS, _MOST_BASIS_BYTES // basis_bytes)
+    most_bytes = _MOST_FEW_LAYER_BASIS_BYTES if layers <= _FEW_LAYERS else _MOST_STEERED_BASIS_BYTES
+    return min(_MOST_STEERED_COMPONENTS, most_bytes // basis_bytes)
+
+
 def _beam_components(stacks: Complex, indices: Integers, outline: Outline) -> _BeamComponents:
     """Cluster stacks by their covariance over the antennas, with hard-decision EM.
 
@@ -166,11 +175,8 @@ def _beam_components(stacks: Complex, indices: Integers, outline: Outline) -> _B
     """
     samples, _, layers, n_tx = stacks.shape
     entries = outline.entries
-    is_steered = len(outline.steering_phases) > 1
-    most = _MOST_STEERED_COMPONENTS if is_steered else _MOST_COMPONENTS
-    if_steered = _MOST_FEW_LAYER_BASIS_BYTES if layers <= _FEW_LAYERS else _MOST_STEERED_BASIS_BYTES
-    affordable = (if_steered if is_steered else _MOST_BASIS_BYTES) // (2 * n_tx**2)
-    count = max(min(most, samples // _SAMPLES_PER_COMPONENT, affordable), 1)
+    most = _most_components(outline, layers, n_tx)
+    count = max(min(most, samples // _SAMPLES_PER_COMPONENT), 1)
 
     # Each stack's mean x^H x over its rows: (samples, n_tx, n_tx).
     rows = stacks.reshape(samples, -1, n_tx)

@@ -209,10 +209,11 @@ class TypeI:
         best = (np.arange(terminals), throughputs.argmax(axis=1))
         return throughputs[best], shortlist[best], phases[best]
 
-    def _best(self, bands: Complex, noise: float, link: Link) -> list[TypeIReport]:
+    def _best(
+        self, bands: Complex, all_rates: CodewordRates, noise: float, link: Link
+    ) -> list[TypeIReport]:
         """Search all ranks for a block of terminals."""
         # (distinct codewords, terminals, subbands), or with one sum for the band if i2 is wideband.
-        all_rates = self._rates()
         table = all_rates.table(bands[..., self._to_nr_order], noise)
         if self._reported_phases == 1:
             table = (table @ np.ones(self.subbands, table.dtype))[..., None]
@@ -253,7 +254,9 @@ class TypeI:
         """
         bands = ports.checked_bands(channels, self.panel.n_tx, self.subbands)
         check_link(link)
-        search = partial(self._best, noise=noise_variance(snr_db), link=link)
+        search = partial(
+            self._best, all_rates=self._rates(), noise=noise_variance(snr_db), link=link
+        )
         parts = [bands[block] for block in blocks(len(bands), _MATRICES_PER_BLOCK // self.subbands)]
         return [report for reports in parallel_map(search, parts) for report in reports]
 

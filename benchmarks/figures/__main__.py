@@ -5,10 +5,11 @@ resumes: what the same code has already measured is kept.
 """
 
 import argparse
-import shutil
 import subprocess
 import sys
 from pathlib import Path
+
+from PIL import Image
 
 from benchmarks.figures import plots
 from gmmfb import run_study
@@ -54,7 +55,8 @@ def run_named_study(name, sets, out):
         load_plugins([ROOT / "examples/autoencoder.py"])
     run_study(study, out / name, table=out / f"{name}.md", announce=print)
     if name in PICTURES:
-        shutil.copy(out / name / PICTURES[name], ROOT / f"docs/images/{name}.png")
+        # Saving it again drops its metadata, which has the paths of the channel files.
+        Image.open(out / name / PICTURES[name]).save(ROOT / f"docs/images/{name}.png")
 
 
 def run_command(name, out):
